@@ -1,0 +1,1 @@
+"""Recover tumour growth, saturation and initial density from snapshots of cell density."""

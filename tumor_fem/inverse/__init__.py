@@ -1,0 +1,1 @@
+"""From observations to estimates and their uncertainty."""

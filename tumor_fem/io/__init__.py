@@ -1,0 +1,1 @@
+"""Case files, meshes, images, tables and results."""

@@ -1,0 +1,1 @@
+"""The weak form: the only layer that knows the biology."""

@@ -1,0 +1,55 @@
+"""Collective helpers. Every function here must be called by all ranks of its communicator."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from tumor_fem.errors import InputError, SolveError
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank the first fault that any rank meets in a block without communication."""
+    fault: Exception | None = None
+    try:
+        yield
+    except (InputError, SolveError, OSError, MemoryError) as error:
+        fault = error
+    for found in comm.allgather(fault):
+        if found is not None:
+            raise fault or found
+
+
+def only_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T | None:
+    """Run `job` on rank 0, which alone gets its value; its faults are raised everywhere."""
+    value = None
+    with together(comm):
+        if comm.rank == 0:
+            value = job()
+    return value
+
+
+def from_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T:
+    """Run `job` on rank 0 and give its value, or its fault, to every rank."""
+    value: T = comm.bcast(only_root(comm, job))
+    return value
+
+
+def summed(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Elementwise reduction of an array over the ranks."""
+    total = np.array(local, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total, op=op)
+    return total
+
+
+def total(comm: MPI.Comm, local: np.ndarray | float) -> float:
+    """Sum of all entries on all ranks."""
+    return float(comm.allreduce(float(np.sum(local))))
+
+
+def largest(comm: MPI.Comm, local: np.ndarray | float) -> float:
+    """Largest entry on any rank; minus infinity if there is none."""
+    return float(comm.allreduce(float(np.max(local, initial=-np.inf)), op=MPI.MAX))

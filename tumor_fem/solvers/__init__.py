@@ -1,0 +1,1 @@
+"""Time stepping, and the forward, tangent and adjoint sweeps."""
