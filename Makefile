@@ -1,0 +1,27 @@
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+# Ranks and test workers already fill the cores; BLAS threads on top only contend for them.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+STAMP := .venv/.installed
+
+.PHONY: setup demo test lint
+
+setup: $(STAMP)
+
+$(STAMP): pyproject.toml constraints.txt scripts/setup.sh
+	bash scripts/setup.sh
+	touch $@
+
+demo: $(STAMP)
+	.venv/bin/python demos/two_stage.py
+
+test: $(STAMP)
+	.venv/bin/python -m pytest -n 2
+
+lint: $(STAMP)
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy tumor_fem
