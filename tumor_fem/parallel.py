@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.errors import InputError, SolveError
 
@@ -52,4 +53,6 @@ def total(comm: MPI.Comm, local: np.ndarray | float) -> float:
 
 def largest(comm: MPI.Comm, local: np.ndarray | float) -> float:
     """Largest entry on any rank; minus infinity if there is none."""
-    return float(comm.allreduce(float(np.max(local, initial=-np.inf)), op=MPI.MAX))
+    return float(
+        comm.allreduce(float(np.max(np.asarray(local, float), initial=-np.inf)), op=MPI.MAX)
+    )

@@ -1,0 +1,83 @@
+"""Turn the ways a user can describe a field into vertex values."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+from ufl.core.expr import Expr
+
+from tumor_fem.errors import InputError
+from tumor_fem.model.formula import Formula
+from tumor_fem.model.nodal import compile_nodal
+from tumor_fem.parallel import largest
+from tumor_fem.space import Space
+
+type FieldLike = float | str | fem.Function | Mapping[int, float] | Callable[..., np.ndarray]
+
+
+def formula_in_space(text: str, space: Space, **symbols: Any) -> Expr:
+    """Parse a formula in the mesh's coordinates and the given symbols."""
+    x = ufl.SpatialCoordinate(space.mesh)
+    values = {name: x[axis] for axis, name in enumerate("xyz"[: space.dim])} | symbols
+    return ufl.as_ufl(Formula(text, values).to_ufl(values))
+
+
+def cell_tags(space: Space, tissues: MeshTags) -> np.ndarray:
+    """The tissue of each owned cell; −1 where it has none."""
+    tags = np.full(len(space.cells), -1, dtype=np.int32)
+    owned = tissues.indices < len(tags)
+    tags[tissues.indices[owned]] = tissues.values[owned]
+    return tags
+
+
+def tissue_shares(space: Space, tissues: MeshTags | None, name: str) -> dict[int, np.ndarray]:
+    """For each tissue, its share of the volume around each vertex. Collective."""
+    if tissues is None:
+        raise InputError(f"{name} is set per tissue, but the mesh has no tissue tags")
+    tags = cell_tags(space, tissues)
+    present = np.unique(np.concatenate(space.comm.allgather(np.unique(tags))))
+    return {int(tag): space.cell_to_vertex(tags == tag) for tag in present}
+
+
+def vertex_values(
+    field: FieldLike, space: Space, name: str, tissues: MeshTags | None = None
+) -> np.ndarray:
+    """A local array from a number, formula, function, table by tissue or callable. Collective."""
+    values = np.array(np.broadcast_to(_evaluate(field, space, name, tissues), space.size), float)
+    if largest(space.comm, ~np.isfinite(values)):
+        raise InputError(f"{name} is not finite at every vertex of the mesh")
+    return values
+
+
+def function_values(function: fem.Function, space: Space, name: str) -> np.ndarray:
+    """The local values of a scalar function of any element on the space's mesh. Collective."""
+    if function.function_space.mesh.topology._cpp_object is not space.mesh.topology._cpp_object:
+        raise InputError(f"{name} lives on another mesh than the model's")
+    if function.ufl_shape != ():
+        raise InputError(f"{name} must be a scalar function")
+    copy = space.function()
+    copy.interpolate(function)
+    return space.spread(copy.x.array)
+
+
+def _evaluate(field: FieldLike, space: Space, name: str, tissues: MeshTags | None) -> Any:
+    if isinstance(field, Real):
+        return field
+    if isinstance(field, str):
+        return compile_nodal(formula_in_space(field, space), space)()
+    if isinstance(field, fem.Function):
+        return function_values(field, space, name)
+    if isinstance(field, Mapping):
+        shares = tissue_shares(space, tissues, name)
+        if set(field) != set(shares):
+            raise InputError(
+                f"{name} is given for tissues {sorted(field)}, but the mesh has {sorted(shares)}"
+            )
+        return sum(field[tag] * share for tag, share in shares.items())
+    if callable(field):
+        return field(np.pad(space.points, ((0, 0), (0, 3 - space.dim))).T)
+    raise InputError(f"{name} must be a number, a formula, a function or a table by tissue")

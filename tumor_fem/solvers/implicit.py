@@ -1,0 +1,235 @@
+"""One implicit stage,  M(U − w) + τ R(U, t) = 0,  by SNES, and the solves with its Jacobian."""
+
+import weakref
+from collections import OrderedDict
+
+import numpy as np
+from petsc4py import PETSc
+
+from tumor_fem.errors import InputError, SolveError
+from tumor_fem.model.nodal import NotNodal, compile_nodal
+from tumor_fem.parallel import total
+from tumor_fem.solvers.operator import Operator
+from tumor_fem.solvers.options import Solver, configure, is_direct, reason_name, step_options
+from tumor_fem.solvers.pattern import Derivative
+
+# A new preconditioner costs about as much as this many Krylov iterations.
+_REBUILD_COST = 40
+# Derivatives need fewer digits than the state, whose error a line search would feel.
+_LINEAR_SLACK = 100
+
+
+class _Kept:
+    """A SNES for one τ, whose preconditioner outlives steps and sweeps until it grows stale."""
+
+    def __init__(self, snes: PETSc.SNES, frozen: PETSc.Mat | None) -> None:
+        self.snes, self.ksp, self.frozen = snes, snes.getKSP(), frozen
+        self._fewest: dict[str, float] = {}
+        self.wasted = 0.0
+
+    def count(self, kind: str, iterations: float) -> None:
+        self._fewest[kind] = min(self._fewest.get(kind, iterations), iterations)
+        self.wasted += max(0, iterations - max(1.5 * self._fewest[kind], 3))
+
+    def destroy(self) -> None:
+        for item in (self.ksp, self.snes, self.frozen):
+            if item is not None:
+                item.destroy()
+
+
+class ImplicitSolver:
+    """Solves stages of one operator. All methods are collective."""
+
+    def __init__(self, operator: Operator, solver: Solver) -> None:
+        self.operator, self.solver = operator, solver
+        self.equation, self.pattern = operator.equation, operator.pattern
+        self.space = space = self.equation.space
+        PETSc.garbage_cleanup(space.comm)
+        self.solves = self.iterations = 0
+
+        self.fixed = np.empty(0, dtype=np.int32)
+        if self.equation.boundary_value is not None:
+            self.fixed = space.boundary
+            try:
+                self._boundary = compile_nodal(self.equation.boundary_value, space, self.fixed)
+            except NotNodal as error:
+                raise InputError(f"the boundary value cannot hold a {error}") from None
+        self._fixed_owned = self.fixed[self.fixed < space.owned]
+        self.free = np.ones(space.size, dtype=bool)
+        self.free[self.fixed] = False
+        self._coupled = self.free[self.pattern.rows] & self.free[self.pattern.columns]
+
+        self._jacobian = self.pattern.petsc_matrix()
+        self._values = np.empty(len(self._coupled) + space.owned)
+        self._x, self._f = self._jacobian.createVecs()
+        self._b = self._x.duplicate()
+        self._rho = self.equation.rho.x.array
+        self._kept: OrderedDict[int, _Kept] = OrderedDict()
+        self._tau = self._loaded_tau = 0.0
+
+    def refresh(self) -> None:
+        """Call after setting the equation's coefficients."""
+        if self.operator.refresh():
+            self._loaded_tau = 0.0
+
+    def move_to(self, state: np.ndarray, time: float, tau: float) -> None:
+        """Set the point at which the operator and the stage's Jacobian are evaluated."""
+        self._rho[:] = state
+        self.equation.set_time(time)
+        self._tau = tau
+
+    def solve(self, base: np.ndarray, guess: np.ndarray, time: float, tau: float) -> np.ndarray:
+        """The stage's local state U, from w = `base`."""
+        owned = self.space.owned
+        self._base, self._outrun = base[:owned], False
+        # An extrapolated guess can overshoot at a sharp front; then start again from w.
+        for start, line_search in ((guess, False), (base, True)):
+            self.move_to(start, time, tau)
+            if self.equation.boundary_value is not None:
+                self._rho[self.fixed] = self._boundary()
+            self._x.array_w[:] = self._rho[:owned]
+            weighted = self.space.mass * self._rho[:owned]
+            size = np.sqrt(total(self.space.comm, weighted @ weighted))
+            failure = self._newton(self.solver.tolerance * size, line_search)
+            if failure is None:
+                return self.space.spread(self._x.array_r)
+        if failure and total(self.space.comm, self._outrun):
+            failure += "; the density blows up, or grows too fast for the time step"
+        raise SolveError(f"the solve at time {time:.6g} failed: {failure}")
+
+    def _newton(self, tolerance: float, line_search: bool) -> str | None:
+        """Run SNES from the present state; the reason if it fails."""
+        if not np.isfinite(tolerance):
+            return "the density is not finite"
+        kept = self._solver_for_tau()
+        snes, ksp = kept.snes, kept.ksp
+        snes.setTolerances(atol=tolerance, rtol=1e-3 * self.solver.tolerance, stol=1e-14)
+        # With a nonlinear flux, digits beyond Newton's own error would be wasted.
+        ksp.setTolerances(atol=0.5 * tolerance, rtol=1e-9 if self.operator.semilinear else 1e-4)
+        ksp.setInitialGuessNonzero(False)
+        if line_search:
+            snes.getLineSearch().setType("bt")
+        snes.solve(None, self._x)
+        self.solves += 1
+        self.iterations += snes.getLinearSolveIterations()
+        reason = snes.getConvergedReason()
+        failure = None
+        if reason <= 0:
+            failure = "Newton's method gave " + reason_name(PETSc.SNES.ConvergedReason, reason)
+            if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+                cause = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+                failure += f" ({cause})"
+        elif steps := snes.getIterationNumber():
+            kept.count("newton", snes.getLinearSolveIterations() / steps)
+        if failure or line_search:
+            kept.wasted = np.inf
+        return failure
+
+    def solve_linear(
+        self, rhs: np.ndarray, guess: np.ndarray | None = None, transpose: bool = False
+    ) -> np.ndarray:
+        """Solve with the Jacobian at the present point; zero where the density is prescribed."""
+        kept = self._solver_for_tau()
+        self._load_jacobian(transpose)
+        self._b.array_w[:] = rhs * self.free[: self.space.owned]
+        ksp = kept.ksp
+        ksp.setOperators(self._jacobian, kept.frozen or self._jacobian)
+        ksp.setTolerances(atol=0.0, rtol=_LINEAR_SLACK * self.solver.tolerance)
+        warm = guess is not None and kept.frozen is not None
+        ksp.setInitialGuessNonzero(warm)
+        if guess is not None:
+            self._x.array_w[:] = guess[: self.space.owned]
+        ksp.solve(self._b, self._x)
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
+        if ksp.getConvergedReason() <= 0:
+            kept.wasted = np.inf
+            cause = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
+            time = float(self.equation.time.value)
+            raise SolveError(f"the linearised solve at time {time:.6g} failed: {cause}")
+        if ksp.getIterationNumber():
+            kept.count("linear", ksp.getIterationNumber())
+        return self.space.spread(self._x.array_r)
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        state = x.array_r
+        self._rho[:] = state if self.space.comm.size == 1 else self.space.spread(state)
+        with np.errstate(all="ignore"):
+            residual = self.space.collect(self.operator.residual())
+            residual *= self._tau
+            residual += self.space.mass * (state - self._base)
+        residual[self._fixed_owned] = 0
+        f.array_w[:] = residual
+
+    def _diagonal(self, derivative: Derivative) -> np.ndarray:
+        """What the nodal terms add to the owned diagonal."""
+        if derivative.diagonal is None:
+            return np.zeros(self.space.owned)
+        diagonal = self._tau * self.space.collect(derivative.diagonal)
+        diagonal[self._fixed_owned] = 0
+        # Where growth outruns the step, the stage has only false roots. NaN fails the solve on
+        # every rank without a message of its own.
+        if (outrun := diagonal <= -self.space.mass).any():
+            diagonal[outrun], self._outrun = np.nan, True
+        return diagonal
+
+    def _load_jacobian(self, transpose: bool = False) -> None:
+        derivative = self.operator.derivative("rho")
+        semilinear = self.operator.semilinear
+        if not (semilinear and np.isclose(self._tau, self._loaded_tau, rtol=1e-13, atol=0)):
+            assert derivative.entries is not None
+            entries = derivative.entries
+            if transpose and not semilinear:
+                entries = entries.take(self.pattern.mirror)
+            np.multiply(entries, self._coupled, out=self._values[: len(entries)])
+            self._values[: len(entries)] *= self._tau
+            self._values[len(entries) :] = self.space.mass
+            if not semilinear:
+                self._values[len(entries) :] += self._diagonal(derivative)
+            self._jacobian.setValuesCOO(self._values)
+            if not semilinear:
+                return
+            self._jacobian.getDiagonal(self._b)
+            self._steady_diagonal, self._loaded_tau = self._b.array_r.copy(), self._tau
+        self._b.array_w[:] = self._steady_diagonal + self._diagonal(derivative)
+        self._jacobian.setDiagonal(self._b)
+
+    def _solver_for_tau(self) -> _Kept:
+        key = round(100 * np.log(self._tau))
+        if key in self._kept and self._kept[key].wasted > _REBUILD_COST:
+            self._kept.pop(key).destroy()
+        if key not in self._kept:
+            if len(self._kept) >= (8 if is_direct(self.space) else 3):
+                self._kept.popitem(last=False)[1].destroy()
+            self._kept[key] = self._new_solver()
+        self._kept.move_to_end(key)
+        return self._kept[key]
+
+    def _new_solver(self) -> _Kept:
+        """Freeze the symmetric part of the present Jacobian as the preconditioner."""
+        space, pattern = self.space, self.pattern
+        derivative = self.operator.derivative("rho")
+        assert derivative.entries is not None
+        entries = np.nan_to_num(derivative.entries) * (self._tau * self._coupled)
+        if not self.operator.semilinear:
+            entries = (entries + entries.take(pattern.mirror)) / 2
+        spreading = pattern.matrix(entries).diagonal()
+        stiffness = total(space.comm, space.collect(spreading) / space.mass) / space.vertex_count
+        options = step_options(space, stiffness, self.operator.semilinear, self.solver)
+
+        frozen = None
+        if options["ksp_type"] != "preonly":
+            # Right angles give entries that are zero but for rounding; they would only add fill.
+            chosen = np.flatnonzero(np.abs(entries) > 1e-12 * np.abs(spreading)[pattern.rows])
+            nodal = np.maximum(np.nan_to_num(self._diagonal(derivative)), -0.5 * space.mass)
+            frozen = pattern.petsc_matrix(chosen)
+            frozen.setValuesCOO(np.concatenate([entries[chosen], space.mass + nodal]))
+            frozen.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+
+        # PETSc holds the callbacks; a strong reference would keep this object alive for ever.
+        me = weakref.proxy(self)
+        snes = PETSc.SNES().create(space.comm)
+        snes.setFunction(lambda *arguments: me._residual(*arguments), self._f)
+        snes.setJacobian(lambda *_: me._load_jacobian(), self._jacobian, frozen or self._jacobian)
+        configure(snes, options)
+        return _Kept(snes, frozen)

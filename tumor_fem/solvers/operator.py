@@ -1,0 +1,222 @@
+"""The residual R and its derivatives, each term evaluated in the cheapest exact way.
+
+Every derivative comes from UFL: `ufl.derivative` of a form, or `ufl.diff` of a vertex-wise
+expression. Under the vertex rule the ways agree to rounding.
+"""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
+
+from tumor_fem.model.equation import Equation
+from tumor_fem.model.nodal import Evaluator, NotNodal, compile_nodal
+from tumor_fem.model.terms import Flux, Source, Term
+from tumor_fem.solvers.pattern import Derivative, Pattern
+
+
+class Part(Protocol):
+    """A term at the equation's present state. Results are additive and need no communication."""
+
+    def residual(self) -> np.ndarray: ...
+
+    def derivative(self, name: str) -> Derivative: ...
+
+
+def _variables(equation: Equation) -> dict[str, fem.Function]:
+    return {"rho": equation.rho, **equation.coefficients}
+
+
+def _with_slopes(expression: Expr, equation: Equation) -> tuple[Evaluator, dict[str, Evaluator]]:
+    """Evaluators of an expression and of its derivative in each variable that it holds."""
+    held = extract_coefficients(expression)
+    slopes = {
+        name: compile_nodal(ufl.diff(expression, variable), equation.space)
+        for name, variable in _variables(equation).items()
+        if any(variable is function for function in held)
+    }
+    return compile_nodal(expression, equation.space), slopes
+
+
+class Assembled:
+    """Any form, by plain assembly."""
+
+    def __init__(self, form: ufl.Form, equation: Equation, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self._residual = fem.form(form)
+        derivatives = {
+            name: expand_derivatives(ufl.derivative(form, variable))
+            for name, variable in _variables(equation).items()
+        }
+        self._forms = {name: fem.form(d) for name, d in derivatives.items() if not d.empty()}
+
+    def residual(self) -> np.ndarray:
+        return fem.assemble_vector(self._residual).array
+
+    def derivative(self, name: str) -> Derivative:
+        if name not in self._forms:
+            return Derivative()
+        return Derivative(entries=self._pattern.assemble(self._forms[name]))
+
+
+class NodalSource:
+    """Under the vertex rule a source is its vertex value times the lumped mass."""
+
+    def __init__(self, term: Source, equation: Equation) -> None:
+        self._weight = -equation.space.mass_share
+        self._rate, self._slopes = _with_slopes(term.rate, equation)
+
+    def residual(self) -> np.ndarray:
+        return self._weight * self._rate()
+
+    def derivative(self, name: str) -> Derivative:
+        if name not in self._slopes:
+            return Derivative()
+        return Derivative(diagonal=self._weight * self._slopes[name]())
+
+
+class CellwiseFlux:
+    """Under the vertex rule a flux is each cell's fixed matrix times the mean of γ at its corners.
+
+    The term is linear in ρ's values and in γ's, so its derivative is a product rule over those
+    two and UFL's derivative of γ.
+    """
+
+    def __init__(self, term: Flux, equation: Equation, pattern: Pattern) -> None:
+        self._term, self._pattern, self._space = term, pattern, equation.space
+        self._rho = equation.rho.x.array
+        self._gamma, self._slopes = _with_slopes(term.gamma, equation)
+        self._last_gamma = np.empty(0)
+
+    @cached_property
+    def _cell_matrices(self) -> np.ndarray:
+        """[cell, i, j], from one assembly on the discontinuous space."""
+        broken = fem.functionspace(self._space.mesh, ("DG", 1))
+        integrand = self._term.geometry(ufl.TrialFunction(broken), ufl.TestFunction(broken))
+        matrix = fem.assemble_matrix(fem.form(integrand * self._space.dx_vertex))
+        cells, corners = self._space.cells.shape
+        dofs = broken.dofmap.list[:cells]
+        blocks = matrix.data[: cells * corners**2].reshape(-1, corners)[dofs]
+        ranks = np.argsort(np.argsort(dofs, axis=1), axis=1)
+        return np.take_along_axis(blocks, ranks[:, None, :], axis=2)
+
+    @cached_property
+    def _maps(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Linear maps to the pattern's entries: from γ's values, and from ρ's.
+
+        The first gives ∂R/∂ρ at fixed γ; the second ∂R/∂γ.
+        """
+        cells = self._space.cells
+        count, corners = cells.shape
+        spots = self._pattern.find(cells[:, :, None], cells[:, None, :])
+        shape = (len(self._pattern.rows), self._space.size)
+        blocks = self._cell_matrices / corners
+        from_gamma, from_rho = sparse.csr_array(shape), sparse.csr_array(shape)
+        for k in range(corners):
+            vertex = np.repeat(cells[:, k], corners**2)
+            from_gamma += sparse.csr_array((blocks.ravel(), (spots.ravel(), vertex)), shape)
+            column = np.repeat(blocks[:, :, k].ravel(), corners)
+            from_rho += sparse.csr_array((column, (spots.ravel(), vertex)), shape)
+        del self._cell_matrices
+        return from_gamma, from_rho
+
+    def _stiffness(self) -> np.ndarray:
+        gamma = np.broadcast_to(self._gamma(), self._rho.shape)
+        if not np.array_equal(gamma, self._last_gamma):
+            self._last_gamma, self._entries = gamma.copy(), self._maps[0] @ gamma
+        return self._entries
+
+    def residual(self) -> np.ndarray:
+        return self._pattern.matrix(self._stiffness()) @ self._rho
+
+    def derivative(self, name: str) -> Derivative:
+        direct = Derivative(entries=self._stiffness() if name == "rho" else None)
+        if name not in self._slopes:
+            return direct
+        slope = np.broadcast_to(self._slopes[name](), self._rho.shape)
+        through_gamma = self._maps[1] @ self._rho
+        through_gamma *= slope.take(self._pattern.columns)
+        return direct + Derivative(entries=through_gamma)
+
+
+class LinearFlux:
+    """A flux whose γ holds neither ρ nor time: assembled once for each set of coefficients."""
+
+    def __init__(self, term: Flux, equation: Equation, pattern: Pattern) -> None:
+        self._pattern, self._rho = pattern, equation.rho.x.array
+        self._cellwise = CellwiseFlux(term, equation, pattern)
+        form = term.form(equation.rho, equation.test, equation.space.dx_vertex)
+        self._jacobian = fem.form(ufl.derivative(form, equation.rho))
+        self._gamma = compile_nodal(term.gamma, equation.space)
+        self._assembled_for = np.empty(0)
+
+    def refresh(self) -> bool:
+        """Assemble again if γ has changed on any rank, and say whether it had. Collective."""
+        gamma = np.array(self._gamma())
+        same = np.array_equal(gamma, self._assembled_for)
+        if all(self._pattern.space.comm.allgather(same)):
+            return False
+        self._assembled_for = gamma
+        self._entries = self._pattern.assemble(self._jacobian)
+        self._matrix = self._pattern.matrix(self._entries).copy()
+        self._matrix.eliminate_zeros()
+        return True
+
+    def residual(self) -> np.ndarray:
+        return self._matrix @ self._rho
+
+    def derivative(self, name: str) -> Derivative:
+        if name == "rho":
+            return Derivative(entries=self._entries)
+        return self._cellwise.derivative(name)
+
+
+class Operator:
+    """The sum of an equation's terms. With `tuned` off, every term is plainly assembled."""
+
+    def __init__(self, equation: Equation, tuned: bool = True) -> None:
+        self.equation = equation
+        self.pattern = Pattern(equation.space)
+        self.parts = [self._part(term, tuned) for term in equation.terms]
+        #: Only the Jacobian's diagonal changes during a sweep, and it is symmetric.
+        self.semilinear = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
+
+    def _part(self, term: Term, tuned: bool) -> Part:
+        equation = self.equation
+        if isinstance(term, ufl.Form):
+            return Assembled(term, equation, self.pattern)
+        if tuned:
+            try:
+                return self._tuned_part(term)
+            except NotNodal:
+                pass
+        form = term.form(equation.rho, equation.test, equation.space.dx_vertex)
+        return Assembled(form, equation, self.pattern)
+
+    def _tuned_part(self, term: Source | Flux) -> Part:
+        if isinstance(term, Source):
+            return NodalSource(term, self.equation)
+        holds_rho = any(f is self.equation.rho for f in extract_coefficients(term.gamma))
+        kind = CellwiseFlux if holds_rho or extract_constants(term.gamma) else LinearFlux
+        return kind(term, self.equation, self.pattern)
+
+    def refresh(self) -> bool:
+        """Call after setting coefficients. True if what is assembled once changed. Collective."""
+        changed = [part.refresh() for part in self.parts if isinstance(part, LinearFlux)]
+        return any(changed)
+
+    def residual(self) -> np.ndarray:
+        first, *others = (part.residual() for part in self.parts)
+        for other in others:
+            first += other
+        return first
+
+    def derivative(self, name: str) -> Derivative:
+        """∂R/∂name, where name is "rho" or a coefficient's."""
+        return sum((part.derivative(name) for part in self.parts), Derivative())

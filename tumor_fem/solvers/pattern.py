@@ -1,0 +1,97 @@
+"""One rank's share of a matrix on the P1 space, and its way into PETSc."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from tumor_fem.space import Space
+
+
+class Pattern:
+    """The pairs of local vertices that share a cell, in compressed-row order."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+        self._workspace = fem.create_matrix(fem.form(u * v * ufl.dx))
+        columns = self._workspace.indices
+        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(self._workspace.indptr))
+        # DOLFINx leaves room for what other ranks will add. Only this rank's cells count here.
+        self._kept: np.ndarray | slice = slice(None)
+        if space.comm.size > 1:
+            self._kept = np.flatnonzero(self._assemble(fem.form(u * v * ufl.dx)))
+        self.rows, self.columns = rows[self._kept], columns[self._kept].copy()
+        self._starts = np.searchsorted(self.rows, np.arange(space.size + 1)).astype(np.int32)
+
+    def _assemble(self, form: fem.Form) -> np.ndarray:
+        self._workspace.data[:] = 0
+        fem.assemble_matrix(self._workspace, form)
+        return self._workspace.data
+
+    def assemble(self, form: fem.Form) -> np.ndarray:
+        """The entries that this rank's cells give a bilinear form."""
+        return self._assemble(form)[self._kept].copy()
+
+    def matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((entries, self.columns, self._starts), (self.space.size,) * 2)
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The position of each (row, column) among the entries."""
+        size = np.int64(self.space.size)
+        found = np.searchsorted(self.rows * size + self.columns, rows * size + columns)
+        return found.astype(np.int32)
+
+    @cached_property
+    def mirror(self) -> np.ndarray:
+        """The permutation of the entries that transposes a matrix."""
+        return self.find(self.columns, self.rows)
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """This rank's share of ∫ ∇u·∇v."""
+        u, v = ufl.TrialFunction(self.space.functions), ufl.TestFunction(self.space.functions)
+        return self.matrix(self.assemble(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)))
+
+    def petsc_matrix(self, chosen: np.ndarray | slice = slice(None)) -> PETSc.Mat:
+        """A matrix whose `setValuesCOO` takes the chosen entries, then the owned diagonal."""
+        space = self.space
+        numbers = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
+        rows, columns = (
+            np.concatenate([numbers[side[chosen]], numbers[: space.owned]]).astype(PETSc.IntType)
+            for side in (self.rows, self.columns)
+        )
+        matrix = PETSc.Mat().create(space.comm)
+        matrix.setSizes(((space.owned, space.vertex_count),) * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        return matrix
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """One rank's share of a matrix: an additive diagonal plus entries on the pattern."""
+
+    diagonal: np.ndarray | None = None
+    entries: np.ndarray | None = None
+
+    def __add__(self, other: "Derivative") -> "Derivative":
+        return Derivative(_plus(self.diagonal, other.diagonal), _plus(self.entries, other.entries))
+
+    def apply(self, pattern: Pattern, local: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The additive product with a local array."""
+        product = np.zeros_like(local) if self.diagonal is None else self.diagonal * local
+        if self.entries is not None:
+            matrix = pattern.matrix(self.entries)
+            product += (matrix.T if transpose else matrix) @ local
+        return product
+
+
+def _plus(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second

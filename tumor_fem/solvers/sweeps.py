@@ -1,0 +1,162 @@
+"""Forward, tangent and adjoint sweeps of the two-stage, L-stable SDIRK scheme.
+
+With τ = (1 − 1/√2) Δt, a step from u solves two stages of the form M(U − w) + τ R(U, t) = 0:
+first with w = u, then with w = u + (1 + √2)(U₁ − u). The second stage is the new state. The
+tangent and the adjoint differentiate exactly these equations.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tumor_fem.model.equation import Equation, Model
+from tumor_fem.parallel import largest, total
+from tumor_fem.solvers.implicit import ImplicitSolver
+from tumor_fem.solvers.operator import Operator
+from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.reversal import reversed_steps
+
+DIAGONAL = 1 - 1 / np.sqrt(2)
+_REACH = (1 - DIAGONAL) / DIAGONAL
+
+#: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time.
+Fields = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Step:
+    """The two stages of the step from `begin` to `end`."""
+
+    begin: float
+    end: float
+    middle: np.ndarray
+    state: np.ndarray
+
+    @property
+    def tau(self) -> float:
+        return DIAGONAL * (self.end - self.begin)
+
+    def stages(self) -> list[tuple[np.ndarray, float, float]]:
+        """(state, time, τ) of each stage."""
+        return [(self.middle, self.begin + self.tau, self.tau), (self.state, self.end, self.tau)]
+
+
+class Cost(Protocol):
+    """A sum of functions of the state at nodes of the time grid. Neither method communicates."""
+
+    def value(self, node: int, state: np.ndarray) -> float:
+        """This rank's share of the term at a node."""
+
+    def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
+        """Its additive derivative in the state; on every rank None if the node has no term."""
+
+
+class Sweeper:
+    """Integrates one model. All methods are collective."""
+
+    def __init__(self, model: Model, solver: Solver | None = None) -> None:
+        self.solver = solver or Solver()
+        self.equation = Equation(model)
+        self.space = self.equation.space
+        self.operator = Operator(self.equation, self.solver.tuned)
+        self.pattern = self.operator.pattern
+        self.implicit = ImplicitSolver(self.operator, self.solver)
+
+    def set_coefficients(self, fields: Fields) -> None:
+        given = {"diffusion": self.equation.known_diffusion, **fields}
+        for name, function in self.equation.coefficients.items():
+            function.x.array[:] = given[name]
+        self.implicit.refresh()
+
+    def advance(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
+        """Step from `state` at the first time through the others, with the present coefficients."""
+        slope = np.zeros_like(state)
+        for begin, end in zip(times[:-1], times[1:], strict=True):
+            tau = DIAGONAL * (end - begin)
+            middle = self.implicit.solve(state, state + tau * slope, begin + tau, tau)
+            change = middle - state
+            base = state + _REACH * change
+            state = self.implicit.solve(base, base + change, end, tau)
+            slope = (state - base) / tau
+            yield Step(begin, end, middle, state)
+
+    def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
+        """The state at each time, the first included."""
+        self.set_coefficients(fields)
+        yield fields["rho0"]
+        for step in self.advance(fields["rho0"], times):
+            yield step.state
+
+    def tangent(
+        self, fields: Fields, times: Sequence[float], direction: Fields
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The state and its derivative along `direction` at each time, the first included."""
+        self.set_coefficients(fields)
+        change = direction.get("rho0", np.zeros(self.space.size))
+        yield fields["rho0"], change
+        for step in self.advance(fields["rho0"], times):
+            pushes = []
+            for stage in step.stages():
+                self.implicit.move_to(*stage)
+                push = np.zeros(self.space.size)
+                for name in sorted(direction.keys() - {"rho0"}):
+                    push -= self.operator.derivative(name).apply(self.pattern, direction[name])
+                pushes.append(push)
+            change = self.linear_step(step, change, pushes)
+            yield step.state, change
+
+    def linear_step(
+        self, step: Step, change: np.ndarray, pushes: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Carry a small change through a step, with an additive source for each stage."""
+        base = change
+        for stage, push in zip(step.stages(), pushes, strict=True):
+            self.implicit.move_to(*stage)
+            rhs = self.space.mass * base[: self.space.owned] + step.tau * self.space.collect(push)
+            solved = self.implicit.solve_linear(rhs)
+            base = change + _REACH * (solved - change)
+        return solved
+
+    def gradient(
+        self, fields: Fields, times: Sequence[float], cost: Cost, names: Sequence[str]
+    ) -> tuple[float, dict[str, np.ndarray]]:
+        """The cost and its derivative in the owned vertex values of each named field."""
+        self.set_coefficients(fields)
+        space, start = self.space, fields["rho0"]
+        values = {0: cost.value(0, start)}
+        sums = {name: np.zeros(space.size) for name in names if name != "rho0"}
+        carried, multiplier = np.zeros(space.owned), None
+
+        def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
+            for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
+                if node not in values:
+                    values[node] = cost.value(node, step.state)
+                yield step
+
+        def pull(node: int, state: np.ndarray) -> np.ndarray:
+            slope = cost.slope(node, state)
+            return carried if slope is None else carried + space.collect(slope)
+
+        def transposed(stage: tuple, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+            self.implicit.move_to(*stage)
+            solved = self.implicit.solve_linear(rhs, guess, transpose=True)
+            for name, additive in sums.items():
+                derivative = self.operator.derivative(name)
+                additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
+            return solved
+
+        # Every rank must follow the same schedule, so the fullest one sets it.
+        room = int(self.solver.memory_mb * 2**20 / (8 * largest(space.comm, space.size)))
+        for node, step in reversed_steps(advance, start, len(times) - 1, room):
+            first, second = step.stages()
+            multiplier = transposed(second, pull(node, step.state), multiplier)
+            on_base = space.mass * multiplier[: space.owned]
+            earlier = transposed(first, _REACH * on_base, _REACH * multiplier)
+            carried = (1 - _REACH) * on_base + space.mass * earlier[: space.owned]
+
+        gradient = {name: space.collect(additive) for name, additive in sums.items()}
+        if "rho0" in names:
+            gradient["rho0"] = pull(0, start)
+        return total(space.comm, sum(values.values())), gradient

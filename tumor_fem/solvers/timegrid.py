@@ -1,0 +1,107 @@
+"""Time grids that land exactly on given times."""
+
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from tumor_fem.errors import InputError, SolveError
+from tumor_fem.limits import MAX_STEPS
+from tumor_fem.solvers.sweeps import Fields, Sweeper
+
+# Times closer than this share of the whole span are one time.
+_SAME_TIME = 1e-9
+# An interval is halved at most this often. Only a blow-up or a kink needs more.
+_MOST_HALVINGS = 10
+
+
+def distinct_stops(start: float, stops: Iterable[float]) -> list[float]:
+    """`start` and the later stops, sorted, without repeats that differ only by rounding."""
+    later = sorted(stop for stop in stops if stop > start)
+    kept = [start]
+    for stop in later:
+        if stop - kept[-1] > _SAME_TIME * (later[-1] - start):
+            kept.append(stop)
+    return kept
+
+
+def node_of(times: np.ndarray, time: float) -> int:
+    """The node of a grid on which a stop landed."""
+    return int(np.argmin(np.abs(times - time)))
+
+
+def _subdivide(stops: list[float], counts: Iterable[float]) -> np.ndarray:
+    counts = list(counts)
+    if sum(counts) > MAX_STEPS:
+        raise InputError(
+            f"the run would take {sum(counts):.3g} time steps and the limit is {MAX_STEPS:,}; "
+            "use a longer time_step or fewer times"
+        )
+    parts = zip(stops[:-1], stops[1:], counts, strict=True)
+    return np.concatenate([stops[:1], *(np.linspace(a, b, int(n) + 1)[1:] for a, b, n in parts)])
+
+
+def even_times(start: float, stops: Iterable[float], longest: float) -> np.ndarray:
+    """Equal steps between stops, none longer than `longest`."""
+    landings = distinct_stops(start, stops)
+    with np.errstate(over="ignore"):
+        counts = np.maximum(np.ceil(np.diff(landings) / longest * (1 - _SAME_TIME)), 1)
+    return _subdivide(landings, counts)
+
+
+def choose_times(
+    sweeper: Sweeper, fields: Fields, start: float, stops: Iterable[float], tolerance: float
+) -> np.ndarray:
+    """A grid on which each interval between stops adds a relative error below `tolerance`.
+
+    The error is estimated by halving the steps. A `time_step` in the solver's settings wins.
+    """
+    stops = list(stops)
+    if sweeper.solver.time_step is not None:
+        return even_times(start, stops, sweeper.solver.time_step)
+    landings = distinct_stops(start, stops)
+    _subdivide(landings, [1] * (len(landings) - 1))
+    sweeper.set_coefficients(fields)
+    state, counts = fields["rho0"], []
+    trusted, trusted_length = 0, 0.0
+    for begin, end in zip(landings[:-1], landings[1:], strict=True):
+        if trusted and end - begin <= 1.01 * trusted_length:
+            state, count, trusted = _cross(sweeper, state, begin, end, 1), 1, trusted - 1
+        else:
+            state, count, error = _refine(sweeper, state, begin, end, tolerance)
+            # In a movie, one easy frame vouches for the next few.
+            trusted = 7 if count == 1 and error < tolerance / 8 else 0
+            trusted_length = end - begin
+        counts.append(count)
+    return _subdivide(landings, counts)
+
+
+def _cross(sweeper: Sweeper, state: np.ndarray, begin: float, end: float, count: int) -> np.ndarray:
+    return deque(sweeper.advance(state, list(np.linspace(begin, end, count + 1))), 1)[0].state
+
+
+def _refine(
+    sweeper: Sweeper, state: np.ndarray, begin: float, end: float, tolerance: float
+) -> tuple[np.ndarray, int, float]:
+    """The state at `end`, the number of steps that meets the tolerance, and its error."""
+    coarse = None
+    for halvings in range(_MOST_HALVINGS + 1):
+        last = halvings == _MOST_HALVINGS
+        try:
+            fine = _cross(sweeper, state, begin, end, 2**halvings)
+        except SolveError:
+            if last:
+                raise
+            coarse = None
+            continue
+        if coarse is not None:
+            # Against the state before too, or a density that dies away would never be resolved.
+            size = max(sweeper.space.norm(fine), 1e-3 * sweeper.space.norm(state))
+            error = 4 / 3 * sweeper.space.norm(fine - coarse) / (size or 1.0)
+            if error <= tolerance or (last and error < 0.01):
+                return fine, 2 ** (halvings - 1), error
+        coarse = fine
+    raise SolveError(
+        f"the solution between times {begin:.6g} and {end:.6g} does not settle with "
+        f"{2**_MOST_HALVINGS} steps; it may blow up. Check the rates, or set time_step"
+    )

@@ -1,0 +1,149 @@
+"""Piecewise-linear functions on a simplex mesh, seen as arrays of vertex values.
+
+Three kinds of array appear throughout the package. A *local* array has a value for every owned
+and ghost vertex. An *owned* array stops before the ghosts. An *additive* array has the local
+length and holds one rank's share of a sum, such as an assembled vector before communication.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from tumor_fem.errors import InputError
+from tumor_fem.parallel import summed, total
+
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+class Space:
+    """The P1 space of a mesh. Get it from `space_of`. Construction is collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.dim: int = mesh.topology.dim
+        # UFL's dimension, since `uniform_refine` marks the geometry of a flat mesh as 3D.
+        axes = ufl.SpatialCoordinate(mesh).ufl_shape[0]
+        if axes != self.dim or mesh.geometry.dofmaps[0].shape[1] != self.dim + 1:
+            raise InputError(
+                "the mesh must fill its space with straight intervals, triangles or tetrahedra"
+            )
+        cell_map = mesh.topology.index_map(self.dim)
+        self.cell_count: int = cell_map.size_global
+        if 0 in self.comm.allgather(cell_map.size_local):
+            raise InputError(
+                f"a mesh of {self.cell_count} cells cannot be shared among {self.comm.size} "
+                "ranks; use fewer ranks or a finer mesh"
+            )
+        self.functions = fem.functionspace(mesh, ("Lagrange", 1))
+        self.index_map = self.functions.dofmap.index_map
+        self.owned: int = self.index_map.size_local
+        self.size: int = self.owned + self.index_map.num_ghosts
+        self.vertex_count: int = self.index_map.size_global
+        self._buffer = la.vector(self.index_map)
+
+        dofs, nodes = self.functions.dofmap.list, mesh.geometry.dofmaps[0]
+        node_of = np.empty(self.size, dtype=np.int64)
+        node_of[dofs] = nodes
+        self.points: np.ndarray = mesh.geometry.x[node_of, : self.dim]
+        self.cells: np.ndarray = dofs[: cell_map.size_local]
+        # Numbers from the mesh's source, which no partition changes.
+        self.ids = np.asarray(mesh.geometry.input_global_indices)[node_of]
+        self.cell_ids = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
+
+        self.low = summed(self.comm, self.points.min(axis=0), MPI.MIN)
+        self.high = summed(self.comm, self.points.max(axis=0), MPI.MAX)
+        self.dx_vertex = ufl.Measure("dx", domain=mesh, metadata=VERTEX_RULE)
+        lumped = fem.form(ufl.TestFunction(self.functions) * self.dx_vertex)
+        self.mass_share: np.ndarray = fem.assemble_vector(lumped).array.copy()
+        self.mass = self.collect(self.mass_share)
+        self.volume = total(self.comm, self.mass)
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """A new local array from owned values. Collective."""
+        self._buffer.array[: self.owned] = owned[: self.owned]
+        self._buffer.scatter_forward()
+        return self._buffer.array.copy()
+
+    def collect(self, additive: np.ndarray) -> np.ndarray:
+        """Sum an additive array into an owned one, which may alias it. Collective."""
+        if self.comm.size == 1:
+            return additive
+        self._buffer.array[:] = additive
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self._buffer.array[: self.owned].copy()
+
+    def function(self, values: np.ndarray | float = 0.0, name: str = "f") -> fem.Function:
+        """A DOLFINx function with these local values."""
+        function = fem.Function(self.functions, name=name)
+        function.x.array[:] = values
+        return function
+
+    def norm(self, values: np.ndarray) -> float:
+        """The L² norm under the vertex rule. Collective."""
+        return float(np.sqrt(total(self.comm, self.mass * values[: self.owned] ** 2)))
+
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over the domain. Collective."""
+        return total(self.comm, self.mass * values[: self.owned]) / self.volume
+
+    def cell_to_vertex(self, values: np.ndarray) -> np.ndarray:
+        """The volume-weighted mean, at each vertex, of values on owned cells. Collective."""
+        shares = np.repeat(values * self.cell_volumes / (self.dim + 1), self.dim + 1)
+        additive = np.bincount(self.cells.ravel(), shares, self.size)
+        return self.spread(self.collect(additive) / self.mass)
+
+    def smooth(self, values: np.ndarray, passes: int = 1) -> np.ndarray:
+        """Average each vertex with its neighbours. Collective."""
+        for _ in range(passes):
+            values = self.cell_to_vertex(values[self.cells].mean(axis=1))
+        return values
+
+    @cached_property
+    def cell_volumes(self) -> np.ndarray:
+        edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        return np.abs(np.linalg.det(edges)) / (1, 1, 2, 6)[self.dim]
+
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """Local indices of the vertices on the boundary. Collective at first use."""
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        facets = exterior_facet_indices(self.mesh.topology)
+        return fem.locate_dofs_topological(self.functions, self.dim - 1, facets)
+
+    def gather(self, values: np.ndarray) -> Any:
+        """Vertex values in the source's order on rank 0, None elsewhere. For output only."""
+        return gather_by_id(self.comm, self.ids[: self.owned], values[: self.owned])
+
+    def scatter(self, values: np.ndarray | None) -> np.ndarray:
+        """The local array from what `gather` gave rank 0. Collective."""
+        ids = self.comm.gather(self.ids[: self.owned])
+        parts = None
+        if ids is not None and values is not None:
+            ordered = np.sort(np.concatenate(ids))
+            parts = [values[np.searchsorted(ordered, part)] for part in ids]
+        return self.spread(self.comm.scatter(parts))
+
+
+def gather_by_id(comm: MPI.Comm, ids: np.ndarray, values: np.ndarray) -> Any:
+    """All ranks' rows, sorted by id, on rank 0; None elsewhere."""
+    parts = comm.gather((ids, values))
+    if parts is None:
+        return None
+    order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
+    return np.concatenate([part[1] for part in parts])[order]
+
+
+def space_of(mesh: Mesh) -> Space:
+    """The mesh's one `Space`. Collective at first use."""
+    # Kept on the mesh so that the two are freed together.
+    if not hasattr(mesh, "_tumor_fem_space"):
+        mesh._tumor_fem_space = Space(mesh)
+    space: Space = mesh._tumor_fem_space
+    return space
