@@ -1,0 +1,147 @@
+"""Starting values for μ, ξ and ρ₀."""
+
+from itertools import product
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.model.equation import SIGNS
+from tumor_fem.parallel import largest, summed, total
+from tumor_fem.solvers.timegrid import even_times
+
+LEGENDRE_DEGREE = 5
+LEGENDRE_PENALTY = 1e-7
+
+# The highest degree, by dimension, of the polynomial that smooths each frame of the window.
+_SMOOTHING_DEGREE = {1: 20, 2: 18, 3: 9}
+# Derivatives of a fitted polynomial are poor near its edge, so only this middle part is used.
+_TRUSTED_SHARE = 0.85
+
+
+def constant_rates(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]:
+    """Constant μ and ξ that explain how the number of cells changed beyond diffusion's doing."""
+    space, last = problem.space, problem.snapshots[-1].time
+    span = last - problem.first_time
+    zero = np.zeros(space.size)
+    if span == 0:
+        return problem.given
+    times = even_times(problem.first_time, [last], span / 8)
+    *_, spread = problem.sweeper.forward({"mu": zero, "xi": zero, "rho0": start}, list(times))
+    measured = np.maximum(problem.density_at(last), 0)
+    least = 1e-12 * problem.scales["rho0"]
+    net = np.log(max(space.mean(measured), least) / max(space.mean(spread), least)) / span
+    # The data do not yet say where growth stops; put it safely above what was seen.
+    capacity = 1.25 * problem.scales["rho0"]
+    crowding = space.mean(start**2 + measured**2) / space.mean(abs(start) + measured) / capacity
+    mu = SIGNS[problem.model.reaction] * net / (1 - crowding)
+    return {"mu": zero + mu, "xi": zero + mu / capacity} | problem.given
+
+
+def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
+    """The paper's closed-form μ and ξ on the window, extended by Legendre polynomials.
+
+    None if the window has too few frames or points.
+    """
+    space, comm = problem.space, problem.comm
+    if len(problem.window) < 3:
+        return None
+    points = problem.window[0].sampler.points
+    low = summed(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    high = summed(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    if np.any(high <= low):
+        return None
+    within = _to_unit(space.points, low, high)
+    inner = np.flatnonzero(np.abs(within[: space.owned]).max(axis=1) <= _TRUSTED_SHARE + 1e-9)
+    if total(comm, len(inner)) < 2**space.dim:
+        return None
+
+    orders, frames = _smoothed_frames(problem, low, high)
+    basis = _legendre(np.clip(within, -1.5, 1.5), orders)
+    zero = np.zeros(space.size)
+    problem.sweeper.set_coefficients({"mu": zero, "xi": zero})
+    times = np.array([o.time for o in problem.window])
+    density, outflow = np.empty((2, len(times), len(inner)))
+    for k, coefficients in enumerate(frames):
+        state = basis @ coefficients
+        problem.sweeper.implicit.move_to(state, times[k], 1.0)
+        density[k] = state[inner]
+        outflow[k] = (space.collect(problem.sweeper.operator.residual()) / space.mass)[inner]
+
+    density_floor = np.maximum(density, 1e-3 * problem.scales["rho0"])
+    change = np.gradient(density, times, axis=0, edge_order=2)
+    rate = SIGNS[problem.model.reaction] * (change + outflow) / density_floor
+    centred = density - density.mean(axis=0)
+    variance = np.maximum((centred**2).mean(axis=0), (1e-6 * problem.scales["rho0"]) ** 2)
+    xi = -(centred * rate).mean(axis=0) / variance
+    mu = rate.mean(axis=0) + xi * density.mean(axis=0)
+    return {"mu": _extend(problem, inner, mu), "xi": _extend(problem, inner, xi)} | problem.given
+
+
+def gaussian_start(problem: Problem) -> np.ndarray:
+    """A Gaussian with the first snapshot's height, centre and spread."""
+    space = problem.space
+    density = np.maximum(problem.density_at(problem.first_time), 0)
+    exponent = np.zeros(space.size)
+    for axis in space.points.T:
+        offset = axis - space.mean(density * axis) / space.mean(density)
+        variance = space.mean(density * offset**2) / space.mean(density)
+        exponent -= 0.5 * offset**2 / max(variance, (1e-3 * np.max(space.high - space.low)) ** 2)
+    return largest(problem.comm, density) * np.exp(exponent)
+
+
+def _to_unit(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return 2 * (points - low) / (high - low) - 1
+
+
+def _legendre(points: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """Products of Legendre polynomials, one column for each row of `orders`."""
+    columns = np.ones((len(points), len(orders)))
+    for axis, order in zip(points.T, orders.T, strict=True):
+        columns *= legvander(axis, order.max())[:, order]
+    return columns
+
+
+def _smoothed_frames(
+    problem: Problem, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each frame's polynomial, of the total degree that Akaike's criterion picks."""
+    comm, top = problem.comm, _SMOOTHING_DEGREE[problem.space.dim]
+    every = product(range(top + 1), repeat=problem.space.dim)
+    orders = np.array(sorted((o for o in every if sum(o) <= top), key=sum))
+    sizes = [int(np.sum(orders.sum(axis=1) <= degree)) for degree in range(top + 1)]
+    fits, misfits, sampler, count = [], np.zeros(len(sizes)), None, 0.0
+    for frame in problem.window:
+        if frame.sampler is not sampler:
+            sampler = frame.sampler
+            basis = _legendre(_to_unit(sampler.points, low, high), orders)
+            gram = summed(comm, basis.T @ basis)
+            # The inverse of a triangular factor orthonormalises every leading set of columns.
+            ridge = 1e-12 * gram[0, 0] * np.eye(len(gram))
+            inverse = np.linalg.inv(np.linalg.cholesky(gram + ridge))
+        parts = inverse @ summed(comm, basis.T @ frame.values)
+        fits.append((inverse, parts))
+        energy = total(comm, frame.values**2)
+        misfits += np.maximum(energy - np.cumsum(parts**2)[np.array(sizes) - 1], 1e-12 * energy)
+        count += total(comm, len(frame.values))
+    freedom = np.array(sizes) * len(fits)
+    score = np.where(2 * freedom <= count, count * np.log(misfits) + 2 * freedom, np.inf)
+    size = sizes[int(np.argmin(score))]
+    return orders[:size], [inverse[:size, :size].T @ parts[:size] for inverse, parts in fits]
+
+
+def _extend(problem: Problem, inner: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The penalised polynomial through values on the window, held within a plausible range."""
+    space, comm = problem.space, problem.comm
+    orders = np.array(list(product(range(LEGENDRE_DEGREE + 1), repeat=space.dim)))
+    basis = _legendre(_to_unit(space.points, space.low, space.high), orders)
+    weights = space.mass[inner] * 2**space.dim / space.volume
+    gram = summed(comm, basis[inner].T @ (weights[:, None] * basis[inner]))
+    moments = summed(comm, basis[inner].T @ (weights * values))
+    extended = basis @ np.linalg.solve(gram + LEGENDRE_PENALTY * np.eye(len(gram)), moments)
+    # Far from the window a polynomial through noisy values swings wildly.
+    mean = total(comm, weights * values) / total(comm, weights)
+    spread = np.sqrt(total(comm, weights * (extended[inner] - mean) ** 2) / total(comm, weights))
+    return np.clip(extended, mean - 2 * spread, mean + 2 * spread)

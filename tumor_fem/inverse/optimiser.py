@@ -1,0 +1,129 @@
+"""Minimise with PETSc TAO's limited-memory BFGS, within optional bounds."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from tumor_fem.errors import SolveError
+from tumor_fem.solvers.options import configure, reason_name
+
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_REASONS = {
+    "CONVERGED_GATOL": "the gradient is below its tolerance",
+    "CONVERGED_GRTOL": "the gradient is below its tolerance",
+    "CONVERGED_GTTOL": "the gradient fell by the factor asked for",
+    "DIVERGED_MAXITS": "the iteration limit was reached",
+    "DIVERGED_LS_FAILURE": "the line search found no further decrease",
+}
+
+
+@dataclass
+class Stage:
+    """The record of one stage's optimisation. `history` is the objective at each iteration."""
+
+    name: str
+    iterations: int = 0
+    evaluations: int = 0
+    seconds: float = 0.0
+    converged: bool = False
+    reason: str = "not started"
+    history: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop at this many iterations, or at this gradient norm."""
+
+    iterations: int
+    gradient: float
+
+
+def minimise(
+    comm: MPI.Comm,
+    function: Function,
+    start: np.ndarray,
+    stage: Stage,
+    stopping: Stopping,
+    *,
+    bounds: tuple[np.ndarray, np.ndarray] | None = None,
+    newton_scaled: bool = False,
+    options: Mapping[str, str] | None = None,
+    on_iteration: Callable[[np.ndarray], None] = lambda _: None,
+) -> np.ndarray:
+    """The minimiser of `function`, which maps this rank's entries to a value and their gradient.
+
+    `newton_scaled` says that the Hessian is close to the identity. The work is added to `stage`.
+    Collective.
+    """
+    x = PETSc.Vec().createWithArray(np.array(start, dtype=float), comm=comm)
+    guarded = _Guarded(function, stage)
+    tao = PETSc.TAO().create(comm)
+    tao.setSolution(x)
+    tao.setObjectiveGradient(guarded)
+    if bounds is not None:
+        tao.setVariableBounds(*(PETSc.Vec().createWithArray(b, comm=comm) for b in bounds))
+    tao.setTolerances(gatol=stopping.gradient, grtol=0.0, gttol=0.0)
+    tao.setMaximumIterations(stopping.iterations)
+    tao.setMaximumFunctionEvaluations(20 * stopping.iterations + 50)
+    memory = "tao_bqnls_mat_lmvm_"
+    chosen = {"tao_type": "bqnls", memory + "hist_size": "30", memory + "scale_type": "scalar"}
+    if newton_scaled:
+        chosen |= {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_scale_type": "none"}
+        chosen |= {"tao_lmvm_mat_lmvm_hist_size": "30", "tao_ls_max_funcs": "8"}
+    configure(tao, chosen | dict(options or {}))
+
+    done, clock = stage.iterations, time.perf_counter()
+
+    def monitor(tao: PETSc.TAO) -> None:
+        nonlocal clock
+        stage.seconds += time.perf_counter() - clock
+        clock = time.perf_counter()
+        if done + tao.getIterationNumber() > stage.iterations or not stage.history:
+            stage.history.append(tao.getObjectiveValue())
+        stage.iterations = done + tao.getIterationNumber()
+        on_iteration(x.array_r.copy())
+
+    tao.setMonitor(monitor)
+    try:
+        tao.solve()
+        code = tao.getConvergedReason()
+    finally:
+        tao.destroy()
+    reason = reason_name(PETSc.TAO.ConvergedReason, code)
+    if code < 0 and reason not in _REASONS:
+        raise SolveError(f"{stage.name}: the optimiser failed with {reason}")
+    stage.converged, stage.reason = code > 0, f"{_REASONS.get(reason, 'stopped')} ({reason})"
+    return x.array_r.copy()
+
+
+class _Guarded:
+    """TAO's callback. A trial point whose solve fails looks uphill, so the step is shortened."""
+
+    def __init__(self, function: Function, stage: Stage) -> None:
+        self._function, self._stage = function, stage
+        self._best: tuple[float, np.ndarray] | None = None
+        self._first = 0.0
+
+    def __call__(self, _: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        self._stage.evaluations += 1
+        try:
+            value, slope = self._function(x.array_r.copy())
+            if not np.isfinite(value):
+                raise SolveError("the objective is not finite")
+        except SolveError:
+            if self._best is None:
+                raise
+            gradient.array_w[:] = -self._best[1]
+            return self._first + abs(self._first)
+        if self._best is None:
+            self._first = value
+        if self._best is None or value < self._best[0]:
+            self._best = (value, slope)
+        gradient.array_w[:] = slope
+        return value

@@ -1,0 +1,108 @@
+"""An inverse problem: a model, its observations and its unknowns, checked against each other."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.extension import fill_gaps
+from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.unknowns import Unknown, complete
+from tumor_fem.model.equation import COEFFICIENTS, Model
+from tumor_fem.model.fields import tissue_shares, vertex_values
+from tumor_fem.parallel import largest, total
+from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.sweeps import Sweeper
+from tumor_fem.solvers.timegrid import distinct_stops
+
+
+class Problem:
+    """Everything that a method works from. Construction and all methods are collective."""
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Iterable[Observation],
+        unknowns: Mapping[str, str | Unknown] | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        self.model = model
+        self.unknowns = complete(unknowns)
+        self.observations = sorted(observations, key=lambda observation: observation.time)
+        self.snapshots = [o for o in self.observations if not o.window]
+        self.window = [o for o in self.observations if o.window]
+        #: The coefficients that stage 1 recovers.
+        self.sought = [name for name in COEFFICIENTS if self.unknowns[name].kind != "known"]
+        self.sweeper = Sweeper(model, solver)
+        self.space = self.sweeper.space
+        self.comm = self.space.comm
+        self._check()
+
+        self.first_time = self.snapshots[0].time
+        self.duration = (self.observations[-1].time - self.first_time) or self.first_time
+        #: The values and guesses that the user gave, as local arrays.
+        self.given = {
+            name: vertex_values(unknown.value, self.space, name, model.tissues)
+            for name, unknown in self.unknowns.items()
+            if unknown.value is not None
+        } | {"diffusion": self.sweeper.equation.known_diffusion}
+        if "diffusion" in self.sought and largest(self.comm, self.given["diffusion"] <= 0):
+            raise InputError("an unknown diffusion needs a positive starting guess everywhere")
+
+        self._densities: dict[float, np.ndarray] = {}
+        density = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
+        #: A natural size for each unknown, from which no unit can be told.
+        self.scales = {
+            "mu": 1 / self.duration,
+            "xi": 1 / (self.duration * density),
+            "diffusion": self.space.mean(self.given["diffusion"]),
+            "rho0": density,
+        }
+
+    def density_at(self, time: float) -> np.ndarray:
+        """The snapshot at a time, on all the vertices."""
+        if time not in self._densities:
+            snapshot = next(o for o in self.snapshots if o.time == time)
+            values = snapshot.sampler.to_vertices(snapshot.values)
+            self._densities[time] = fill_gaps(self.sweeper.pattern, values)
+        return self._densities[time]
+
+    def pieces(self, name: str) -> dict[str, np.ndarray]:
+        """For an unknown that is not a field, the shape that each of its numbers multiplies."""
+        if self.unknowns[name].kind == "constant":
+            return {name: np.ones(self.space.size)}
+        shares = tissue_shares(self.space, self.model.tissues, name)
+        return {f"{name}[{tag}]": share for tag, share in shares.items()}
+
+    def _check(self) -> None:
+        for observation in self.observations:
+            if observation.sampler.space is not self.space:
+                raise InputError(f"{observation.name} lives on another mesh than the model's")
+            if not total(self.comm, len(observation.values)):
+                raise InputError(f"{observation.name} has no finite value inside the mesh")
+        for snapshot in self.snapshots:
+            if largest(self.comm, snapshot.values) <= 0:
+                raise InputError(
+                    f"{snapshot.name} has no positive density inside the mesh at time "
+                    f"{snapshot.time:g}: it is all zero or negative"
+                )
+        _check_distinct(self.snapshots)
+        _check_distinct(self.window)
+        times = {snapshot.time for snapshot in self.snapshots}
+        if len(times) < (2 if self.sought else 1):
+            names = ", ".join(snapshot.name for snapshot in self.snapshots) or "none"
+            raise InputError(
+                f"too few snapshots: at least two at different times are needed; given: {names}"
+            )
+        if not self.sought and (self.unknowns["rho0"].kind == "known" or min(times) == 0):
+            raise InputError("nothing is left to recover: mu, xi, diffusion and rho0 are all known")
+
+
+def _check_distinct(observations: Sequence[Observation]) -> None:
+    for earlier, later in zip(observations, observations[1:], strict=False):
+        stops = distinct_stops(earlier.time, [later.time, 2 * observations[-1].time])
+        if later.time not in stops[1:]:
+            raise InputError(
+                f"{earlier.name} and {later.name} are both at time {later.time:g}; "
+                "keep one, or correct the time"
+            )

@@ -1,0 +1,54 @@
+"""The entry to the inverse problem."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.paper import reconstruct_paper
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.inverse.result import Result
+from tumor_fem.inverse.unknowns import Unknown
+from tumor_fem.model.equation import Model
+from tumor_fem.solvers.options import Solver
+
+
+def reconstruct_scaled(problem: Problem, journal: Journal) -> Result:
+    """The paper's algorithm, with penalty weights in the problem's own scales."""
+    area = problem.space.volume ** (2 / problem.space.dim)
+    for name, unknown in problem.unknowns.items():
+        weight = 1e-5 * area * (problem.scales["rho0"] / problem.scales[name]) ** 2
+        problem.unknowns[name] = replace(unknown, weight=unknown.weight or weight)
+    result = reconstruct_paper(problem, journal)
+    result.summary["method"] = "auto"
+    return result
+
+
+METHODS = {"auto": reconstruct_scaled, "paper": reconstruct_paper}
+
+
+def reconstruct(
+    model: Model,
+    observations: Iterable[Observation],
+    unknowns: Mapping[str, str | Unknown] | None = None,
+    *,
+    method: str = "auto",
+    solver: Solver | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """Recover μ, ξ and ρ₀ from observations. Collective.
+
+    `unknowns` changes how "mu", "xi", "rho0" or "diffusion" is treated. `progress` is called on
+    every rank with a line of text at each iteration.
+    """
+    return run_method(Problem(model, observations, unknowns, solver), method, Journal(progress))
+
+
+def run_method(problem: Problem, method: str, journal: Journal) -> Result:
+    if method not in METHODS:
+        raise InputError(f"the method must be one of {', '.join(METHODS)}, not {method!r}")
+    with threadpool_limits(1):
+        return METHODS[method](problem, journal)

@@ -1,0 +1,111 @@
+"""What a reconstruction returns."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.optimiser import Stage
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.parallel import total
+from tumor_fem.solvers.sweeps import Fields
+from tumor_fem.space import space_of
+
+STAGE_NAMES = ("coefficients", "initial density")
+
+
+@dataclass
+class Result:
+    """A finished reconstruction.
+
+    Attributes:
+        summary: what summary.json holds: stages, constants, rms_residual, warnings and more.
+        arrays: local vertex values by name. `result[name]` gives one as a DOLFINx function,
+            and `result.mu`, `result.xi` and `result.rho0` are short for the main three.
+    """
+
+    mesh: Mesh
+    tissues: MeshTags | None
+    summary: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    posterior: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    def __getitem__(self, name: str) -> fem.Function:
+        return space_of(self.mesh).function(self.arrays[name], name)
+
+    @property
+    def mu(self) -> fem.Function:
+        return self["mu"]
+
+    @property
+    def xi(self) -> fem.Function:
+        return self["xi"]
+
+    @property
+    def rho0(self) -> fem.Function:
+        return self["rho0"]
+
+    @property
+    def constants(self) -> dict[str, float]:
+        return dict(self.summary["constants"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+
+def skipped(name: str, why: str) -> Stage:
+    return Stage(name, converged=True, reason=f"nothing to recover: {why}")
+
+
+def why_no_stage_two(problem: Problem) -> str | None:
+    if problem.first_time == 0:
+        return "the first snapshot is at time 0, so it is the initial density"
+    return "rho0 is known" if problem.unknowns["rho0"].kind == "known" else None
+
+
+def assemble_result(
+    problem: Problem, method: str, stages: list[Stage], misfit: Misfit, fields: Fields
+) -> Result:
+    """The parts of a result that all methods share, for the solution from `fields`.
+
+    `misfit` is the fit that gave the coefficients; its starting state is stored as "start".
+    """
+    arrays = {name: fields[name] for name in ("mu", "xi", "diffusion")} | {"start": fields["rho0"]}
+    fits, squares, count = [], 0.0, 0.0
+    for observation, state in misfit.states(fields):
+        residual = total(problem.comm, (observation.predict(state) - observation.values) ** 2)
+        rows = total(problem.comm, len(observation.values))
+        fit = {"source": observation.name, "time": observation.time, "window": observation.window}
+        fits.append(fit | {"values": int(rows), "rms_residual": float(np.sqrt(residual / rows))})
+        if observation.window:
+            continue
+        index = problem.snapshots.index(observation)
+        arrays[f"data_{index}"] = observation.sampler.to_vertices(observation.values)
+        arrays[f"fit_{index}"] = observation.sampler.to_vertices(observation.predict(state))
+        if observation.time > problem.first_time or problem.snapshots[-1] is problem.snapshots[0]:
+            squares, count = squares + residual, count + rows
+    summary = {
+        "method": method,
+        "reaction": problem.model.reaction,
+        "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},
+        "stages": [asdict(stage) for stage in stages],
+        "constants": {},
+        "rms_residual": float(np.sqrt(squares / max(count, 1))),
+        "warnings": [
+            f"The stage '{stage.name}' stopped before it converged: {stage.reason}."
+            for stage in stages
+            if not stage.converged
+        ],
+        "notes": [stage.reason for stage in stages if not stage.evaluations],
+        "snapshot_times": [snapshot.time for snapshot in problem.snapshots],
+        "observations": fits,
+        "start_time": float(misfit.times[0]),
+        "time_steps": len(misfit.times) - 1,
+        "vertices": problem.space.vertex_count,
+        "cells": problem.space.cell_count,
+    }
+    return Result(problem.model.mesh, problem.model.tissues, summary, arrays)

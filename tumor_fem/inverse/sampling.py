@@ -1,0 +1,146 @@
+"""Where measurements sit on the mesh: linear maps from vertex values to measured values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import geometry
+from scipy import sparse
+
+from tumor_fem.parallel import summed, total
+from tumor_fem.space import Space
+
+# A point this far outside a cell, in barycentric terms, is on its edge but for rounding.
+_EDGE = 1e-6
+_CHUNK = 50_000
+_NO_CELL = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """This rank's rows of a measurement. No row is on two ranks.
+
+    Attributes:
+        matrix: rows by local vertices.
+        counts: how many raw measurements each row averages.
+        ids: numbers for the rows that no partition changes.
+        scattered: True for the rows of a table, which need not cover the mesh as an image does.
+    """
+
+    space: Space
+    matrix: sparse.csr_array
+    counts: np.ndarray
+    ids: np.ndarray
+    scattered: bool = False
+
+    @classmethod
+    def at_vertices(cls, space: Space) -> "Sampler":
+        matrix = sparse.eye_array(space.owned, space.size, format="csr")
+        return cls(space, matrix, np.ones(space.owned), space.ids[: space.owned])
+
+    def select(self, rows: np.ndarray) -> "Sampler":
+        """The rows marked True. Collective, so that all ranks agree on which samplers are one."""
+        if not total(self.space.comm, ~rows):
+            return self
+        return replace(self, matrix=self.matrix[rows], counts=self.counts[rows], ids=self.ids[rows])
+
+    @cached_property
+    def transpose(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.matrix @ self.space.points
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """How many measurements each local vertex has a share in. Collective at first use."""
+        return self.space.spread(self.space.collect(self.transpose @ self.counts))
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The volume that each row stands for in an integral. Collective at first use."""
+        if self.scattered:
+            return self.counts * self.space.volume / total(self.space.comm, self.counts)
+        mass = self.space.spread(self.space.mass)
+        return self.counts * (self.matrix @ (mass / np.where(self.reach > 0, self.reach, 1)))
+
+    def to_vertices(self, values: np.ndarray) -> np.ndarray:
+        """The mean of the rows around each local vertex; NaN where there is none. Collective."""
+        sums = self.space.spread(self.space.collect(self.transpose @ (self.counts * values)))
+        return sums / np.where(self.reach > 0, self.reach, np.nan)
+
+
+class PlacedPoints:
+    """Points, known to every rank, located in the mesh. Construction is collective.
+
+    A point on a shared facet goes to the cell that came first in the mesh's source.
+    """
+
+    def __init__(self, space: Space, points: np.ndarray) -> None:
+        self.space, self._total = space, len(points)
+        index, cells, weights = _candidates(space, points)
+        winner = np.full(len(points), _NO_CELL)
+        np.minimum.at(winner, index, space.cell_ids[cells])
+        winner = summed(space.comm, winner, MPI.MIN)
+        mine = winner[index] == space.cell_ids[cells]
+        self._index, self._cells, self._weights = index[mine], cells[mine], weights[mine]
+        #: Which of all the points lie in the mesh.
+        self.inside = winner != _NO_CELL
+        self._last: tuple[np.ndarray, bool, Sampler, sparse.csr_array] | None = None
+
+    def evaluate(self, local: np.ndarray) -> np.ndarray:
+        """A field at all the points, on every rank; NaN outside the mesh. For output only."""
+        values = np.zeros(self._total)
+        values[self._index] = np.sum(self._weights * local[self.space.cells[self._cells]], axis=1)
+        return np.where(self.inside, summed(self.space.comm, values), np.nan)
+
+    def sample(self, values: np.ndarray, average: bool = True) -> tuple[Sampler, np.ndarray]:
+        """The rows for the finite values, and the rows' values.
+
+        With `average`, a cell that holds more points than it has corners gives one row: their mean.
+        """
+        seen = np.isfinite(values)
+        if self._last is None or average != self._last[1] or (seen != self._last[0]).any():
+            self._last = (seen, average, *self._rows(seen, average))
+        return self._last[2], self._last[3] @ values
+
+    def _rows(self, seen: np.ndarray, average: bool) -> tuple[Sampler, sparse.csr_array]:
+        space, kept = self.space, seen[self._index]
+        index, cells, weights = self._index[kept], self._cells[kept], self._weights[kept]
+        crowded = average & (np.bincount(cells, minlength=1)[cells] > space.dim + 1)
+        keys = np.where(crowded, self._total + space.cell_ids[cells], index)
+        ids, row, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        share = 1 / counts[row]
+        entries = (weights * share[:, None]).ravel()
+        spots = (np.repeat(row, space.dim + 1), space.cells[cells].ravel())
+        matrix = sparse.csr_array((entries, spots), (len(ids), space.size))
+        matrix.eliminate_zeros()
+        mean = sparse.csr_array((share, (row, index)), (len(ids), self._total))
+        return Sampler(space, matrix, counts.astype(float), ids, not average), mean
+
+
+def _candidates(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of a point and an owned cell that holds it, with the barycentric weights."""
+    corners = space.points[space.cells]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    padding = _EDGE * float(np.max(space.high - space.low))
+    owned = np.arange(len(space.cells), dtype=np.int32)
+    tree = geometry.bb_tree(space.mesh, space.dim, padding=padding, entities=owned)
+    low, high = space.points.min(axis=0) - padding, space.points.max(axis=0) + padding
+    near = np.flatnonzero(np.all((points >= low) & (points <= high), axis=1))
+    found = []
+    for chunk in np.array_split(near, len(near) // _CHUNK + 1):
+        padded = np.zeros((len(chunk), 3))
+        padded[:, : space.dim] = points[chunk]
+        boxes = geometry.compute_collisions_points(tree, padded)
+        index, cells = np.repeat(chunk, np.diff(boxes.offsets)), boxes.array
+        rest = np.einsum("pi,pij->pj", points[index] - corners[cells, 0], inverses[cells])
+        weights = np.column_stack([1 - rest.sum(axis=1), rest])
+        holds = weights.min(axis=1) > -100 * _EDGE
+        weights = np.where(weights[holds] < _EDGE, 0, weights[holds])
+        found.append((index[holds], cells[holds], weights / weights.sum(axis=1, keepdims=True)))
+    index, cells, weights = (np.concatenate(part) for part in zip(*found, strict=True))
+    return index, cells, weights
