@@ -29,6 +29,7 @@ dependencies:
   - scipy
   - threadpoolctl
   - tifffile
+  - tomli-w
   - hypothesis
   - pytest
   - pytest-xdist

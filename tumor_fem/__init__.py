@@ -1,1 +1,29 @@
-"""Recover tumour growth, saturation and initial density from snapshots of cell density."""
+"""Recover tumour growth, saturation and initial density from snapshots of cell density.
+
+The public names are listed in `tumor_fem.api`. They load at first use, so that the command line
+can explain a broken installation instead of failing at import.
+"""
+
+from contextlib import suppress
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tumor_fem.api import *  # noqa: F403
+
+# DOLFINx and PETSc find MPI's library only after mpi4py has loaded it.
+with suppress(ImportError, RuntimeError):
+    import_module("mpi4py.MPI")
+
+
+def __getattr__(name: str) -> Any:
+    # `from tumor_fem import cli` asks here first, and must not load the solvers.
+    if name == "__all__" or not (name.startswith("_") or name == "cli"):
+        api = import_module("tumor_fem.api")
+        if name in ("__all__", *api.__all__):
+            return getattr(api, name)
+    raise AttributeError(f"module 'tumor_fem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__getattr__("__all__"))

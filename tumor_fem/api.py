@@ -1,0 +1,38 @@
+"""The public interface, which `tumor_fem` exposes. Everything else may change."""
+
+from tumor_fem.errors import InputError, SolveError
+from tumor_fem.inverse.gradient_check import check_gradient
+from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.reconstruction import reconstruct
+from tumor_fem.inverse.result import Result
+from tumor_fem.inverse.simulation import relative_error, simulate
+from tumor_fem.inverse.unknowns import Unknown
+from tumor_fem.io.case import load_case
+from tumor_fem.io.meshes import box_mesh, read_mesh
+from tumor_fem.io.results import load_result
+from tumor_fem.model.equation import Model
+from tumor_fem.report.pictures import draw_comparison
+from tumor_fem.report.progress import Progress
+from tumor_fem.report.publish import save_result
+from tumor_fem.solvers.options import Solver
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Observation",
+    "Progress",
+    "Result",
+    "SolveError",
+    "Solver",
+    "Unknown",
+    "box_mesh",
+    "check_gradient",
+    "draw_comparison",
+    "load_case",
+    "load_result",
+    "read_mesh",
+    "reconstruct",
+    "relative_error",
+    "save_result",
+    "simulate",
+]

@@ -1,0 +1,36 @@
+"""The command line's grammar."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tumor-fem",
+        description="Recover a tumour's growth rate, saturation and initial density from "
+        "snapshots. Research software, not a medical device.",
+        epilog="Exit status: 0 on success, 2 on bad input, 1 on a failed solve.",
+    )
+    parser.add_argument("--version", action="version", version=version("tumor-fem"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, out: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("case", type=Path, help="the case file")
+        if out:
+            sub.add_argument("--out", type=Path, required=True, metavar="DIR", help=out)
+            sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
+        return sub
+
+    fit = command("reconstruct", "recover the unknowns of a case", "the folder for the results")
+    fit.add_argument("--method", choices=("auto", "paper"), default="auto")
+    fit.add_argument("--quiet", action="store_true", help="show no progress")
+
+    simulate = command("simulate", "make noisy observations from known fields", "the new case")
+    simulate.add_argument("--noise", type=float, metavar="RATIO", help="noise-to-signal ratio")
+    simulate.add_argument("--seed", type=int, help="seed of the noise")
+
+    check = command("check", "read a case and describe it, without fitting")
+    check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
+    return parser

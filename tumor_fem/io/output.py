@@ -1,0 +1,94 @@
+"""Write a set of files into a folder, all or nothing. Serial."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tumor_fem.errors import InputError
+
+_STAGING = ".staging"
+_READY = ".ready.json"
+
+
+def refuse_existing(folder: Path, patterns: Iterable[str], remedy: str = "--overwrite") -> None:
+    """Raise if the folder cannot be written, or holds a file that would be replaced."""
+    finish_pending(folder)
+    existing = sorted(path.name for pattern in patterns for path in folder.glob(pattern))
+    if existing:
+        raise InputError(
+            f"{folder} already holds {existing[0]}; choose another --out, or pass {remedy}"
+        )
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"cannot write into {folder}: {nearest} is a file, not a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write into {folder}: no permission for {nearest}")
+
+
+def sync(path: Path) -> None:
+    """Push a file or a folder's listing to the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once it is whole."""
+    partial = path.with_name(f".{path.stem}.partial{path.suffix}")
+    try:
+        yield partial
+        sync(partial)
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `folder` once all of them are written.
+
+    The files named in `stale` go at the same moment. A move that a kill cuts short is finished
+    by the next call of `finish_pending`.
+    """
+    staging = folder / _STAGING
+    try:
+        finish_pending(folder)
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+        yield staging
+        written = [path for path in staging.rglob("*") if path.is_file()]
+        for path in written:
+            sync(path)
+        gone = set(stale) - {path.name for path in written}
+        with replacing(staging / _READY) as ready:
+            ready.write_text(json.dumps(sorted(gone)))
+    except BaseException as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        if isinstance(error, OSError):
+            raise InputError(
+                f"cannot write into {folder}: {error.strerror or error}; what it held is unchanged"
+            ) from None
+        raise
+    finish_pending(folder)
+
+
+def finish_pending(folder: Path) -> None:
+    """Move a complete staged set into place."""
+    staging = folder / _STAGING
+    if not (staging / _READY).is_file():
+        return
+    for path in sorted(staging.rglob("*")):
+        if path.is_file() and path.name != _READY:
+            target = folder / path.relative_to(staging)
+            target.parent.mkdir(exist_ok=True)
+            os.replace(path, target)
+    for name in json.loads((staging / _READY).read_text()):
+        (folder / Path(name).name).unlink(missing_ok=True)
+    sync(folder)
+    shutil.rmtree(staging)
