@@ -1,0 +1,107 @@
+import json
+
+import meshio
+import numpy as np
+import pytest
+from support import PLAN, ROOT
+
+import tumor_fem as tf
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_simulated_case_is_reconstructed(command, case, tmp_path, method):
+    out = tmp_path / "out"
+    assert "iteration" in command("reconstruct", case, "--out", out, "--method", method)
+    summary = json.loads((out / "summary.json").read_text())
+    assert (summary["method"], summary["reaction"]) == (method, "growth")
+    for stage in summary["stages"]:
+        assert {"name", "iterations", "evaluations", "seconds", "converged", "reason"} <= set(stage)
+    assert 0 < summary["rms_residual"] < 0.01
+    for name in ("mu", "xi", "rho0"):
+        assert (
+            error(np.load(out / f"{name}.npy"), np.load(case.parent / f"truth/{name}.npy")) < 0.06
+        )
+    assert (out / "fields.png").read_bytes().startswith(b"\x89PNG")
+    assert tf.load_result(out).mu.x.array == pytest.approx(np.load(out / "mu.npy"))
+
+
+def test_noise_has_the_ratio_asked_for(command, tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN)
+    for ratio in (0, 0.05):
+        command(
+            "simulate", tmp_path / "plan.toml", "--noise", ratio, "--out", tmp_path / str(ratio)
+        )
+    noisy, clean = (np.load(tmp_path / name / "d2.npy") for name in ("0.05", "0"))
+    assert error(noisy, clean) == pytest.approx(0.05)
+
+
+def test_mesh_case_with_a_window_runs_from_xdmf_fields(command, tmp_path):
+    (tmp_path / "plan.toml").write_text(f"""
+        [domain]
+        mesh = "{ROOT / "meshes/brain.msh"}"
+        [model]
+        diffusion = {{1 = 0.2, 2 = 1.0}}
+        [unknowns]
+        mu = "per-tissue"
+        xi = "constant"
+        [simulate]
+        mu = {{1 = 0.02, 2 = 0.04}}
+        xi = 0.05
+        rho0 = "0.5 * exp(-((x - 40)^2 + y^2) / 900)"
+        times = [0, 20, 50]
+        window_box = [[20, 60], [-20, 20]]
+        window_times = [10, 30, 40]
+        noise = 0.01
+        refine = 1
+        [solver]
+        time_step = 5
+    """)
+    command("simulate", tmp_path / "plan.toml", "--out", tmp_path / "case")
+    assert "3 frames" in command("check", tmp_path / "case/case.toml")
+    command("reconstruct", tmp_path / "case/case.toml", "--out", tmp_path / "out")
+    constants = json.loads((tmp_path / "out/summary.json").read_text())["constants"]
+    assert constants == pytest.approx({"mu[1]": 0.02, "mu[2]": 0.04, "xi": 0.05}, rel=0.05)
+    assert meshio.read(tmp_path / "out/fields.xdmf").point_data["xi"] == pytest.approx(0.05, 0.05)
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_table_in_lab_units_gives_its_constants(command, tmp_path, method):
+    model = tf.Model(tf.box_mesh([[0, 2000]], [400]), diffusion=700.0)
+    start = "1e-3 * (1 - exp(-((x - 1000) / 350)^2))"
+    states = tf.simulate(model, 0.05, 30.0, start, [0, 12, 24, 48])
+    rows = [
+        f"{time},{5 * i},{state[i]}"
+        for time, state in zip(states.times, states.arrays, strict=True)
+        for i in range(0, 401, 8)
+    ]
+    (tmp_path / "assay.csv").write_text("\n".join(["Time,Position,Density", *rows]))
+    (tmp_path / "case.toml").write_text("""
+        domain = {box = [[0, 2000]], cells = [250]}
+        model = {diffusion = 100}
+        unknowns = {mu = "constant", xi = "constant", diffusion = "constant"}
+        table = {file = "assay.csv", time = "Time", position = ["Position"], density = "Density"}
+    """)
+    command("reconstruct", tmp_path / "case.toml", "--out", tmp_path / "out", "--method", method)
+    constants = json.loads((tmp_path / "out/summary.json").read_text())["constants"]
+    assert constants == pytest.approx({"mu": 0.05, "xi": 30, "diffusion": 700}, rel=0.02)
+
+
+def test_check_describes_the_case_and_tests_the_gradient(command, case):
+    output = command("check", case, "--gradient")
+    assert "41 vertices" in output and "Gradient in xi: order 2.0" in output
+
+
+def test_earlier_results_are_kept_unless_asked(command, case, tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    (out / "summary.json").write_text("earlier")
+    (out / "notes.txt").write_text("mine")
+    assert "--overwrite" in command("reconstruct", case, "--out", out, status=2)
+    assert (out / "summary.json").read_text() == "earlier"
+    command("reconstruct", case, "--out", out, "--overwrite")
+    assert json.loads((out / "summary.json").read_text())["stages"]
+    assert (out / "notes.txt").read_text() == "mine"

@@ -1,0 +1,33 @@
+import shutil
+
+import pytest
+from support import PLAN
+
+from tumor_fem.cli import main
+
+
+@pytest.fixture
+def command(capfd):
+    """Run the command line in this process; check its status and return its output."""
+
+    def call(*arguments, status=0):
+        code = main([str(argument) for argument in arguments])
+        output = "".join(capfd.readouterr())
+        assert code == status, output
+        return output
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    (folder / "plan.toml").write_text(PLAN)
+    assert main(["simulate", str(folder / "plan.toml"), "--out", str(folder / "case")]) == 0
+    return folder / "case"
+
+
+@pytest.fixture
+def case(simulated, tmp_path):
+    """A private copy of a small 1D case, with its truth beside it."""
+    return shutil.copytree(simulated, tmp_path / "case") / "case.toml"

@@ -1,0 +1,78 @@
+"""Compute figures along every parallel path, and write them to the JSON file named."""
+
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from support import TRUTH, observe, small_misfit, unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.inverse.first_guess import window_rates
+from tumor_fem.inverse.gradient_check import check_directions
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.space import space_of
+
+figures = {}
+
+
+def record(name, mesh, values):
+    whole = space_of(mesh).gather(values)
+    figures[name] = None if whole is None else whole.tolist()
+
+
+def sweeps():
+    def drift(rho, v, x, t):
+        return rho.dx(0) * v * ufl.dx + rho * v * ufl.ds
+
+    cases = {
+        "linear": (tf.Model(unit_mesh(1, 30), diffusion=0.1), {}),
+        "nonlinear": (tf.Model(unit_mesh(2, 8), "decay", "0.1 + rho^2", "0.2 + t * x"), {}),
+        "assembled": (tf.Model(unit_mesh(2, 8), extra_terms=drift), {"tuned": False}),
+        "krylov": (tf.Model(unit_mesh(3, 13), diffusion=0.1, boundary=0.1), {}),
+        "recomputed": (tf.Model(unit_mesh(2, 8), diffusion=0.1), {"memory_mb": 1e-3}),
+    }
+    for name, (model, settings) in cases.items():
+        misfit, fields, directions = small_misfit(model, **settings)
+        figures[name], gradient = misfit.gradient(fields, list(fields))
+        for field, values in gradient.items():
+            record(f"{name} {field}", model.mesh, values)
+        checks = check_directions(misfit, fields, {"xi": directions["xi"]})
+        assert checks["xi"].mismatch < 1e-9
+
+
+def data():
+    model = tf.Model(unit_mesh(2, 10), diffusion=0.01)
+    scans = observe(model, noise=0.05)
+    record("noisy", model.mesh, scans[1].values)
+    points = np.mgrid[0.2:0.8:49j, 0.2:0.8:49j].reshape(2, -1).T
+
+    def patch(time, **options):
+        values = 0.2 + time * np.sin(points.sum(axis=1)) / 3
+        return tf.Observation.at_points(model.mesh, time, points, values, **options)
+
+    problem = Problem(model, [*scans, patch(0.3), *(patch(t, window=True) for t in (0.5, 1, 2))])
+    record("filled", model.mesh, problem.density_at(0.3))
+    record("window", model.mesh, window_rates(problem)["mu"])
+
+
+def fits():
+    model = tf.Model(unit_mesh(2, 8), diffusion=0.02)
+    scans = observe(model, TRUTH | {"xi": 1.5}, noise=0.02)
+    penalised = tf.Unknown(weight=1e-3, prior="h1")
+    settings = {"paper": {"mu": penalised, "rho0": penalised, "xi": "constant"}, "auto": {}}
+    for method, unknowns in settings.items():
+        solver = tf.Solver(time_step=0.3)
+        result = tf.reconstruct(model, scans, unknowns, method=method, solver=solver)
+        figures[f"{method} residual"] = result.summary["rms_residual"]
+        for name, values in result.arrays.items():
+            record(f"{method} {name}", model.mesh, values)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    if MPI.COMM_WORLD.rank == 0:
+        Path(sys.argv[2]).write_text(json.dumps(figures))

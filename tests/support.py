@@ -1,0 +1,96 @@
+"""Small problems and process launchers that the tests share."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import tumor_fem as tf
+from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.simulation import model_fields
+from tumor_fem.solvers.sweeps import Sweeper
+
+ROOT = Path(__file__).parent.parent
+TRUTH = {
+    "mu": "1.5 + 0.5 * sin(3 * x)",
+    "xi": "1.2 + 0.4 * x",
+    "rho0": "0.1 + 0.6 * exp(-20 * (x - 0.4)^2)",
+}
+TIMES = [0.1, 0.5, 1.2, 2.5]
+
+
+def unit_mesh(dim, cells):
+    return tf.box_mesh([[0, 1]] * dim, [cells] * dim)
+
+
+def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0):
+    solver = tf.Solver(time_step=times[-1] / 100)
+    states = tf.simulate(model, **truth, times=times, refine=refine, solver=solver)
+    return [
+        tf.Observation.from_function(time, state).with_noise(noise, 100 * seed + k)
+        for k, (time, state) in enumerate(zip(times, states, strict=True))
+    ]
+
+
+def small_misfit(model, times=(0.0, 0.05, 0.1, 0.2, 0.25), **settings):
+    """A misfit with data at three times, a point to test it at, and a direction for each field."""
+    sweeper = Sweeper(model, tf.Solver(**{"tolerance": 1e-14, **settings}))
+    fields = model_fields(model, **TRUTH, diffusion="1 + 0.2 * x")
+    fields["diffusion"] *= sweeper.equation.known_diffusion
+    points = sweeper.space.points
+    data = sweeper.space.function(0.3 + 0.1 * points[:, -1])
+    seen = [tf.Observation.from_function(times[k], data) for k in (0, 2, -1)]
+    misfit = Misfit(sweeper, [(o, o.sampler.volumes) for o in seen], np.array(times))
+    wave = 1 + 0.5 * np.cos(4 * points.sum(axis=1))
+    return misfit, fields, {name: wave * values for name, values in fields.items()}
+
+
+def launch(*arguments, ranks=1, **options):
+    """Start Python with these arguments, under mpirun if there are several ranks."""
+    folder = str(Path(sys.executable).parent)
+    mpirun = shutil.which("mpirun", path=os.pathsep.join([folder, os.environ["PATH"]]))
+    command = [mpirun, "-n", str(ranks)] if ranks > 1 else []
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")}
+    return subprocess.Popen(
+        [*command, sys.executable, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        stdin=subprocess.DEVNULL,
+        text=True,
+        env=environment | options.pop("env", {}),
+        **options,
+    )
+
+
+def run(*arguments, status=0, **options):
+    """Run to the end, check the exit status and return all output. A hang fails the test."""
+    with launch(*arguments, **options) as process:
+        try:
+            output = "".join(process.communicate(timeout=400))
+        except subprocess.TimeoutExpired:
+            process.terminate()
+            raise
+    assert process.returncode == status, output
+    assert "Traceback" not in output, output
+    return output
+
+
+PLAN = f"""
+[domain]
+box = [[0, 1]]
+cells = [40]
+
+[model]
+diffusion = 0.01
+
+[simulate]
+mu = "{TRUTH["mu"]}"
+xi = "{TRUTH["xi"]}"
+rho0 = "{TRUTH["rho0"]}"
+times = {TIMES}
+noise = 0.002
+refine = 1
+"""
