@@ -7,7 +7,7 @@ export MKL_NUM_THREADS := 1
 
 STAMP := .venv/.installed
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint bench
 
 setup: $(STAMP)
 
@@ -25,3 +25,11 @@ lint: $(STAMP)
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy tumor_fem
+
+# The peer stays out of the project's own environment.
+.venv/peer: $(STAMP) benchmarks/peer.txt
+	rm -rf $@
+	.venv/bin/python -m pip install --quiet --no-deps --target $@ -r benchmarks/peer.txt
+
+bench: .venv/peer
+	PYTHONPATH=.venv/peer .venv/bin/python -u benchmarks/speed.py $(ARGS)

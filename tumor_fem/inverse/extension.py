@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from tumor_fem.errors import SolveError
 from tumor_fem.parallel import total
-from tumor_fem.solvers.options import configure, preconditioner_options, reason_name
+from tumor_fem.solvers.options import configure, linear_options, reason_name
 from tumor_fem.solvers.pattern import Pattern
 
 
@@ -27,7 +27,7 @@ def fill_gaps(pattern: Pattern, values: np.ndarray) -> np.ndarray:
 
     ksp = PETSc.KSP().create(space.comm)
     ksp.setOperators(matrix)
-    configure(ksp, {"ksp_type": "cg", "ksp_rtol": "1e-11"} | preconditioner_options(space, np.inf))
+    configure(ksp, linear_options(space, np.inf) | {"ksp_rtol": "1e-11"})
     ksp.solve(rhs, solution)
     reason, filled = ksp.getConvergedReason(), known + space.spread(solution.array_r)
     for item in (ksp, matrix, solution, rhs):

@@ -10,11 +10,13 @@ from tumor_fem.errors import InputError, SolveError
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.parallel import total
 from tumor_fem.solvers.operator import Operator
-from tumor_fem.solvers.options import Solver, configure, is_direct, reason_name, step_options
+from tumor_fem.solvers.options import Solver, configure, reason_name, step_options
 from tumor_fem.solvers.pattern import Derivative
 
 # A new preconditioner costs about as much as this many Krylov iterations.
 _REBUILD_COST = 40
+# Preconditioners kept at once, by dimension; in 3D they are large and quick to make.
+_MOST_KEPT = {1: 16, 2: 8, 3: 3}
 # Derivatives need fewer digits than the state, whose error a line search would feel.
 _LINEAR_SLACK = 100
 
@@ -176,7 +178,7 @@ class ImplicitSolver:
     def _load_jacobian(self, transpose: bool = False) -> None:
         derivative = self.operator.derivative("rho")
         semilinear = self.operator.semilinear
-        if not (semilinear and np.isclose(self._tau, self._loaded_tau, rtol=1e-13, atol=0)):
+        if not (semilinear and abs(self._tau - self._loaded_tau) <= 1e-12 * self._tau):
             assert derivative.entries is not None
             entries = derivative.entries
             if transpose and not semilinear:
@@ -199,7 +201,7 @@ class ImplicitSolver:
         if key in self._kept and self._kept[key].wasted > _REBUILD_COST:
             self._kept.pop(key).destroy()
         if key not in self._kept:
-            if len(self._kept) >= (8 if is_direct(self.space) else 3):
+            if len(self._kept) >= _MOST_KEPT[self.space.dim]:
                 self._kept.popitem(last=False)[1].destroy()
             self._kept[key] = self._new_solver()
         self._kept.move_to_end(key)

@@ -9,12 +9,15 @@ from petsc4py import PETSc
 from tumor_fem.errors import InputError
 from tumor_fem.space import Space
 
-# Most vertices, by dimension, for which a kept Cholesky factor beats an incomplete one.
-_DIRECT_SERIAL = {1: 10_000_000, 2: 1_000_000, 3: 4_000}
-# In parallel every rank holds the whole factor, which pays only on small meshes.
-_DIRECT_PARALLEL = {1: 20_000, 2: 20_000, 3: 2_000}
-# Above this ratio of diffusion to mass on the diagonal, incomplete factors stop scaling.
-_MULTIGRID_STIFFNESS = 300.0
+# Up to this many vertices, by dimension, every rank simply holds a whole Cholesky factor.
+_SMALL = {1: 100_000, 2: 20_000, 3: 2_000}
+# Up to this many, one rank still factors a stiff 2D problem faster than multigrid solves it.
+_FACTORABLE = 1_000_000
+# Thresholds on stiffness: the mean ratio of diffusion to mass on the diagonal of a stage's matrix.
+# Below the first, the diagonal alone will do. Above the second, incomplete factors stop scaling.
+_MILD, _STIFF = 5.0, 150.0
+# The inverse of a mass-dominated matrix decays within a few cells; this much fill captures it.
+_FILL = {1: 0, 2: 8, 3: 1}
 
 _STEP_OPTIONS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_", "redundant_")
 
@@ -45,36 +48,45 @@ class Solver:
 
     def overrides(self, starts: tuple[str, ...]) -> dict[str, str]:
         """The user's options with these beginnings: PETSc's global ones, then this object's."""
-        given = PETSc.Options().getAll() | {k.lstrip("-"): v for k, v in self.petsc.items()}
+        database = PETSc.Options()
+        # Reading an option marks it as used, or PETSc would warn of it at exit.
+        given = {
+            key: database.getString(key, "") for key in database.getAll() if key.startswith(starts)
+        }
+        given |= {key.lstrip("-"): str(value) for key, value in self.petsc.items()}
         return {key: value for key, value in given.items() if key.startswith(starts)}
 
 
-def is_direct(space: Space) -> bool:
-    most = _DIRECT_SERIAL if space.comm.size == 1 else _DIRECT_PARALLEL
-    return space.vertex_count <= most[space.dim]
-
-
-def preconditioner_options(space: Space, stiffness: float) -> dict[str, str]:
-    """A preconditioner for mass plus diffusion, whose diagonals stand in the ratio `stiffness`."""
-    if is_direct(space):
-        factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-        if space.comm.size == 1:
-            return factor
-        return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
-    if stiffness > _MULTIGRID_STIFFNESS:
-        return {"pc_type": "gamg"}
-    return {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+def linear_options(space: Space, stiffness: float, symmetric: bool = True) -> dict[str, str]:
+    """A Krylov method and preconditioner for a matrix of mass plus diffusion."""
+    serial, fill = space.comm.size == 1, str(_FILL[space.dim])
+    krylov = {"ksp_type": "cg" if symmetric else "fgmres"}
+    factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    if space.vertex_count <= _SMALL[space.dim] and not serial:
+        return krylov | {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
+    factorable = serial and space.dim < 3 and space.vertex_count <= _FACTORABLE
+    if space.vertex_count <= _SMALL[space.dim] or (stiffness > _STIFF and factorable):
+        return krylov | factor
+    if stiffness > _STIFF:
+        return krylov | {"pc_type": "gamg"}
+    if serial:
+        return krylov | {"pc_type": "icc", "pc_factor_levels": fill}
+    if stiffness < _MILD:
+        return krylov | {"pc_type": "jacobi"}
+    # Blocks that do not overlap would double the iterations. Overlap costs the symmetry.
+    blocks = {"pc_asm_overlap": fill, "sub_pc_type": "icc", "sub_pc_factor_levels": fill}
+    return {"ksp_type": "fgmres", "pc_type": "asm"} | blocks
 
 
 def step_options(space: Space, stiffness: float, symmetric: bool, solver: Solver) -> dict[str, str]:
     """PETSc options for an implicit step."""
     given = solver.overrides(_STEP_OPTIONS)
     chosen = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": "40"}
+    linear = linear_options(space, stiffness, symmetric)
+    chosen |= {"ksp_type": linear["ksp_type"]} if "pc_type" in given else linear
     if "ksp_type" not in given:
         # Testing the true residual saves one application of the preconditioner per solve.
-        chosen |= {"ksp_type": "cg" if symmetric else "fgmres", "ksp_norm_type": "unpreconditioned"}
-    if "pc_type" not in given:
-        chosen |= preconditioner_options(space, stiffness)
+        chosen["ksp_norm_type"] = "unpreconditioned"
     return chosen | {"ksp_max_it": "1000"} | given
 
 
@@ -85,6 +97,7 @@ def configure(target: PETSc.Object, options: Mapping[str, str]) -> None:
     database = PETSc.Options(prefix)
     for key, value in options.items():
         database[key] = value
+        database.hasName(key)
     target.setOptionsPrefix(prefix)
     try:
         target.setFromOptions()

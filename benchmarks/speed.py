@@ -1,0 +1,98 @@
+"""Measure tumor_fem beside dolfinx-adjoint in one run, print the ratios and draw the scaling.
+
+make bench                                  # everything, in about 20 minutes
+make bench ARGS="peer --mesh-3d FILE"       # one part, on your own 3D mesh in mm
+"""
+
+import argparse
+import json
+
+from common import OUT, measure
+from matplotlib.figure import Figure
+
+SQUARE, SOLVES = "square:200", 40
+SYMMETRIC, GENERAL = ("cg+icc", "cg+jacobi", "mumps"), ("bcgs+ilu", "gmres+ilu")
+
+
+def against_peer(mesh_3d: str) -> dict:
+    rows = {}
+    for mesh, gamma in [(m, g) for m in (SQUARE, mesh_3d) for g in ("1", "1+rho^2")]:
+        solvers = GENERAL if gamma != "1" else SYMMETRIC if mesh == SQUARE else SYMMETRIC[:2]
+        peer = measure("time_peer.py", mesh, gamma, SOLVES, *solvers)
+        ours = measure("time_product.py", mesh, gamma, SOLVES)
+        # The schemes differ, so the two derivatives agree only as far as backward Euler is right.
+        gap = abs(ours["slope"] / peer["slope"] - 1)
+        if min(peer["taylor_order"], ours["taylor_order"]) < 1.9 or gap > 0.1:
+            raise SystemExit(f"a gradient is wrong on {mesh}: {peer}, {ours}")
+        name = f"{ours['vertices']:,} vertices, {'2D' if mesh == SQUARE else '3D'}, γ = {gamma}"
+        print(
+            f"{name}: {peer['seconds'] / ours['seconds']:.1f} × the peer "
+            f"({ours['seconds']:.2f} s against {peer['seconds']:.2f} s; it tried {peer['tried']}); "
+            f"{ours['linear_share']:.0%} in linear solves; gradients {gap:.1%} apart"
+        )
+        rows[name] = {"peer": peer, "product": ours}
+    return rows
+
+
+def scaling() -> dict:
+    curves: dict[str, list] = {"2D": [], "3D": [], "steps": [], "ranks": []}
+    for name, kind, sizes in (("2D", "square", (63, 200, 632)), ("3D", "cube", (21, 32, 47))):
+        for cells in sizes:
+            found = measure("time_product.py", f"{kind}:{cells}", 1, SOLVES)
+            curves[name].append((found["vertices"], found["seconds"]))
+        (few, short), (many, long) = curves[name][-2 if name == "2D" else 0], curves[name][-1]
+        print(f"{name}: {many / few:.1f} × the vertices take {long / short:.1f} × the time")
+    for solves in (20, 80, 320):
+        curves["steps"].append(
+            (solves // 2, measure("time_product.py", SQUARE, 1, solves)["seconds"])
+        )
+    print(f"16 × the steps take {curves['steps'][-1][1] / curves['steps'][0][1]:.1f} × the time")
+    runs = [(n, measure("time_product.py", "cube:47", 1, SOLVES, ranks=n)) for n in (1, 2, 1, 2)]
+    curves["ranks"] = [(n, min(r["seconds"] for m, r in runs if m == n)) for n in (1, 2)]
+    print(f"2 ranks against 1, 3D: {curves['ranks'][0][1] / curves['ranks'][1][1]:.2f} ×")
+    draw(curves)
+    return curves
+
+
+def draw(curves: dict) -> None:
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    groups = {"vertices": ("2D", "3D"), "time steps": ("steps",), "ranks": ("ranks",)}
+    for axes, (label, names) in zip(figure.subplots(1, 3), groups.items(), strict=True):
+        for name in names:
+            x, y = zip(*curves[name], strict=True)
+            axes.loglog(x, y, "o-", label=name if len(names) > 1 else "measured")
+            ideal = [y[0] * (value / x[0]) ** (-1 if name == "ranks" else 1) for value in x]
+            axes.loglog(x, ideal, "k:", label="proportional" if name == names[-1] else None)
+        if len(names) == 1:
+            axes.set_xticks(x, map(str, x))
+            axes.set_xticks([], minor=True)
+        axes.set(xlabel=label, ylabel="seconds a gradient")
+        axes.legend()
+    figure.savefig(OUT / "scaling.png", dpi=90)
+
+
+def memory() -> dict:
+    found = {}
+    for budget in (1024, 100):
+        run = found[budget] = measure("time_product.py", "cube:58", 1, 400, budget)
+        peaks = ", ".join(f"{peak:.2f}" for peak in run["peak_gb"])
+        print(
+            f"3D, {run['vertices']:,} vertices, 200 steps, memory_mb = {budget}: peak {peaks} GB "
+            f"after each gradient; {run['seconds']:.1f} s each"
+        )
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parts = {"peer": lambda: against_peer(args.mesh_3d), "scaling": scaling, "memory": memory}
+    parser.add_argument("parts", nargs="*", choices=list(parts), help="default: all")
+    parser.add_argument("--mesh-3d", default="cube:27", help="a tetrahedral mesh in mm")
+    args = parser.parse_args()
+    OUT.mkdir(parents=True, exist_ok=True)
+    for name in args.parts or parts:
+        (OUT / f"{name}.json").write_text(json.dumps(parts[name](), indent=1))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The tuned evaluation, the solver choices and recomputation all give one answer."""
+
+import numpy as np
+import psutil
+import pytest
+import ufl
+from dolfinx import fem
+from support import small_misfit, unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.solvers.operator import Assembled, CellwiseFlux, LinearFlux, NodalSource
+from tumor_fem.solvers.options import linear_options
+from tumor_fem.solvers.reversal import reversed_steps
+from tumor_fem.solvers.sweeps import Step, Sweeper
+from tumor_fem.space import space_of
+
+
+def evaluate(model, **settings):
+    misfit, fields, _ = small_misfit(model, **settings)
+    value, gradient = misfit.gradient(fields, list(fields))
+    return np.concatenate([[value], *(g / np.abs(g).max() for g in gradient.values())])
+
+
+@pytest.mark.parametrize("dim, cells", [(1, 20), (2, 6), (3, 3)])
+@pytest.mark.parametrize(
+    "gamma, kind", [("0.1 + x", LinearFlux), ("0.1 + x * rho^2", CellwiseFlux)]
+)
+def test_tuned_path_equals_plain_assembly(dim, cells, gamma, kind):
+    model = tf.Model(unit_mesh(dim, cells), diffusion=gamma, boundary="0.2 + t")
+    assert [type(part) for part in Sweeper(model).operator.parts] == [kind, NodalSource]
+    assert evaluate(model) == pytest.approx(evaluate(model, tuned=False), abs=1e-11)
+
+
+def test_a_law_that_is_not_nodal_falls_back_by_itself():
+    mesh = unit_mesh(2, 6)
+    by_cell = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    by_cell.x.array[:] = 0.2
+    model = tf.Model(mesh, diffusion=lambda rho, x: by_cell * ufl.exp(rho))
+    assert [type(part) for part in Sweeper(model).operator.parts] == [Assembled, NodalSource]
+    nodal = tf.Model(mesh, diffusion="0.2 * exp(rho)")
+    assert evaluate(model) == pytest.approx(evaluate(nodal), abs=1e-11)
+
+
+@pytest.mark.parametrize("memory_mb", [1e-6, 0.003, 0.01])
+def test_recomputed_trajectory_gives_the_same_gradient(memory_mb):
+    model = tf.Model(unit_mesh(2, 6), diffusion="0.1 + rho")
+    times = np.linspace(0, 1, 21)
+    stored = evaluate(model, times=times)
+    assert evaluate(model, times=times, memory_mb=memory_mb) == pytest.approx(stored, abs=1e-11)
+
+
+def test_recomputation_keeps_to_its_budget():
+    live = set()
+
+    class State:
+        def __init__(self, node):
+            self.node = node
+            live.add(id(self))
+
+        def __del__(self):
+            live.remove(id(self))
+
+    def advance(state, first, last):
+        assert state.node == first
+        for node in range(first + 1, last + 1):
+            yield Step(node - 1, node, State(node), State(node))
+
+    seen = [
+        (n, step.state.node, len(live)) for n, step in reversed_steps(advance, State(0), 200, 12)
+    ]
+    assert [(n, node) for n, node, _ in seen] == [(n, n) for n in range(200, 0, -1)]
+    assert max(count for *_, count in seen) <= 12
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"pc_type": "gamg"}, {"ksp_type": "preonly", "pc_type": "lu"}, {"ksp_type": "bcgs"}],
+)
+def test_petsc_options_override_the_choice(options):
+    model = tf.Model(unit_mesh(2, 8), diffusion="0.1 + rho")
+    assert evaluate(model, petsc=options) == pytest.approx(evaluate(model), abs=1e-9)
+    misfit, fields, _ = small_misfit(model, petsc=options)
+    misfit(fields)
+    ksp = next(iter(misfit.sweeper.implicit._kept.values())).ksp
+    assert options.items() <= {"ksp_type": ksp.getType(), "pc_type": ksp.getPC().getType()}.items()
+
+
+def test_a_misspelt_solver_is_bad_input():
+    with pytest.raises(tf.InputError, match="gamgg"):
+        evaluate(tf.Model(unit_mesh(1, 8)), petsc={"pc_type": "gamgg"})
+
+
+def test_large_3d_problems_get_a_krylov_method():
+    space = space_of(unit_mesh(3, 14))
+    assert [linear_options(space, ratio)["pc_type"] for ratio in (1, 1e4)] == ["icc", "gamg"]
+    assert linear_options(space_of(unit_mesh(2, 14)), 1)["pc_type"] == "cholesky"
+
+
+def test_a_diverged_linear_solve_names_the_time_and_reason():
+    options = {"pc_type": "none", "ksp_max_it": "1"}
+    with pytest.raises(tf.SolveError, match=r"at time 0\.01.*DIVERGED_LINEAR_SOLVE"):
+        evaluate(tf.Model(unit_mesh(2, 8)), petsc=options)
+
+
+def test_thousands_of_steps_and_stored_states():
+    times = np.linspace(0.001, 2.2, 2200)
+    solver = tf.Solver(time_step=1.0)
+    states = tf.simulate(tf.Model(unit_mesh(1, 4)), 1, 0, 1, times, solver=solver)
+    assert [state.x.array[0] for state in states] == pytest.approx(np.exp(times), rel=1e-6)
+    assert np.isfinite(evaluate(tf.Model(unit_mesh(1, 4)), times=times)).all()
+
+
+def test_memory_is_flat_over_hundreds_of_gradients():
+    misfit, fields, _ = small_misfit(tf.Model(unit_mesh(2, 40), diffusion=0.1), tolerance=1e-10)
+    used = []
+    for count in range(300):
+        misfit.gradient(fields | {"diffusion": fields["diffusion"] * 1.02**count}, list(fields))
+        used.append(psutil.Process().memory_info().rss)
+    # Keeping one trajectory from each gradient would add 26 MB.
+    assert used[-1] - used[50] < 8e6
