@@ -62,9 +62,9 @@ def best_time(job, repeats: int = 3) -> float:
 
 
 def measure(script: str, *arguments, ranks: int = 1) -> dict:
-    """Run a measurement in a process of its own; its last line of output is JSON."""
+    """Run a measurement in a process of its own; it prints one line of JSON."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HERE / script), *map(str, arguments)]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment)
-    return json.loads(done.stdout.splitlines()[-1])
+    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))

@@ -35,7 +35,7 @@ class Solver:
     """
 
     time_step: float | None = None
-    tolerance: float = 1e-10
+    tolerance: float = 1e-9
     memory_mb: float = 1024.0
     petsc: Mapping[str, str] = field(default_factory=dict)
     tuned: bool = True

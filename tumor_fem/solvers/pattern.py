@@ -82,6 +82,10 @@ class Derivative:
     def __add__(self, other: "Derivative") -> "Derivative":
         return Derivative(_plus(self.diagonal, other.diagonal), _plus(self.entries, other.entries))
 
+    def __mul__(self, factor: float) -> "Derivative":
+        parts = (self.diagonal, self.entries)
+        return Derivative(*(None if part is None else factor * part for part in parts))
+
     def apply(self, pattern: Pattern, local: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The additive product with a local array."""
         product = np.zeros_like(local) if self.diagonal is None else self.diagonal * local

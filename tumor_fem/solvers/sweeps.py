@@ -19,7 +19,7 @@ from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.reversal import reversed_steps
 
 DIAGONAL = 1 - 1 / np.sqrt(2)
-_REACH = (1 - DIAGONAL) / DIAGONAL
+REACH = (1 - DIAGONAL) / DIAGONAL
 
 #: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time.
 Fields = Mapping[str, np.ndarray]
@@ -72,14 +72,20 @@ class Sweeper:
 
     def advance(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
         """Step from `state` at the first time through the others, with the present coefficients."""
-        slope = np.zeros_like(state)
+        # Newton's method starts from the rate of change, extrapolated in time.
+        slope = bend = np.zeros_like(state)
         for begin, end in zip(times[:-1], times[1:], strict=True):
             tau = DIAGONAL * (end - begin)
-            middle = self.implicit.solve(state, state + tau * slope, begin + tau, tau)
+            middle = self.implicit.solve(
+                state, state + tau * (slope + tau * bend), begin + tau, tau
+            )
             change = middle - state
-            base = state + _REACH * change
-            state = self.implicit.solve(base, base + change, end, tau)
+            base = state + REACH * change
+            rest = end - begin - tau
+            state = self.implicit.solve(base, base + change + tau * rest * bend, end, tau)
             slope = (state - base) / tau
+            if begin > times[0]:
+                bend = (slope - change / tau) / rest
             yield Step(begin, end, middle, state)
 
     def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
@@ -116,7 +122,7 @@ class Sweeper:
             self.implicit.move_to(*stage)
             rhs = self.space.mass * base[: self.space.owned] + step.tau * self.space.collect(push)
             solved = self.implicit.solve_linear(rhs)
-            base = change + _REACH * (solved - change)
+            base = change + REACH * (solved - change)
         return solved
 
     def gradient(
@@ -153,8 +159,8 @@ class Sweeper:
             first, second = step.stages()
             multiplier = transposed(second, pull(node, step.state), multiplier)
             on_base = space.mass * multiplier[: space.owned]
-            earlier = transposed(first, _REACH * on_base, _REACH * multiplier)
-            carried = (1 - _REACH) * on_base + space.mass * earlier[: space.owned]
+            earlier = transposed(first, REACH * on_base, REACH * multiplier)
+            carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
 
         gradient = {name: space.collect(additive) for name, additive in sums.items()}
         if "rho0" in names:
