@@ -1,6 +1,7 @@
 """The public interface, which `tumor_fem` exposes. Everything else may change."""
 
 from tumor_fem.errors import InputError, SolveError
+from tumor_fem.inverse.auto.design import design
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.reconstruction import reconstruct
@@ -27,6 +28,7 @@ __all__ = [
     "Unknown",
     "box_mesh",
     "check_gradient",
+    "design",
     "draw_comparison",
     "load_case",
     "load_result",

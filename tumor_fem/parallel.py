@@ -1,5 +1,6 @@
 """Collective helpers. Every function here must be called by all ranks of its communicator."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -18,6 +19,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except (InputError, SolveError, OSError, MemoryError) as error:
         fault = error
+    # MPI spins while it waits, which would slow the rank at work if it shares a core.
+    arrival = comm.Ibarrier()
+    while not arrival.Test():
+        time.sleep(2e-4)
     for found in comm.allgather(fault):
         if found is not None:
             raise fault or found

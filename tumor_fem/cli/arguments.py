@@ -31,6 +31,16 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--noise", type=float, metavar="RATIO", help="noise-to-signal ratio")
     simulate.add_argument("--seed", type=int, help="seed of the noise")
 
+    design = command("design", "rank scan times and window placements by expected error")
+    design.add_argument("--scans", type=int, help="how many; by default as many as the case has")
+    design.add_argument("--latest", type=float, metavar="TIME", help="the last time to consider")
+    design.add_argument(
+        "--noise", type=float, metavar="RATIO", help="planned noise-to-signal ratio"
+    )
+    design.add_argument("--result", type=Path, metavar="DIR", help="a finished reconstruction")
+    design.add_argument("--out", type=Path, metavar="DIR", help="a folder for design.json")
+    design.add_argument("--overwrite", action="store_true", help="replace earlier output")
+
     check = command("check", "read a case and describe it, without fitting")
     check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
     return parser

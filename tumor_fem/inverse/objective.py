@@ -17,7 +17,7 @@ class Misfit:
     """½ Σ weight · (predicted − measured)², for a solution that starts at `times[0]`."""
 
     def __init__(self, sweeper: Sweeper, terms: Sequence[Weighted], times: np.ndarray) -> None:
-        self.sweeper, self.times = sweeper, times
+        self.sweeper, self.times, self.weights = sweeper, times, dict(terms)
         self.terms: dict[int, list[Weighted]] = defaultdict(list)
         for observation, weights in terms:
             self.terms[node_of(times, observation.time)].append((observation, weights))

@@ -58,11 +58,11 @@ def minimise(
 ) -> np.ndarray:
     """The minimiser of `function`, which maps this rank's entries to a value and their gradient.
 
-    `newton_scaled` says that the Hessian is close to the identity. The work is added to `stage`.
+    `newton_scaled` says that the Hessian is close to the identity. Iterations are added to `stage`.
     Collective.
     """
     x = PETSc.Vec().createWithArray(np.array(start, dtype=float), comm=comm)
-    guarded = _Guarded(function, stage)
+    guarded = _Guarded(function)
     tao = PETSc.TAO().create(comm)
     tao.setSolution(x)
     tao.setObjectiveGradient(guarded)
@@ -105,13 +105,12 @@ def minimise(
 class _Guarded:
     """TAO's callback. A trial point whose solve fails looks uphill, so the step is shortened."""
 
-    def __init__(self, function: Function, stage: Stage) -> None:
-        self._function, self._stage = function, stage
+    def __init__(self, function: Function) -> None:
+        self._function = function
         self._best: tuple[float, np.ndarray] | None = None
         self._first = 0.0
 
     def __call__(self, _: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        self._stage.evaluations += 1
         try:
             value, slope = self._function(x.array_r.copy())
             if not np.isfinite(value):

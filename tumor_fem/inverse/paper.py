@@ -72,6 +72,7 @@ def _fit(
     unit = problem.scales["rho0"] ** 2 * space.volume
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
+        stage.evaluations += 1
         fields = {**guess, **controls.fields(x)}
         value, gradient = misfit.gradient(fields, names)
         penalty = controls.add_penalty(fields, gradient)

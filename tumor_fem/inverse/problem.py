@@ -63,7 +63,13 @@ class Problem:
         """The snapshot at a time, on all the vertices."""
         if time not in self._densities:
             snapshot = next(o for o in self.snapshots if o.time == time)
-            values = snapshot.sampler.to_vertices(snapshot.values)
+            sampler = snapshot.sampler
+            values = sampler.to_vertices(snapshot.values)
+            # Averaging onto vertices blurs; adding back what the data still show undoes most of it.
+            for _ in range(3):
+                values += sampler.to_vertices(
+                    snapshot.values - sampler.matrix @ np.nan_to_num(values)
+                )
             self._densities[time] = fill_gaps(self.sweeper.pattern, values)
         return self._densities[time]
 

@@ -1,11 +1,11 @@
 """The entry to the inverse problem."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.paper import reconstruct_paper
@@ -15,19 +15,7 @@ from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
 from tumor_fem.solvers.options import Solver
 
-
-def reconstruct_scaled(problem: Problem, journal: Journal) -> Result:
-    """The paper's algorithm, with penalty weights in the problem's own scales."""
-    area = problem.space.volume ** (2 / problem.space.dim)
-    for name, unknown in problem.unknowns.items():
-        weight = 1e-5 * area * (problem.scales["rho0"] / problem.scales[name]) ** 2
-        problem.unknowns[name] = replace(unknown, weight=unknown.weight or weight)
-    result = reconstruct_paper(problem, journal)
-    result.summary["method"] = "auto"
-    return result
-
-
-METHODS = {"auto": reconstruct_scaled, "paper": reconstruct_paper}
+METHODS = {"auto": reconstruct_auto, "paper": reconstruct_paper}
 
 
 def reconstruct(

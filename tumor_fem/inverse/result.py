@@ -1,5 +1,6 @@
 """What a reconstruction returns."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -7,10 +8,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.draws import Draws
 from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.parallel import total
+from tumor_fem.model.equation import Model
+from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.space import space_of
 
@@ -35,6 +40,36 @@ class Result:
 
     def __getitem__(self, name: str) -> fem.Function:
         return space_of(self.mesh).function(self.arrays[name], name)
+
+    def samples(self, count: int) -> Iterator[dict[str, fem.Function]]:
+        """Draws of mu, xi, diffusion and rho0 from the posterior; at most 200. Collective."""
+        space = space_of(self.mesh)
+        draws = Draws(self.posterior, space, self.tissues)
+        if count > draws.count:
+            raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
+        for moves in (draws[index] for index in range(count)):
+            names = ("mu", "xi", "diffusion", "rho0")
+            yield {n: space.function(self.arrays[n] + moves.get(n, 0), n) for n in names}
+
+    def fields_on(self, model: Model) -> dict[str, np.ndarray]:
+        """The coefficients, and as "rho0" the state at the start time, on a model's mesh.
+
+        The mesh may be another copy of the result's, shared differently among ranks. Collective.
+        """
+        source, target = space_of(self.mesh), space_of(model.mesh)
+        names = {"mu": "mu", "xi": "xi", "diffusion": "diffusion", "rho0": "start"}
+        if source is target:
+            return {name: self.arrays[key] for name, key in names.items()}
+        same = (source.vertex_count, source.dim) == (target.vertex_count, target.dim)
+        if same:
+            moved = [target.scatter(source.gather(axis)) for axis in source.points.T]
+            gap = largest(target.comm, np.abs(np.array(moved).T - target.points))
+            same = gap <= 1e-9 * np.max(target.high - target.low)
+        if not same:
+            raise InputError("the result was made on another mesh than this case's")
+        return {
+            name: target.scatter(source.gather(self.arrays[key])) for name, key in names.items()
+        }
 
     @property
     def mu(self) -> fem.Function:
@@ -68,7 +103,12 @@ def why_no_stage_two(problem: Problem) -> str | None:
 
 
 def assemble_result(
-    problem: Problem, method: str, stages: list[Stage], misfit: Misfit, fields: Fields
+    problem: Problem,
+    method: str,
+    stages: list[Stage],
+    misfit: Misfit,
+    fields: Fields,
+    noise: Mapping[Observation, float] | None = None,
 ) -> Result:
     """The parts of a result that all methods share, for the solution from `fields`.
 
@@ -76,10 +116,14 @@ def assemble_result(
     """
     arrays = {name: fields[name] for name in ("mu", "xi", "diffusion")} | {"start": fields["rho0"]}
     fits, squares, count = [], 0.0, 0.0
-    for observation, state in misfit.states(fields):
+    shown = dict.fromkeys([*misfit.weights, *problem.snapshots], np.empty(0))
+    for observation, state in Misfit(misfit.sweeper, list(shown.items()), misfit.times).states(
+        fields
+    ):
         residual = total(problem.comm, (observation.predict(state) - observation.values) ** 2)
         rows = total(problem.comm, len(observation.values))
         fit = {"source": observation.name, "time": observation.time, "window": observation.window}
+        fit["noise"] = (noise or {}).get(observation)
         fits.append(fit | {"values": int(rows), "rms_residual": float(np.sqrt(residual / rows))})
         if observation.window:
             continue

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.model.fields import FieldLike
 
 KINDS = ("field", "constant", "per-tissue", "known")
@@ -24,6 +25,7 @@ class Unknown:
         prior: for a field, "smooth" (Gaussian, with a length), "h1" or "tv" (sharp edges).
         length, std: the smooth prior's correlation length and standard deviation.
         weight: of the "h1" or "tv" penalty. Whichever of the three is None is chosen from the data.
+        splines: the most splines that represent a field; more give finer detail, at a cubic cost.
     """
 
     kind: str = "field"
@@ -33,6 +35,7 @@ class Unknown:
     length: float | None = None
     std: float | None = None
     weight: float | None = None
+    splines: int | None = None
 
 
 def complete(given: Mapping[str, str | Unknown] | None) -> dict[str, Unknown]:
@@ -65,6 +68,8 @@ def _fault(name: str, unknown: Unknown) -> str | None:
         return "it is marked as known, but no value is given"
     if any(setting is not None and not 0 < setting < np.inf for setting in settings):
         return "a prior's length, std and weight must be positive"
+    if unknown.splines is not None and not 30 <= unknown.splines <= MAX_SPLINES:
+        return f"splines must be from 30 to {MAX_SPLINES}"
     if unknown.prior != "smooth" and (unknown.length or unknown.std):
         return f"the {unknown.prior} prior takes a weight, not a length or std"
     return None

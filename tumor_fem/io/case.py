@@ -52,10 +52,13 @@ class Case:
                 for section in ("unknowns", "known", "guess", "bounds")
                 if name in self.settings.get(section, {})
             }
+            prior = dict(self.settings.get("prior", {}).get(name, {}))
             unknowns[name] = Unknown(
                 kind="known" if "known" in given else given.get("unknowns", kind),
                 value=self.domain.field(given.get("known", given.get("guess"))),
                 bounds=tuple(given.get("bounds", (-np.inf, np.inf))),
+                prior=prior.pop("kind", "smooth"),
+                **prior,
             )
         return unknowns
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
-from tumor_fem.inverse.unknowns import DEFAULT_KINDS
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS, PRIORS
 from tumor_fem.io import case_values as read
 from tumor_fem.io.text import read_text
 
@@ -23,6 +23,15 @@ class Section:
 
 _FIELDS = {name: read.field() for name in ("mu", "xi", "rho0")}
 _KIND = read.choice("field", "constant", "per-tissue", "known")
+_PRIOR = Section(
+    {
+        "kind": read.choice(*PRIORS),
+        "length": read.positive,
+        "std": read.positive,
+        "weight": read.positive,
+        "splines": read.whole(1),
+    }
+)
 
 SCHEMA = Section(
     {
@@ -40,6 +49,7 @@ SCHEMA = Section(
         "known": Section(dict(_FIELDS)),
         "guess": Section(dict(_FIELDS)),
         "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
+        "prior": Section(dict.fromkeys(DEFAULT_KINDS, _PRIOR)),
         "snapshots": Section(
             {
                 "time": read.not_negative,

@@ -56,8 +56,8 @@ class Domain:
         plausible = ratio == 0 or _LEAST_SIZE_RATIO < ratio < 1 / _LEAST_SIZE_RATIO
         if not (plausible and (placed := PlacedPoints(space, points)).inside.any()):
             raise InputError(
-                f"{name} does not fit the mesh: it spans {_span(low, high)} and the mesh spans "
-                f"{_span(space.low, space.high)}. Check that their units and origins agree"
+                f"{name} does not fit the mesh: it spans {span_text(low, high)} and the mesh spans "
+                f"{span_text(space.low, space.high)}. Check that their units and origins agree"
             )
         self._placed[key] = placed
         return placed
@@ -75,5 +75,5 @@ class Domain:
         return self.space.function(fill_gaps(Pattern(self.space), sampler.to_vertices(values)))
 
 
-def _span(low: np.ndarray, high: np.ndarray) -> str:
+def span_text(low: np.ndarray, high: np.ndarray) -> str:
     return " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))

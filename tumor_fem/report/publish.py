@@ -10,7 +10,7 @@ from tumor_fem.io.results import ARCHIVE, gather_result
 from tumor_fem.parallel import only_root
 from tumor_fem.report.pictures import result_figures
 
-ON_GRID = ("mu", "xi", "rho0", "diffusion")
+ON_GRID = [name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std")]
 OUTPUTS = (
     "summary.json",
     ARCHIVE,
