@@ -1,0 +1,286 @@
+"""The pages of results and forecasts, as text and in a browser."""
+
+import itertools
+import os
+import re
+import shutil
+from dataclasses import replace
+from html import unescape
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from tumor_fem.io.images import Image
+from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.io.results import Gathered
+from tumor_fem.report import scene
+from tumor_fem.report.html import write_forecast_pages, write_result_pages
+from tumor_fem.report.sections import Section, focus_of
+
+HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90
+
+
+def box(dim, count):
+    """Simplices that fill the cube from −50 to 50, with `count` vertices along each edge."""
+    index = np.indices([count] * dim).reshape(dim, -1).T
+    strides = count ** np.arange(dim)[::-1]
+    first = np.flatnonzero((index < count - 1).all(axis=1))[:, None]
+    paths = [first + np.cumsum([0, *steps]) for steps in itertools.permutations(strides)]
+    return MeshArrays(100 * index / (count - 1) - 50, np.vstack(paths), None, ())
+
+
+def bump(mesh, width):
+    return 0.9 * np.exp(-np.sum((mesh.points - 10) ** 2, axis=1) / width**2)
+
+
+def oblique_scan():
+    """A scan whose value is x + 2y + 3z, on voxels that are mirrored, turned and sheared."""
+    affine = np.eye(4)
+    affine[:3, :3] = [[0, -9, 1], [8, 0, 2], [1, 2, -10]]
+    affine[:3, 3] = -affine[:3, :3] @ np.full(3, 11.5)
+    world = np.moveaxis(np.indices((24, 24, 24)), 0, -1) @ affine[:3, :3].T + affine[:3, 3]
+    return Image(world @ [1.0, 2.0, 3.0], affine, (24, 24, 24))
+
+
+def bare_result(dim, count=9):
+    """As from the paper's method: no uncertainty, and nulls wherever they can be."""
+    mesh = box(dim, count)
+    x, fit = mesh.points[:, 0], bump(mesh, 30)
+    arrays = {"mu": 0.05 + 1e-4 * x, "xi": np.full(len(x), 0.06), "rho0": bump(mesh, 15)}
+    arrays |= {"data_0": fit + 0.01 * np.sin(x), "fit_0": fit}
+    stage = {"name": "coefficients", "converged": True, "reason": "all known", "history": []}
+    summary = {
+        "method": "paper",
+        "reaction": "decay",
+        "unknowns": {"mu": "field", "xi": "constant", "rho0": "field", "diffusion": "known"},
+        "constants": {"xi": 0.06},
+        "stages": [stage],
+        "snapshot_times": [30],
+        "observations": [{"source": "a.nii", "time": 30, "noise": None, "rms_residual": None}],
+    }
+    nulls = dict.fromkeys(["rms_residual", "time_origin", "case", "provenance", "warnings"])
+    return Gathered(mesh, arrays, summary | nulls, {})
+
+
+def full_result(dim, count=9, name=HOSTILE):
+    """With uncertainty, a window, and a table that shares its time with a segmentation."""
+    bare = bare_result(dim, count)
+    fit = bare.arrays["fit_0"]
+    table = np.where(np.arange(len(fit)) % 7, np.nan, fit)
+    arrays = bare.arrays | {"data_1": 1.0 * (fit > 0.3), "fit_1": np.clip(4 * fit - 0.7, 0, 1)}
+    arrays |= {"data_2": table + 0.01, "fit_2": table, "confounding": 1 - fit}
+    arrays |= {"mu_std": 0.01 * (1 - fit), "xi_std": 0 * fit, "mu_informed": fit}
+    record = {"window": False, "noise": 0.01, "values": 100, "rms_residual": 0.02}
+    frame = record | {"source": "movie.npy", "window": True}
+    summary = bare.summary | {
+        "case": name,
+        "method": "auto",
+        "reaction": "growth",
+        "time_origin": "2024-02-01",
+        "rms_residual": 0.0123,
+        "warnings": [f"Look at {name}."],
+        "notes": ["A note."],
+        "intervals": {"xi": [0.051, 0.072]},
+        "priors": {"mu": {"kind": "smooth", "std": 0.0095, "length": 52.25, "splines": 479}},
+        "provenance": {"inputs": {name: {"sha256": "ab" * 32}}, "ranks": [1, None]},
+        "snapshot_times": [30, 60, 60],
+        "observations": [
+            record | {"source": name, "time": 30},
+            frame | {"time": 31, "rms_residual": 0.01},
+            frame | {"time": 32, "rms_residual": 0.07},
+            record | {"source": "mask.nii", "time": 60, "threshold": 0.3},
+            record | {"source": "table.csv", "time": 60, "threshold": None},
+        ],
+        "stages": [
+            {"name": name, "converged": False, "reason": "too slow", "history": [1e4, None, 1]},
+            {"name": "initial density", "converged": True, "reason": "at once", "history": [0]},
+        ],
+    }
+    return replace(bare, arrays=arrays, summary=summary)
+
+
+def forecast_of(dim, count=9, samples=20, name=HOSTILE):
+    mesh = box(dim, count)
+    arrays = {"last_scan": bump(mesh, 20)}
+    volume = {"times": [60, 90, 120], "best": [10, 20, 35]}
+    summary = {"case": name, "times": [90, 120], "threshold": 0.3, "samples": samples}
+    summary |= {"last_scan_time": 60, "volume": volume, "warnings": [], "time_origin": None}
+    for j, width in enumerate([25, 30]):
+        density = arrays[f"density_{j}"] = bump(mesh, width)
+        if samples:
+            arrays[f"density_std_{j}"] = 0.2 * density * (1 - density)
+            arrays[f"probability_{j}"] = np.clip(5 * density - 1, 0, 1)
+    if samples:
+        volume |= {"low": [9, 17, 28], "high": [11, 24, 44]}
+        arrays["held_out"] = np.where(mesh.points[:, 0] < -30, np.nan, bump(mesh, 31))
+        scores = {
+            "forecast": {"dice": 0.912, "volume": 35, "volume_error": -0.054, "l2_error": 0.08},
+            "no change": {"dice": 0.5, "volume": 10, "volume_error": -0.73, "l2_error": None},
+        }
+        summary |= {
+            "holdout": {"time": 120, "source": name, "volume": 37, "scores": scores},
+            "observed_volume": {"times": [30, 60], "values": [4, 10.5]},
+            "treatment_times": [70, 77],
+            "time_origin": "2024-02-01",
+            "warnings": [name],
+        }
+    return Gathered(mesh, arrays, summary, {})
+
+
+def words(path):
+    """The text of a page, with each picture as its description in brackets."""
+    page = re.sub(r'<img [^>]*alt="([^"]*)"[^>]*>', r"[\1]", path.read_text(encoding="utf-8"))
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", page.partition("<body>")[2])).split())
+
+
+@pytest.fixture(scope="module")
+def pages(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pages")
+    write_result_pages(folder, full_result(2))
+    write_forecast_pages(folder, forecast_of(1))
+    return folder
+
+
+def test_report_gives_the_facts_in_order(pages):
+    text, place = words(pages / "report.html"), 0
+    for phrase in [
+        f"Warnings Look at {HOSTILE}.",
+        "A note.",
+        "growth: ∂ρ/∂t = ∇·(γ∇ρ) + ρ(μ − ξρ)",
+        "2D, 81 vertices, 128 cells",
+        "RMS residual 0.0123",
+        "xi 0.06 0.051 to 0.072",
+        "[μ] [ξ] [ρ₀]",
+        "[standard deviation of μ] Where",
+        "[μ informed]",
+        "[confounding of μ and ξ]",
+        "[data, day 30 (2024-03-02)] [fit] [data − fit]",
+        "mask.nii (a segmentation: 1 where the density exceeds 0.3) [mask,",
+        "table.csv [data,",
+        "movie.npy (window, 2 frames) day 31 (2024-03-03) to day 32 (2024-03-04) 200 0.01 0.05 5.0",
+        "NO – – too slow",
+        "smooth, std 0.0095, length 52.2, splines 479",
+        f"Provenance inputs {HOSTILE} sha256",
+    ]:
+        assert phrase in text[place:]
+        place = text.index(phrase, place)
+
+
+def test_forecast_gives_scores_and_maps(pages):
+    text = words(pages / "forecast.html")
+    assert "forecast 0.912 35 −5.4% 8.0% no change 0.500 10 −73.0% –" in text
+    assert "[day 120 (2024-05-31)] [standard deviation] [probability above 0.3]" in text
+    assert "[scan − forecast]" in text
+    assert text.index("Warnings") < text.index("Dice") < text.index("Length over time")
+
+
+def test_only_the_promised_files_are_written(pages):
+    pictures = {f"{name}.png" for name in ("fields", "fit", "convergence", "forecast", "volume")}
+    assert {path.name for path in pages.iterdir()} == pictures | {"report.html", "forecast.html"}
+    assert all(imread(pages / name)[:, :, :3].std() > 0.05 for name in pictures)
+
+
+@pytest.mark.parametrize("name", ["report.html", "forecast.html"])
+def test_users_text_is_escaped(pages, name):
+    page = (pages / name).read_text(encoding="utf-8")
+    assert "<script" not in page and "<img src=x" not in page
+    assert "&lt;script&gt;" in page
+
+
+def test_absent_parts_are_left_out(tmp_path):
+    write_result_pages(tmp_path, bare_result(1))
+    write_forecast_pages(tmp_path, forecast_of(3, samples=0), oblique_scan())
+    report, forecast = words(tmp_path / "report.html"), words(tmp_path / "forecast.html")
+    assert "There are no warnings." in report and "xi 0.06 not estimated" in report
+    assert "∇·(γ∇ρ) − ρ(μ − ξρ)" in report and "all known" in report
+    assert not re.search("None|nan|Priors|Provenance|standard deviation", report)
+    assert "over the scan" in forecast and "[t = 120, x = " in forecast
+    assert not re.search("None|probability|Dice", forecast)
+
+
+def test_report_of_a_real_run(case, command, tmp_path):
+    command("reconstruct", case, "--out", tmp_path / "out")
+    result = Gathered.read(tmp_path / "out")
+    write_result_pages(tmp_path, result)
+    text = words(tmp_path / "report.html")
+    assert f"RMS residual {result.summary['rms_residual']:.4g}" in text
+    assert all(stage["reason"] in text for stage in result.summary["stages"])
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_slice_lines_up_with_an_oblique_scan(axis):
+    mesh, slope = box(3, 5), np.array([1.0, 2.0, 3.0])
+    section = Section(mesh, np.array([3.0, -7.0, 11.0]), axis, oblique_scan())
+    field = section.raster(mesh.points @ slope)
+    inside = np.isfinite(field)
+    assert inside.mean() == pytest.approx(1 / 1.12**2, abs=0.02)
+    assert field[inside].mean() == pytest.approx(slope[axis] * section.focus[axis], abs=1e-6)
+    assert np.corrcoef(field[inside], section.backdrop[inside])[0, 1] > 0.99999
+
+
+def test_slices_pass_through_one_of_two_masses():
+    mesh = box(2, 21)
+    focus = focus_of(mesh, 1.0 * (np.abs(mesh.points[:, 0]) > 30))
+    assert abs(focus[0]) > 30
+
+
+@pytest.mark.parametrize("fault", ["os.abort()", "time.sleep(60)", "pass"])
+def test_a_failed_renderer_gives_no_view(tmp_path, monkeypatch, fault):
+    (tmp_path / "renderer.py").write_text(f"import os, time; os.chdir({str(tmp_path)!r}); {fault}")
+    monkeypatch.setattr(scene, "RENDERER", tmp_path / "renderer.py")
+    monkeypatch.setattr(scene, "TIMEOUT", 0.5)
+    assert scene.render_scene(box(3, 2), [], "view") is None
+
+
+def test_without_opengl_the_report_keeps_its_slices(tmp_path, monkeypatch):
+    seen = tmp_path / "environment"
+    script = f"import os; open({str(seen)!r}, 'w').write(' '.join(os.environ)); os._exit(139)"
+    (tmp_path / "renderer.py").write_text(script)
+    monkeypatch.setattr(scene, "RENDERER", tmp_path / "renderer.py")
+    monkeypatch.setenv("PMI_RANK", "0")
+    write_result_pages(tmp_path, bare_result(3))
+    text = words(tmp_path / "report.html")
+    assert "The 3D view could not be rendered" in text and "over the scan" not in text
+    assert all(f"[μ, {axis} = " in text for axis in "xyz")
+    assert "PATH" in seen.read_text() and "PMI_RANK" not in seen.read_text()
+
+
+def test_the_3d_view_shows_both_surfaces():
+    mesh = box(3, 13)
+    surfaces = [(bump(mesh, 15), 0.4, "blue", 1.0), (bump(mesh, 35), 0.4, "red", 0.3)]
+    tile = scene.render_scene(mesh, surfaces, "view")
+    if tile is None and not os.environ.get("CI"):
+        pytest.skip("no OpenGL")
+    red, _, blue = tile.pixels[:500].astype(int).transpose(2, 0, 1)
+    assert (blue > red + 30).sum() > 500 and (red > blue + 30).sum() > 500
+
+
+def test_pages_in_a_browser(pages):
+    names = ("chromium", "chromium-browser", "google-chrome")
+    chromium = next(filter(None, map(shutil.which, names)), None)
+    if not chromium and not os.environ.get("CI"):
+        pytest.skip("no Chromium on PATH")
+    assert chromium
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+        # The page's own policy would hide a failure to escape.
+        page = browser.new_page(viewport={"width": 360, "height": 740}, bypass_csp=True)
+        requested = []
+        page.on("request", lambda request: requested.append(request.url))
+        addresses = [(pages / name).as_uri() for name in ("report.html", "forecast.html")]
+        for address in addresses:
+            page.goto(address)
+            widths = page.evaluate(
+                "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
+            )
+            assert len(widths) > 8 and min(widths) > 300
+            assert page.evaluate("window.ran") is None
+            assert HOSTILE in page.inner_text("#warnings")
+            assert page.locator("details[open]").count() == 0
+            page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        browser.close()
+    assert [url for url in requested if not url.startswith("data:")] == addresses

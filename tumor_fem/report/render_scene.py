@@ -1,0 +1,41 @@
+"""A script that renders a scene file as a PNG file. See `scene.py`.
+
+It must not import tumor_fem, which would initialise MPI.
+"""
+
+import sys
+from contextlib import suppress
+
+import numpy as np
+
+
+def render(source: str, target: str) -> None:
+    import pyvista
+
+    scene = np.load(source)
+    grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: scene["cells"]}, scene["points"])
+    plotter = pyvista.Plotter(off_screen=True, window_size=[900, 700])
+    plotter.set_background("white")
+    outside = grid.extract_surface(algorithm="dataset_surface")
+    plotter.add_mesh(outside, color="#9aa5b1", opacity=0.16, smooth_shading=True)
+    keys = ("fields", "levels", "colours", "opacities")
+    for field, level, colour, opacity in zip(*(scene[key] for key in keys), strict=True):
+        grid.point_data["field"] = field
+        surface = grid.contour([float(level)], scalars="field")
+        if surface.n_points:
+            style = {"color": str(colour), "opacity": float(opacity), "ambient": 0.25}
+            plotter.add_mesh(surface, smooth_shading=True, **style)
+    plotter.add_axes(color="black")
+    plotter.view_vector((1, 0.7, 0.5), viewup=(0, 0, 1))
+    plotter.camera.zoom(1.25)
+    plotter.screenshot(target)
+    plotter.close()
+
+
+if __name__ == "__main__":
+    # A crash is an expected answer here, and should leave no core file in the user's folder.
+    with suppress(ImportError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    render(*sys.argv[1:])

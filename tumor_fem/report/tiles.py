@@ -1,0 +1,84 @@
+"""Small pictures of one size, each drawn once: a page reflows them and a PNG file tiles them."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+_DPI = 120
+_HEIGHT = 2.8
+_FAST = {"compress_level": 3}
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """RGB `pixels`, and what they show in words."""
+
+    title: str
+    pixels: np.ndarray
+
+    @property
+    def uri(self) -> str:
+        stream = io.BytesIO()
+        imsave(stream, self.pixels, format="png", pil_kwargs=_FAST)
+        return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class Row:
+    """Tiles that belong together, and how to read them."""
+
+    heading: str
+    caption: str
+    tiles: Sequence[Tile]
+
+
+def new_axes(width: float = 3.5, right: float = 0.15, height: float = _HEIGHT) -> Axes:
+    """Axes with fixed margins, in inches: a layout engine would draw everything twice."""
+    figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+    left, bottom, top = 0.65, 0.45, 0.42
+    box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
+    axes = figure.add_axes(box)
+    axes.tick_params(labelsize=8, length=2)
+    axes.locator_params(nbins=4)
+    axes.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    axes.yaxis.get_offset_text().set_fontsize(8)
+    return axes
+
+
+def finish(axes: Axes, title: str) -> Tile:
+    figure = axes.figure
+    # Titles may hold a user's text, in which $ is only a character.
+    figure.text(0.5, 0.98, title, ha="center", va="top", fontsize=10, parse_math=False)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Tile(title, np.array(canvas.buffer_rgba())[:, :, :3])
+
+
+def text_tile(text: str) -> Tile:
+    axes = new_axes()
+    axes.set_axis_off()
+    return finish(axes, text)
+
+
+def sheet(rows: Sequence[Row]) -> np.ndarray:
+    """The rows as one picture."""
+    lines = [np.hstack([tile.pixels for tile in row.tiles]) for row in rows if row.tiles]
+    lines = lines or [text_tile("nothing to show").pixels]
+    width = max(line.shape[1] for line in lines)
+    padded = [
+        np.pad(line, ((0, 0), (0, width - line.shape[1]), (0, 0)), constant_values=255)
+        for line in lines
+    ]
+    return np.vstack(padded)
+
+
+def save_rows(path: Path, rows: Sequence[Row]) -> None:
+    imsave(path, sheet(rows), pil_kwargs=_FAST)
