@@ -15,6 +15,7 @@ from tumor_fem.io.dolfin_xml import read_dolfin_xml
 from tumor_fem.io.mesh_blocks import RawMesh, select_cells
 from tumor_fem.io.mesh_checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
 from tumor_fem.io.mesh_formats import read_gmsh, read_medit
+from tumor_fem.io.surface_formats import surface_reader
 from tumor_fem.io.vtk_files import read_vtk, read_vtk_field
 from tumor_fem.io.xdmf import read_xdmf, read_xdmf_field
 from tumor_fem.io.xdmf_writer import write_mesh
@@ -25,6 +26,7 @@ __all__ = [
     "check_mesh",
     "read_mesh_arrays",
     "read_point_field",
+    "read_surface",
     "write_mesh",
 ]
 
@@ -45,16 +47,17 @@ _FIELD_READERS = {
     ".vtu": read_vtk_field,
     ".vtk": read_vtk_field,
 }
-_SURFACE_SUFFIXES = (".stl", ".ply", ".obj", ".off")
 
 
 def read_mesh_arrays(path: Path) -> MeshArrays:
     """Read, check and repair a mesh. Any fault is an `InputError` that names the file."""
     path = _existing(path)
     suffix = path.suffix.lower()
-    if suffix in _SURFACE_SUFFIXES:
-        raise surface_only(str(path))
     if suffix not in _MESH_READERS:
+        with _reading(path, "mesh data"):
+            is_surface = surface_reader(path) is not None
+        if is_surface:
+            raise surface_only(str(path))
         raise InputError(f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}")
     file_format, reader = _MESH_READERS[suffix]
     with _reading(path, file_format):
@@ -62,6 +65,16 @@ def read_mesh_arrays(path: Path) -> MeshArrays:
         cells, tags, notes = select_cells(raw)
     mesh = check_mesh(raw.points, cells, tags, str(path))
     return replace(mesh, notes=(*(f"{path}: {note}" for note in notes), *mesh.notes))
+
+
+def read_surface(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The unchecked points and triangles of a file for which `SurfaceOnly` was raised."""
+    file_format, reader = surface_reader(path) or _MESH_READERS[path.suffix.lower()]
+    with _reading(path, file_format):
+        raw = reader(path)
+        triangles, _, found = select_cells(raw)
+    notes.extend(found)
+    return raw.points, triangles
 
 
 def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,41 @@
+"""Make simplex meshes from label images and closed surfaces. Serial: call these on one rank."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.io.mesh_files import MeshArrays, SurfaceOnly, read_mesh_arrays
+from tumor_fem.io.meshing.filling import fill
+from tumor_fem.io.meshing.labels import Voxels, as_labels
+from tumor_fem.io.meshing.outline import smooth_outline
+from tumor_fem.io.meshing.quality import describe_quality, quality_report
+from tumor_fem.io.meshing.sizing import Sizing, size_field
+from tumor_fem.io.meshing.surfaces import closed_surface
+
+__all__ = ["Sizing", "as_labels", "describe_quality", "mesh_file", "mesh_labels", "quality_report"]
+
+
+def mesh_labels(labels: np.ndarray, affine: np.ndarray, sizing: Sizing, name: str) -> MeshArrays:
+    """Mesh the non-zero voxels of a 2D or 3D label array, tagging cells by their majority label.
+
+    `affine` is (d + 1, d + 1) and maps voxel centres to the world. Messages start with `name`.
+    """
+    notes: list[str] = []
+    voxels = Voxels.cropped(labels, affine, name)
+    sizes = size_field(sizing, voxels.volume, voxels.bounds, name, notes)
+    mesh = fill(smooth_outline(voxels, sizes, name, notes), sizes, name, notes)
+    return replace(mesh, tags=voxels.majority(mesh))
+
+
+def mesh_file(path: Path, sizing: Sizing) -> MeshArrays:
+    """Read a volume mesh as it is, or fill a closed surface with tetrahedra."""
+    try:
+        return read_mesh_arrays(path)
+    except SurfaceOnly:
+        pass
+    notes: list[str] = []
+    surface = closed_surface(Path(path), notes)
+    sizes = size_field(sizing, surface.volume, surface.bounds, str(path), notes)
+    surface = surface.without_specks(sizes, notes)
+    return fill(surface, sizes, str(path), notes)

@@ -1,0 +1,91 @@
+"""Fill a closed boundary with cells, and check that they keep its volume."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_checks import MeshArrays, cell_determinants, check_mesh
+from tumor_fem.io.meshing.boundary import Boundary, connected_rows
+from tumor_fem.io.meshing.polygons import polygons
+from tumor_fem.io.meshing.sizing import SizeField
+
+VOLUME_TOLERANCE = 0.025
+# How far the boundary may move at each attempt, relative to the first.
+ATTEMPTS = (1.0, 0.5, 0.25)
+
+
+def fill(boundary: Boundary, sizes: SizeField, name: str, notes: list[str]) -> MeshArrays:
+    """Triangles from gmsh or tetrahedra from fTetWild, with `notes` attached."""
+    for slack in ATTEMPTS:
+        mesh = _attempt(boundary, sizes, slack, name)
+        error = mesh.volume / boundary.volume - 1
+        if abs(error) <= VOLUME_TOLERANCE:
+            mesh = _without_crumbs(mesh, notes)
+            return replace(mesh, notes=tuple(f"{name}: {note}" for note in notes))
+    raise InputError(
+        f"{name}: the mesh misses the enclosed volume by {100 * error:+.1f}%; "
+        "the boundary crosses itself, or is too thin for this size"
+    )
+
+
+def _attempt(boundary: Boundary, sizes: SizeField, slack: float, name: str) -> MeshArrays:
+    # The meshers have absolute tolerances, so they work in units of the coarse size.
+    origin, unit = boundary.bounds.mean(axis=0), sizes.coarse
+    # A wide envelope lets fTetWild drop small facets; a thin domain needs a narrow one.
+    envelope = slack * min(0.15 * unit, 0.5 * sizes.fine, 0.2 * boundary.volume / boundary.area)
+    if boundary.points.shape[1] == 2:
+        boundary = polygons(boundary, sizes, slack, name)
+    job = {
+        "points": (boundary.points - origin) / unit,
+        "facets": boundary.facets,
+        "shells": boundary.shells(),
+        "envelope": envelope / unit,
+    }
+    if sizes.tumour is not None:
+        points, cells = sizes.background(boundary.bounds)
+        job["size_points"], job["size_cells"] = (points - origin) / unit, cells
+        job["sizes"] = sizes(points) / unit
+    points, cells = _run_worker(job, name)
+    return check_mesh(origin + unit * points, cells, None, name)
+
+
+def _run_worker(job: dict, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Mesh in a process of its own.
+
+    The meshers print, write into the working folder, set signal handlers, keep random state
+    between calls, cannot be interrupted, and may crash. None of that reaches the caller.
+    """
+    worker = Path(__file__).with_name("worker.py")
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "job.npz"), **job)
+        done = subprocess.run(
+            [sys.executable, "-P", str(worker), folder],
+            env=os.environ | threads,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+        )
+        if done.returncode:
+            last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200]
+            cause = last or f"exit status {done.returncode}; it may have run out of memory"
+            raise InputError(f"{name}: the mesher failed ({cause})")
+        with np.load(Path(folder, "mesh.npz")) as result:
+            return result["points"], result["cells"]
+
+
+def _without_crumbs(mesh: MeshArrays, notes: list[str]) -> MeshArrays:
+    """Drop the few loose cells that are left where a thin part pinches off."""
+    piece = connected_rows(mesh.cells)
+    volumes = np.bincount(piece, cell_determinants(mesh.points, mesh.cells)[0])
+    loose = ((np.bincount(piece) < 4) & (volumes < 1e-3 * volumes.sum()))[piece]
+    if not loose.any():
+        return mesh
+    notes.append(f"dropped {loose.sum()} loose cell(s)")
+    used, cells = np.unique(mesh.cells[~loose], return_inverse=True)
+    return MeshArrays(mesh.points[used], cells.reshape(-1, mesh.cells.shape[1]))

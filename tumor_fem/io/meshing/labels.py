@@ -1,0 +1,139 @@
+"""Masks and label images: telling them from intensities, and looking labels up for cells."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_checks import MeshArrays, is_whole
+
+# An image with no more values than this is taken as labels, however they are scattered.
+FEW_LABELS = 8
+# A label forms regions, so its voxels match at least this share of their neighbours.
+MIN_COHERENCE = 0.35
+
+
+def as_labels(data: np.ndarray, name: str, threshold: float | None = None) -> np.ndarray:
+    """Integer labels from a mask or label image, or `data > threshold`. NaN is outside."""
+    data = np.asarray(data)
+    values = np.unique(data[~np.isnan(data)]).astype(float)
+    if values.size == 0:
+        raise InputError(f"{name}: the mask is empty: every voxel is NaN, whatever the `threshold`")
+    span = f"from {values[0]:.4g} to {values[-1]:.4g}"
+    if threshold is not None:
+        if not values[-1] > threshold:
+            raise InputError(
+                f"{name}: the mask is empty: no voxel is above `threshold` = {threshold:g}; "
+                f"the values run {span}"
+            )
+        return (data > threshold).astype(np.int32)
+    values = values[values != 0]
+    if values.size == 0:
+        raise InputError(
+            f"{name}: the mask is empty: every voxel is 0 or NaN; "
+            "to mesh the zeros, set a negative `threshold`"
+        )
+    # Scaled integer storage leaves labels slightly off whole numbers.
+    whole = np.abs(values - np.round(values)).max() < 1e-3 and 0.5 < values[-1] < 2**31
+    if values[0] > -1e-3 and whole:
+        labels = np.rint(np.nan_to_num(data)).astype(np.int32)
+        if values.size <= FEW_LABELS or _coherence(labels) >= MIN_COHERENCE:
+            return labels
+    elif values.size == 1 and values[0] > 0:
+        return (data > 0).astype(np.int32)
+    kind = "a probability map" if values[0] > -0.01 and values[-1] < 1.01 else "an intensity image"
+    raise InputError(
+        f"{name}: this looks like {kind}, not a mask or label image: it has {values.size:,} "
+        f"non-zero value(s), and runs {span}. Set `threshold` to mesh the voxels above a value"
+    )
+
+
+def _coherence(labels: np.ndarray) -> float:
+    """The median, over labels, of the share of a voxel's neighbours that have its label."""
+    every, matching = [], []
+    for axis in range(labels.ndim):
+        rows = np.moveaxis(labels, axis, 0)
+        inside = rows[1:] != 0
+        every.append(rows[1:][inside])
+        matching.append(every[-1] == rows[:-1][inside])
+    _, label, count = np.unique(np.concatenate(every), return_inverse=True, return_counts=True)
+    return float(np.median(np.bincount(label, np.concatenate(matching)) / count))
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """Labels, and the affine that takes their indices to the world."""
+
+    labels: np.ndarray
+    affine: np.ndarray
+
+    @classmethod
+    def cropped(cls, labels: np.ndarray, affine: np.ndarray, name: str) -> Self:
+        """Check the input, and keep the box that holds its non-zero voxels."""
+        labels, affine = np.asarray(labels), np.array(affine, dtype=float)
+        dim = labels.ndim
+        if dim not in (2, 3) or not is_whole(labels):
+            raise InputError(f"{name}: labels must be a 2D or 3D array of whole numbers")
+        if affine.shape != (dim + 1, dim + 1):
+            raise InputError(f"{name}: {dim}D labels need a {dim + 1} x {dim + 1} affine")
+        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:dim, :dim]) < dim:
+            raise InputError(f"{name}: the affine is singular, so voxels have no place in space")
+        if not labels.any():
+            raise InputError(f"{name}: the mask is empty: every voxel is 0")
+        (box,) = ndimage.find_objects((labels != 0).view(np.uint8))
+        affine[:dim, dim] += affine[:dim, :dim] @ [side.start for side in box]
+        return cls(labels[box].astype(np.int32), affine)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:-1, :-1], axis=0)
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:-1, :-1])))
+
+    @property
+    def volume(self) -> float:
+        return self.voxel_volume * int(np.count_nonzero(self.labels))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        sides = [(-0.5, count - 0.5) for count in self.labels.shape]
+        corners = self.to_world(np.array(list(itertools.product(*sides))))
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def to_world(self, indices: np.ndarray) -> np.ndarray:
+        return indices @ self.affine[:-1, :-1].T + self.affine[:-1, -1]
+
+    def majority(self, mesh: MeshArrays) -> np.ndarray | None:
+        """The commonest non-zero label in each cell, or None if there is only one label."""
+        inside = self.labels != 0
+        if np.ptp(self.labels[inside]) == 0:
+            return None
+        indices = (mesh.points - self.affine[:-1, -1]) @ np.linalg.inv(self.affine[:-1, :-1]).T
+        weights = _sample_weights(self.labels.ndim)
+        chunks = np.array_split(mesh.cells, len(mesh.cells) // 20_000 + 1)
+        tags = np.concatenate([self._vote(weights @ indices[cells]) for cells in chunks])
+        # Smoothing bridges narrow gaps, so a few cells hold no labelled voxel.
+        if (empty := tags == 0).any():
+            rim = inside & ~ndimage.binary_erosion(inside)
+            centres = mesh.points[mesh.cells[empty]].mean(axis=1)
+            _, nearest = KDTree(self.to_world(np.argwhere(rim))).query(centres)
+            tags[empty] = self.labels[rim][nearest]
+        return tags
+
+    def _vote(self, samples: np.ndarray) -> np.ndarray:
+        found = ndimage.map_coordinates(self.labels, samples.T, order=0, mode="grid-constant").T
+        votes = (found[:, :, None] == found[:, None, :]).sum(axis=2) * (found != 0)
+        return found[np.arange(len(found)), votes.argmax(axis=1)]
+
+
+def _sample_weights(dim: int) -> np.ndarray:
+    """Barycentric coordinates of a lattice of points spread evenly through a simplex."""
+    steps = {2: 6, 3: 4}[dim]
+    lattice = [p for p in itertools.product(range(steps + 1), repeat=dim + 1) if sum(p) == steps]
+    return (np.array(lattice) + 0.5) / (steps + (dim + 1) / 2)

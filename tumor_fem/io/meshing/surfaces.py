@@ -1,0 +1,97 @@
+"""Check that a triangle surface is closed, and turn its faces out of the volume it encloses."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_checks import row_keys
+from tumor_fem.io.mesh_files import read_surface
+from tumor_fem.io.meshing.boundary import Boundary, connected_rows
+
+
+def closed_surface(path: Path, notes: list[str]) -> Boundary:
+    """Read a surface. A shell inside another bounds a cavity, whichever way it faces."""
+    points, triangles = read_surface(path, notes)
+    surface = _welded(points, triangles, path)
+    edges = surface.facets[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    keys = row_keys(np.sort(edges, axis=1))
+    _, edge, uses = np.unique(keys, return_inverse=True, return_counts=True)
+    if count := np.count_nonzero(uses % 2):
+        raise InputError(
+            f"{path}: the surface is not closed: it has {count:,} open edge(s); "
+            "fill its holes, or mesh a mask of the same region"
+        )
+    surface, shell = _consistent(surface, edges, edge, uses, path)
+    volumes = np.bincount(shell, surface.cones)
+    cavity = _depths(surface, shell, volumes) % 2 == 1
+    surface = _flipped(surface, ((volumes < 0) != cavity)[shell])
+    if not surface.volume > 1e-9 * np.ptp(surface.points, axis=0).max() ** 3:
+        raise InputError(f"{path}: the surface encloses no volume")
+    return surface
+
+
+def _welded(points: np.ndarray, triangles: np.ndarray, path: Path) -> Boundary:
+    """Merge the copies of a point, which STL stores for every triangle; drop repeated faces."""
+    if triangles.size == 0:
+        raise InputError(f"{path}: the file has no triangles")
+    if triangles.min() < 0 or triangles.max() >= len(points):
+        raise InputError(f"{path}: some triangles refer to points that do not exist")
+    if not np.isfinite(points[triangles]).all():
+        raise InputError(f"{path}: some points have NaN or infinite coordinates")
+    surface = Boundary(points, triangles).subset(np.arange(len(triangles)))
+    tolerance = 1e-9 * np.ptp(surface.points, axis=0).max() or 1.0
+    boxes = np.rint((surface.points - surface.points[0]) / tolerance).astype(np.int64)
+    _, first, number = np.unique(boxes, axis=0, return_index=True, return_inverse=True)
+    triangles = number.ravel()[surface.facets]
+    ordered = np.sort(triangles, axis=1)
+    keep = np.sort(np.unique(row_keys(ordered), return_index=True)[1])
+    keep = keep[np.diff(ordered[keep]).all(axis=1)]
+    if keep.size == 0:
+        raise InputError(f"{path}: every triangle has zero area")
+    return Boundary(surface.points[first], triangles).subset(keep)
+
+
+def _consistent(
+    surface: Boundary, edges: np.ndarray, edge: np.ndarray, uses: np.ndarray, path: Path
+) -> tuple[Boundary, np.ndarray]:
+    """Make neighbours face the same way, and number the shells that they form."""
+    count = len(surface.facets)
+    order = np.argsort(edge, kind="stable")
+    left, right = order[uses[edge[order]] == 2].reshape(-1, 2).T
+    clash = edges[left, 0] == edges[right, 0]
+    # Node 2t is triangle t as it is, and 2t + 1 the same flipped. Linked nodes agree.
+    links = np.column_stack([2 * (left // 3), 2 * (right // 3) + clash])
+    nodes = np.arange(2 * count)
+    group = connected_rows(np.vstack([np.column_stack([nodes, nodes]), links, links ^ 1]))
+    kept, flipped = group[: 2 * count].reshape(-1, 2).T
+    if (kept == flipped).any():
+        raise InputError(f"{path}: the surface is one-sided, so it has no inside")
+    shell = np.unique(np.minimum(kept, flipped), return_inverse=True)[1]
+    return _flipped(surface, flipped < kept), shell
+
+
+def _flipped(surface: Boundary, flip: np.ndarray) -> Boundary:
+    facets = np.where(flip[:, None], surface.facets[:, ::-1], surface.facets)
+    return Boundary(surface.points, facets)
+
+
+def _depths(surface: Boundary, shell: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    """How many other shells enclose each shell."""
+    order = np.argsort(shell, kind="stable")
+    shells = np.split(surface.points[surface.facets[order]], np.cumsum(np.bincount(shell))[:-1])
+    low = np.array([corners.min(axis=(0, 1)) for corners in shells])
+    high = np.array([corners.max(axis=(0, 1)) for corners in shells])
+    depths = np.zeros(len(shells), dtype=int)
+    for i, corners in enumerate(shells):
+        boxed = ((low <= low[i]) & (high >= high[i])).all(axis=1)
+        for j in np.flatnonzero(boxed & (np.abs(volumes) > abs(volumes[i]))):
+            depths[i] += abs(_winding_number(shells[j] - corners[0].mean(axis=0))) > 0.5
+    return depths
+
+
+def _winding_number(corners: np.ndarray) -> float:
+    """How often triangles wrap the origin, from their solid angles."""
+    rays = corners / np.linalg.norm(corners, axis=2, keepdims=True).clip(min=1e-300)
+    cosines = (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2))
+    return float(np.arctan2(np.linalg.det(rays), 1 + cosines).sum() / (2 * np.pi))

@@ -1,0 +1,83 @@
+"""The script that calls the meshers: it reads `job.npz` in a folder and writes `mesh.npz`.
+
+Lengths are in units of the coarse edge length. It imports nothing from the package, which would
+start MPI.
+"""
+
+import os
+import sys
+
+import numpy as np
+
+Job = dict[str, np.ndarray]
+
+# Later passes of fTetWild's optimiser cost as much as the first ones and gain little.
+PASSES = 8
+
+
+def tetrahedra(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    import pytetwild
+
+    return pytetwild.tetrahedralize(
+        job["points"],
+        job["facets"].astype(np.int32),
+        edge_length_abs=1.0,
+        epsilon=float(job["envelope"] / np.linalg.norm(np.ptp(job["points"], axis=0))),
+        num_threads=1,
+        num_opt_iter=PASSES,
+        bg_vertices=job.get("size_points"),
+        bg_tets=job.get("size_cells"),
+        bg_values=job.get("sizes"),
+    )
+
+
+def triangles(job: Job) -> tuple[np.ndarray, np.ndarray]:
+    import gmsh
+    from skimage.measure import points_in_poly
+
+    gmsh.initialize(readConfigFiles=False)
+    geo, points, facets = gmsh.model.geo, job["points"], job["facets"]
+    corners = [geo.addPoint(x, y, 0) for x, y in points]
+    lines = np.array([geo.addLine(corners[a], corners[b]) for a, b in facets])
+    for line in lines:
+        geo.mesh.setTransfiniteCurve(line, 2)
+    members = [job["shells"] == shell for shell in np.unique(job["shells"])]
+    loops = [geo.addCurveLoop(lines[member].tolist()) for member in members]
+    rings = [points[facets[member, 0]] for member in members]
+    starts = np.array([ring[0] for ring in rings])
+    contains = np.array([points_in_poly(starts, ring) for ring in rings])
+    np.fill_diagonal(contains, False)
+    depth = contains.sum(axis=0)
+    for outer in np.flatnonzero(depth % 2 == 0):
+        holes = np.flatnonzero(contains[outer] & (depth == depth[outer] + 1))
+        geo.addPlaneSurface([loops[i] for i in (outer, *holes)])
+    geo.synchronize()
+
+    if "sizes" in job:
+        x, y = job["size_points"].T
+        data = np.hstack([v[job["size_cells"]] for v in (x, y, 0 * x, job["sizes"])])
+        view = gmsh.view.add("sizes")
+        gmsh.view.addListData(view, "ST", len(data), data.ravel())
+        field = gmsh.model.mesh.field.add("PostView")
+        gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
+        gmsh.model.mesh.field.setAsBackgroundMesh(field)
+    options = {"MeshSizeMax": 1, "MeshSizeExtendFromBoundary": 0, "Algorithm": 6, "Smoothing": 3}
+    for key, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{key}", value)
+    gmsh.model.mesh.generate(2)
+
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    cells = np.searchsorted(tags[order], gmsh.model.mesh.getElementsByType(2)[1])
+    return coordinates.reshape(-1, 3)[order, :2], cells.reshape(-1, 3)
+
+
+def main(folder: str) -> None:
+    os.chdir(folder)
+    job = dict(np.load("job.npz"))
+    points, cells = tetrahedra(job) if job["points"].shape[1] == 3 else triangles(job)
+    np.savez("mesh.npz", points=points, cells=cells)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
