@@ -13,10 +13,13 @@ from matplotlib.image import imread
 
 from tumor_fem.io.images import Image
 from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.io.meshes import box_mesh
 from tumor_fem.io.results import Gathered
 from tumor_fem.report import scene
 from tumor_fem.report.html import write_forecast_pages, write_result_pages
+from tumor_fem.report.pictures import draw_comparison
 from tumor_fem.report.sections import Section, focus_of
+from tumor_fem.space import space_of
 
 HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90
 
@@ -171,7 +174,7 @@ def test_forecast_gives_scores_and_maps(pages):
     text = words(pages / "forecast.html")
     assert "forecast 0.912 35 −5.4% 8.0% no change 0.500 10 −73.0% –" in text
     assert "[day 120 (2024-05-31)] [standard deviation] [probability above 0.3]" in text
-    assert "[scan − forecast]" in text
+    assert "[scan − forecast]" in text and "in doubt. Bands" in text
     assert text.index("Warnings") < text.index("Dice") < text.index("Length over time")
 
 
@@ -244,6 +247,15 @@ def test_without_opengl_the_report_keeps_its_slices(tmp_path, monkeypatch):
     assert "The 3D view could not be rendered" in text and "over the scan" not in text
     assert all(f"[μ, {axis} = " in text for axis in "xyz")
     assert "PATH" in seen.read_text() and "PMI_RANK" not in seen.read_text()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_comparison_has_a_panel_for_the_truth_and_each_estimate(tmp_path, dim):
+    space = space_of(box_mesh([[0, 1]] * dim, [3] * dim))
+    estimate = {"mu": space.function(1 + space.points[:, 0])}
+    draw_comparison(tmp_path / "new" / "c.png", {"mu": "1 + x"}, {"$a_{$": estimate})
+    truth, estimated = np.hsplit(imread(tmp_path / "new" / "c.png")[40:], 2)
+    assert truth.std() > 0.05 and np.abs(truth - estimated).mean() < 1e-3
 
 
 def test_the_3d_view_shows_both_surfaces():

@@ -73,7 +73,7 @@ def density_rows(forecast: Gathered, sections: Sequence[Section]) -> list[Row]:
         panels = [Panel(when, density, own, fades=True, std=stds.get(j), outline=outline)]
         if j in stds:
             scale = from_zero(*stds.values())
-            panels.append(Panel("standard deviation", stds[j], scale, "magma", fades=True))
+            panels.append(Panel("standard deviation", stds[j], scale, "copper", fades=True))
         if (chance := arrays.get(f"probability_{j}")) is not None:
             title = f"probability above {number(level)}"
             panels.append(Panel(title, chance, (0, 1), "cividis", fades=True, outline=outline))
@@ -81,12 +81,17 @@ def density_rows(forecast: Gathered, sections: Sequence[Section]) -> list[Row]:
             rows.append(Row("" if k else f"Forecast: {when}", "", [draw(cut, p) for p in panels]))
         if held and j in tested:
             caption = f"The fit never saw {held.get('source') or 'this scan'}."
-            tiles = _held_out(section, arrays["held_out"], density, level)
-            rows.append(Row(f"Held-out scan: {when}", caption, tiles))
+            panels = _held_out(section, arrays["held_out"], density, level)
+            # A scan without an L² error, such as a segmentation, is no density to subtract from.
+            score = (held.get("scores") or {}).get("forecast") or {}
+            compared = panels if is_number(score.get("l2_error")) else panels[:1]
+            rows.append(
+                Row(f"Held-out scan: {when}", caption, [draw(section, p) for p in compared])
+            )
     return rows
 
 
-def _held_out(section: Section, data: np.ndarray, density: np.ndarray, level: float) -> list[Tile]:
+def _held_out(section: Section, data: np.ndarray, density: np.ndarray, level: float) -> list[Panel]:
     limits = value_range(section.visible(data), section.visible(density))
     if section.dim == 1:
         first = Panel("held-out scan (dots) and forecast", density, limits, measured=data)
@@ -94,4 +99,4 @@ def _held_out(section: Section, data: np.ndarray, density: np.ndarray, level: fl
         first = Panel("scan, forecast's edge", data, limits, fades=True, outline=(density, level))
     size = max(map(abs, value_range(section.visible(data - density))))
     second = Panel("scan − forecast", data - density, (-size, size), "RdBu_r", fades=True)
-    return [draw(section, first), draw(section, second)]
+    return [first, second]

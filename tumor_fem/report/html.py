@@ -76,7 +76,8 @@ def _scene(result: Gathered, fit: tuple[np.ndarray, float] | None) -> Row | None
         surfaces.append((field, level, colour, opacity))
         parts.append(f"{word} is where {name} equals {number(level, '.3g')}, half its peak")
     tile = render_scene(result.mesh, surfaces, "3D view of the tumour in the mesh")
-    return tile and Row("3D view", f"Grey is the mesh's surface; {'; '.join(parts)}.", [tile])
+    caption = f"Grey is the mesh's surface; {'; '.join(parts)}."
+    return Row("3D view", caption, [tile]) if tile else None
 
 
 def _observation_table(summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -113,12 +114,8 @@ def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
-    environment.filters["number"] = lambda value, form=".4g": number(
-        None if isinstance(value, jinja2.Undefined) else value, form
-    )
+    environment.filters["number"] = number
     return environment
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, PowerNorm
 
 from tumor_fem.report.sections import Limits, Section, value_range
 from tumor_fem.report.tiles import Tile, finish, new_axes
@@ -21,6 +21,7 @@ class Panel:
 
     Attributes:
         fades: over a scan, values near zero let it show through.
+        power: above 1, more of the colours go to the top of the range.
         std: in 1D, a band of two standard deviations is drawn.
         measured: in 1D, these values are drawn as dots beside the curve.
         outline: a field and a level, whose contour is drawn on maps.
@@ -31,6 +32,7 @@ class Panel:
     limits: Limits | None = None
     colours: str = "viridis"
     fades: bool = False
+    power: float = 1.0
     std: np.ndarray | None = None
     measured: np.ndarray | None = None
     outline: tuple[np.ndarray, float] | None = None
@@ -74,13 +76,16 @@ def _curve(axes: Axes, section: Section, panel: Panel) -> None:
 
 def _map(axes: Axes, section: Section, panel: Panel) -> None:
     low, high = panel.limits or value_range(section.visible(panel.values))
-    scale = ScalarMappable(Normalize(low, high), colormaps[panel.colours])
+    norm = Normalize(low, high) if panel.power == 1 else PowerNorm(panel.power, low, high)
+    scale = ScalarMappable(norm, colormaps[panel.colours])
     image = section.raster(panel.values)
     colours = scale.to_rgba(image)[:, :, :3]
-    opacity, behind = np.isfinite(image).astype(float), np.full(image.shape, 0.85)
+    opacity, behind = np.isfinite(image).astype(float), np.full(image.shape, 0.75)
     if section.backdrop is not None:
-        behind, size = section.backdrop, np.abs(np.nan_to_num(image)) / max(abs(low), abs(high))
-        opacity *= 0.85 * np.minimum(size / 0.25, 1) if panel.fades else 0.7
+        # Dimmed, so that white matter is not taken for the pale end of a colour scale.
+        behind = 0.75 * section.backdrop
+        size = np.abs(np.nan_to_num(image)) / max(abs(low), abs(high))
+        opacity *= 0.85 * np.minimum(size / 0.25, 1) if panel.fades else 0.75
     mixed = colours * opacity[:, :, None] + (behind * (1 - opacity))[:, :, None]
     extent = (section.low[0], section.high[0], section.low[1], section.high[1])
     pixels = (255 * mixed).astype(np.uint8).transpose(1, 0, 2)
@@ -96,6 +101,8 @@ def _map(axes: Axes, section: Section, panel: Panel) -> None:
     bar = axes.figure.colorbar(scale, cax=axes.figure.add_axes((0.81, 0.18, 0.03, 0.64)))
     bar.ax.tick_params(labelsize=8, length=2)
     bar.ax.locator_params(nbins=5)
+    if panel.power != 1:
+        bar.set_ticks(norm.inverse(np.linspace(0, 1, 5)).round(2))
     bar.formatter.set_powerlimits((-3, 4))
     bar.formatter.set_useOffset(False)
     bar.ax.yaxis.get_offset_text().set(fontsize=8, horizontalalignment="left")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from tumor_fem.inverse.auto.diagnostics import CONFOUNDED
 from tumor_fem.io.results import Gathered
 from tumor_fem.report.panels import BLUE, Panel, draw, draw_across
 from tumor_fem.report.sections import Section, value_range
@@ -29,8 +30,8 @@ _INFORMED = (
     "field, and below 0.5 it is mostly the prior's guess."
 )
 _CONFOUNDING = (
-    "This is the squared correlation between the effects of μ and of ξ on the data: close to 1, "
-    "raising one looks like raising the other, and only μ − ξρ is well determined."
+    "This is the squared correlation between the effects of μ and of ξ on the data: above "
+    f"{CONFOUNDED}, a change in one can be undone by the other, and only μ − ξρ is well determined."
 )
 
 
@@ -71,7 +72,7 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
     titles = {n: SYMBOLS[n] + (" (known)" if n in known else "") for n in names}
     estimates = [panel(titles[n], arrays[n], fades=n == "rho0", std=stds.get(n)) for n in names]
     spreads = [
-        panel(f"standard deviation of {SYMBOLS[n]}", std, colours="magma", limits=from_zero(std))
+        panel(f"standard deviation of {SYMBOLS[n]}", std, colours="copper", limits=from_zero(std))
         for n, std in stds.items()
     ]
     informed = [
@@ -80,7 +81,7 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
         if f"{n}_informed" in arrays
     ]
     confounding = [
-        panel("confounding of μ and ξ", values, limits=(0, 1), colours="cividis_r")
+        panel("confounding of μ and ξ", values, limits=(0, 1), colours="cividis_r", power=6)
         for name, values in arrays.items()
         if name == "confounding"
     ]

@@ -2,6 +2,7 @@
 
 import math
 from datetime import datetime, timedelta
+from numbers import Real
 from typing import Any
 
 SYMBOLS = {"mu": "μ", "xi": "ξ", "rho0": "ρ₀", "diffusion": "diffusivity"}
@@ -9,12 +10,16 @@ MISSING = "–"
 
 
 def is_number(value: Any) -> bool:
-    return value is not None and not isinstance(value, str) and math.isfinite(value)
+    return isinstance(value, Real) and math.isfinite(value)
 
 
-def number(value: Any, form: str = ".4g") -> str:
+def number(value: Any, form: str = "") -> str:
     """A number, or a dash for one that is absent or not finite."""
-    return format(value, form).replace("-", "−") if is_number(value) else MISSING
+    if not is_number(value):
+        return MISSING
+    # Volumes in cubic millimetres would otherwise need an exponent.
+    usual = ",.0f" if 1e3 <= abs(value) < 1e9 else ".4g"
+    return format(value, form or usual).replace("-", "−")
 
 
 def date_of(time: float, origin: str) -> str:
