@@ -1,6 +1,9 @@
 """Read triangle surfaces. As with meshes, `mesh_files` adds the name of the file to errors."""
 
 import re
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,6 +13,23 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_blocks import Block, RawMesh
 
 _FREESURFER_MAGIC = b"\xff\xff\xfe"
+_VTK_SCRIPT = """
+import os, sys
+import numpy as np
+from vtkmodules import vtkFiltersCore, vtkIOGeometry, vtkIOPLY
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+kind, source, target = sys.argv[1:]
+reader = getattr(vtkIOPLY if kind == "PLY" else vtkIOGeometry, f"vtk{kind}Reader")()
+reader.SetFileName(source)
+reader.AddObserver("ErrorEvent", lambda *_: os._exit(1))
+triangles = vtkFiltersCore.vtkTriangleFilter()
+triangles.SetInputConnection(reader.GetOutputPort())
+triangles.Update()
+surface = triangles.GetOutput()
+points, faces = surface.GetPoints().GetData(), surface.GetPolys().GetConnectivityArray()
+np.savez(target, points=vtk_to_numpy(points), faces=vtk_to_numpy(faces))
+"""
 
 
 def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
@@ -29,18 +49,17 @@ def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
 
 
 def _read_with_vtk(path: Path) -> RawMesh:
-    import pyvista
-
-    # VTK reports a damaged file only in its log, and returns whatever it had read by then.
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
-        surface = pyvista.read(path, force_ext=path.suffix.lower())
-    if log.error_events:
-        raise ValueError(re.sub(r"\(0x\w+\)", "", log.error_events[0].alert))
-    if surface.n_cells == 0:
-        raise ValueError("no faces were found")
-    if not surface.is_all_triangles:
-        surface = surface.triangulate(pass_verts=False, pass_lines=False)
-    return _triangles(surface.points, surface.regular_faces)
+    """Read in a child process, because these VTK readers crash on some damaged files."""
+    with tempfile.TemporaryDirectory() as folder:
+        arrays = Path(folder, "surface.npz")
+        command = [sys.executable, "-P", "-c", _VTK_SCRIPT, path.suffix[1:].upper(), path, arrays]
+        done = subprocess.run(
+            list(map(str, command)), stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if done.returncode:
+            raise ValueError("VTK's reader gave up")
+        with np.load(arrays) as surface:
+            return _triangles(surface["points"], surface["faces"])
 
 
 def _read_off(path: Path) -> RawMesh:

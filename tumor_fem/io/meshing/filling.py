@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,11 +14,15 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_checks import MeshArrays, cell_determinants, check_mesh
 from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 from tumor_fem.io.meshing.polygons import polygons
-from tumor_fem.io.meshing.sizing import SizeField
+from tumor_fem.io.meshing.sizing import SizeField, background
 
 VOLUME_TOLERANCE = 0.025
 # How far the boundary may move at each attempt, relative to the first.
 ATTEMPTS = (1.0, 0.5, 0.25)
+# fTetWild meshes the whole bounding box. If the domain fills less than this share of it, the cells
+# outside, which are thrown away, may grow to OUTSIDE_SIZE times the coarse size.
+SPARSE = 0.2
+OUTSIDE_SIZE = 4.0
 
 
 def fill(boundary: Boundary, sizes: SizeField, name: str, notes: list[str]) -> MeshArrays:
@@ -39,27 +44,42 @@ def _attempt(boundary: Boundary, sizes: SizeField, slack: float, name: str) -> M
     origin, unit = boundary.bounds.mean(axis=0), sizes.coarse
     # A wide envelope lets fTetWild drop small facets; a thin domain needs a narrow one.
     envelope = slack * min(0.15 * unit, 0.5 * sizes.fine, 0.2 * boundary.volume / boundary.area)
+    sparse = boundary.volume < SPARSE * np.ptp(boundary.bounds, axis=0).prod()
     if boundary.points.shape[1] == 2:
-        boundary = polygons(boundary, sizes, slack, name)
+        boundary, sparse = polygons(boundary, sizes, slack, name), False
     job = {
         "points": (boundary.points - origin) / unit,
         "facets": boundary.facets,
         "shells": boundary.shells(),
         "envelope": envelope / unit,
+        "largest": OUTSIDE_SIZE if sparse else 1.0,
     }
-    if sizes.tumour is not None:
-        points, cells = sizes.background(boundary.bounds)
+    if sparse or sizes.tumour is not None:
+        wanted = _growing_outside(boundary, sizes) if sparse else sizes
+        points, cells = background(wanted, boundary.bounds)
         job["size_points"], job["size_cells"] = (points - origin) / unit, cells
-        job["sizes"] = sizes(points) / unit
+        job["sizes"] = wanted(points) / unit
     points, cells = _run_worker(job, name)
     return check_mesh(origin + unit * points, cells, None, name)
+
+
+def _growing_outside(boundary: Boundary, sizes: SizeField) -> Callable[[np.ndarray], np.ndarray]:
+    import pyvista
+
+    surface = pyvista.PolyData.from_regular_faces(boundary.points, boundary.facets)
+
+    def wanted(points: np.ndarray) -> np.ndarray:
+        distance = pyvista.PolyData(points).compute_implicit_distance(surface)["implicit_distance"]
+        return np.clip(np.array(distance), sizes(points), OUTSIDE_SIZE * sizes.coarse)
+
+    return wanted
 
 
 def _run_worker(job: dict, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Mesh in a process of its own.
 
-    The meshers print, write into the working folder, set signal handlers, keep random state
-    between calls, cannot be interrupted, and may crash. None of that reaches the caller.
+    The meshers print, write into the working folder, set signal handlers, need their seed
+    fixed, cannot be interrupted, and may crash. None of that reaches the caller.
     """
     worker = Path(__file__).with_name("worker.py")
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}

@@ -1,6 +1,7 @@
 """A smooth boundary around voxels: the level of the blurred mask that keeps their volume."""
 
 import math
+import warnings
 
 import numpy as np
 from scipy import ndimage
@@ -91,7 +92,8 @@ def _contour(field: np.ndarray, level: float, grid: np.ndarray) -> Boundary:
     from skimage import measure
 
     if field.ndim == 3:
-        points, facets, _, _ = measure.marching_cubes(field, level)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            points, facets, _, _ = measure.marching_cubes(field, level)
     else:
         curves = from_loops([loop[:-1] for loop in measure.find_contours(field, level)])
         points, facets = curves.points, curves.facets

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from tumor_fem.limits import MAX_CELLS, check_memory
 GROWTH = 0.4
 # By dimension. The last three are measured, with volumes in units of edge length ** dimension.
 DEFAULT_VERTICES = {2: 4_000, 3: 8_000}
-VERTEX_VOLUME = {2: 0.8, 3: 0.6}
+VERTEX_VOLUME = {2: 0.8, 3: 0.4}
 CELL_VOLUME = {2: 0.42, 3: 0.12}
 BYTES_PER_CELL = {2: 1_000, 3: 3_000}
 
@@ -50,24 +51,27 @@ class SizeField:
         distance, _ = self.tumour.query(points, distance_upper_bound=reach)
         return np.clip(self.fine + GROWTH * (distance - self.margin), self.fine, self.coarse)
 
-    def background(self, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points and simplices that cover `bounds`, dense enough to interpolate the field."""
-        corners = np.array(list(itertools.product((-1.0, 1.0), repeat=bounds.shape[1])))
-        width = 1.2 * np.ptp(bounds, axis=0).max()
-        centres = bounds.mean(axis=0)[None]
-        points = [centres + width * corners]
-        # Points on a lattice would give flat Delaunay cells.
-        jitter = np.random.default_rng(0)
-        while len(centres):
-            split = width > 1.5 * self(centres)
-            leaves = centres[~split]
-            points.append(leaves + 0.1 * width * jitter.uniform(-1, 1, leaves.shape))
-            centres = (centres[split, None] + width / 4 * corners).reshape(-1, bounds.shape[1])
-            width /= 2
-            near = (centres > bounds[0] - 2 * width) & (centres < bounds[1] + 2 * width)
-            centres = centres[near.all(axis=1)]
-        triangulation = Delaunay(np.concatenate(points))
-        return triangulation.points, triangulation.simplices
+
+def background(
+    sizes: Callable[[np.ndarray], np.ndarray], bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points and simplices that cover `bounds`, dense enough to interpolate `sizes`."""
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=bounds.shape[1])))
+    width = 1.2 * np.ptp(bounds, axis=0).max()
+    centres = bounds.mean(axis=0)[None]
+    points = [centres + width * corners]
+    # Points on a lattice would give flat Delaunay cells.
+    jitter = np.random.default_rng(0)
+    while len(centres):
+        split = width > 1.5 * sizes(centres)
+        leaves = centres[~split]
+        points.append(leaves + 0.1 * width * jitter.uniform(-1, 1, leaves.shape))
+        centres = (centres[split, None] + width / 4 * corners).reshape(-1, bounds.shape[1])
+        width /= 2
+        near = (centres > bounds[0] - 2 * width) & (centres < bounds[1] + 2 * width)
+        centres = centres[near.all(axis=1)]
+    triangulation = Delaunay(np.concatenate(points))
+    return triangulation.points, triangulation.simplices
 
 
 def size_field(

@@ -22,6 +22,11 @@ def closed_surface(path: Path, notes: list[str]) -> Boundary:
             f"{path}: the surface is not closed: it has {count:,} open edge(s); "
             "fill its holes, or mesh a mask of the same region"
         )
+    if count := np.count_nonzero(uses > 2):
+        notes.append(
+            f"the surface touches itself at {count:,} edge(s), which some programs count as open "
+            "edges; it has no holes, so it was filled"
+        )
     surface, shell = _consistent(surface, edges, edge, uses, path)
     volumes = np.bincount(shell, surface.cones)
     cavity = _depths(surface, shell, volumes) % 2 == 1
