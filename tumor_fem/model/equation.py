@@ -1,6 +1,9 @@
-"""The model:  ∂ₜρ = ∇·(γ(ρ, x) ∇ρ) ± ρ(μ − ξρ),  with ρ = b(x, t) or no flux on the boundary."""
+"""The model:  ∂ₜρ = ∇·(γ(ρ, x) A ∇ρ) ± ρ(μ − ξρ) − k(x, t) ρ.
 
-from collections.abc import Callable, Mapping
+k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is no flux.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -13,6 +16,8 @@ from ufl.core.expr import Expr
 from tumor_fem.errors import InputError
 from tumor_fem.model.fields import formula_in_space, vertex_values
 from tumor_fem.model.terms import Flux, Source, Term
+from tumor_fem.model.treatment import Treatment
+from tumor_fem.parallel import largest
 from tumor_fem.space import space_of
 
 SIGNS = {"growth": 1, "decay": -1}
@@ -34,6 +39,9 @@ class Model:
         boundary: "no-flux", or b as a number, a formula in x, y, z, t, or a callable of (x, t)
             that returns UFL.
         tissues: tags on the cells.
+        exponent: κ in the degenerate law γ = diffusion · ρ^κ.
+        tensor: a matrix-valued function A that makes the flux −γ A ∇ρ, as from DTI.
+        treatments: radiotherapy and chemotherapy.
         extra_terms: a callable of (rho, v, x, t) that returns a form to add to the residual.
     """
 
@@ -42,11 +50,18 @@ class Model:
     diffusion: float | str | fem.Function | Mapping[int, float] | Callable[..., Expr] = 1.0
     boundary: float | str | Callable[..., Expr] = "no-flux"
     tissues: MeshTags | None = None
+    exponent: float = 0.0
+    tensor: fem.Function | None = None
+    treatments: Sequence[Treatment] = ()
     extra_terms: Callable[..., ufl.Form] | None = None
 
     def __post_init__(self) -> None:
         if self.reaction not in SIGNS:
             raise InputError(f'reaction must be "growth" or "decay", not {self.reaction!r}')
+        if not 0 <= self.exponent < np.inf:
+            raise InputError(f"the exponent must be 0 or more, not {self.exponent}")
+        if self.tensor is not None and self.tensor.ufl_shape != (self.mesh.topology.dim,) * 2:
+            raise InputError("the tensor must have a row and a column for each axis of the mesh")
 
 
 class Equation:
@@ -62,24 +77,34 @@ class Equation:
         self._x = ufl.SpatialCoordinate(model.mesh)
 
         mu, xi, diffusion = self.coefficients.values()
-        self.known_diffusion, law = self._split_diffusion()
+        density = ufl.max_value(rho, _LEAST_DENSITY)
+        self.known_diffusion, law = self._split_diffusion(density)
         diffusion.x.array[:] = self.known_diffusion
-        self.gamma = diffusion * law
+        self.gamma = diffusion * law * density**model.exponent
         self.terms: list[Term] = [
-            Flux(self.gamma),
+            Flux(self.gamma, model.tensor),
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
             Source(SIGNS[model.reaction] * rho * (mu - xi * abs(rho))),
         ]
+        self._levels = [fem.Constant(model.mesh, 0.0) for _ in model.treatments]
+        #: Times at which a term jumps, so that steps must land on them.
+        self.breaks: list[float] = []
+        for treatment, level in zip(model.treatments, self._levels, strict=True):
+            share = vertex_values(treatment.dose_map, space, "dose_map", model.tissues)
+            self.terms.append(Source(-treatment.kill_rate(level * space.function(share)) * rho))
+            self.breaks += treatment.breaks(largest(space.comm, share))
         if model.extra_terms is not None:
             self.terms.append(model.extra_terms(rho, self.test, self._x, self.time))
         self.boundary_value = self._boundary_value()
 
     def set_time(self, time: float) -> None:
         self.time.value = time
+        for treatment, level in zip(self.model.treatments, self._levels, strict=True):
+            level.value = treatment.level(time)
 
-    def _split_diffusion(self) -> tuple[np.ndarray, Expr]:
+    def _split_diffusion(self, density: Expr) -> tuple[np.ndarray, Expr]:
         """γ as vertex values, which an inversion may change, times a fixed law."""
-        given, density = self.model.diffusion, ufl.max_value(self.rho, _LEAST_DENSITY)
+        given = self.model.diffusion
         if isinstance(given, str):
             return np.ones(self.space.size), formula_in_space(given, self.space, rho=density)
         if callable(given) and not isinstance(given, fem.Function):

@@ -34,6 +34,18 @@ def cell_tags(space: Space, tissues: MeshTags) -> np.ndarray:
     return tags
 
 
+def cell_values(function: fem.Function) -> np.ndarray:
+    """A row of a piecewise-constant function's entries for each local cell."""
+    dofmap = function.function_space.dofmap
+    return function.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]]
+
+
+def set_cell_values(function: fem.Function, rows: np.ndarray) -> None:
+    """Set a piecewise-constant function on the owned cells."""
+    dofmap = function.function_space.dofmap
+    function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: len(rows), 0]] = rows
+
+
 def tissue_shares(space: Space, tissues: MeshTags | None, name: str) -> dict[int, np.ndarray]:
     """For each tissue, its share of the volume around each vertex. Collective."""
     if tissues is None:

@@ -19,6 +19,7 @@ _REBUILD_COST = 40
 _MOST_KEPT = {1: 16, 2: 8, 3: 3}
 # Derivatives need fewer digits than the state, whose error a line search would feel.
 _LINEAR_SLACK = 100
+_MOST_LAGGED_ITERATIONS = 300
 
 
 class _Kept:
@@ -68,6 +69,7 @@ class ImplicitSolver:
         self._rho = self.equation.rho.x.array
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
         self._tau = self._loaded_tau = 0.0
+        self._lagging = self._outrun = False
 
     def refresh(self) -> None:
         """Call after setting the equation's coefficients."""
@@ -84,22 +86,25 @@ class ImplicitSolver:
         """The stage's local state U, from w = `base`."""
         owned = self.space.owned
         self._base, self._outrun = base[:owned], False
-        # An extrapolated guess can overshoot at a sharp front; then start again from w.
-        for start, line_search in ((guess, False), (base, True)):
+        # At a sharp front an extrapolated guess can overshoot, and where γ is steep in ρ, as
+        # √ρ is, Newton's method can turn the wrong way. Then start again from w with γ lagged.
+        for start, lagging in ((guess, False), (base, True)):
+            self._lagging = lagging
             self.move_to(start, time, tau)
             if self.equation.boundary_value is not None:
                 self._rho[self.fixed] = self._boundary()
             self._x.array_w[:] = self._rho[:owned]
             weighted = self.space.mass * self._rho[:owned]
             size = np.sqrt(total(self.space.comm, weighted @ weighted))
-            failure = self._newton(self.solver.tolerance * size, line_search)
+            failure = self._newton(self.solver.tolerance * size)
+            self._lagging = False
             if failure is None:
                 return self.space.spread(self._x.array_r)
         if failure and total(self.space.comm, self._outrun):
             failure += "; the density blows up, or grows too fast for the time step"
         raise SolveError(f"the solve at time {time:.6g} failed: {failure}")
 
-    def _newton(self, tolerance: float, line_search: bool) -> str | None:
+    def _newton(self, tolerance: float) -> str | None:
         """Run SNES from the present state; the reason if it fails."""
         if not np.isfinite(tolerance):
             return "the density is not finite"
@@ -109,21 +114,25 @@ class ImplicitSolver:
         # With a nonlinear flux, digits beyond Newton's own error would be wasted.
         ksp.setTolerances(atol=0.5 * tolerance, rtol=1e-9 if self.operator.semilinear else 1e-4)
         ksp.setInitialGuessNonzero(False)
-        if line_search:
-            snes.getLineSearch().setType("bt")
+        if self._lagging:
+            snes.setTolerances(max_it=_MOST_LAGGED_ITERATIONS)
         snes.solve(None, self._x)
         self.solves += 1
         self.iterations += snes.getLinearSolveIterations()
         reason = snes.getConvergedReason()
         failure = None
-        if reason <= 0:
+        # A tiny step means convergence only if rounding, not a steep γ, is what keeps it tiny.
+        stuck = reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
+        if reason <= 0 or (
+            stuck and snes.getFunctionNorm() > 1e-5 * tolerance / self.solver.tolerance
+        ):
             failure = "Newton's method gave " + reason_name(PETSc.SNES.ConvergedReason, reason)
             if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
                 cause = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
                 failure += f" ({cause})"
         elif steps := snes.getIterationNumber():
             kept.count("newton", snes.getLinearSolveIterations() / steps)
-        if failure or line_search:
+        if failure or self._lagging:
             kept.wasted = np.inf
         return failure
 
@@ -175,8 +184,11 @@ class ImplicitSolver:
             diagonal[outrun], self._outrun = np.nan, True
         return diagonal
 
+    def _slope(self) -> Derivative:
+        return self.operator.lagged() if self._lagging else self.operator.derivative("rho")
+
     def _load_jacobian(self, transpose: bool = False) -> None:
-        derivative = self.operator.derivative("rho")
+        derivative = self._slope()
         semilinear = self.operator.semilinear
         if not (semilinear and abs(self._tau - self._loaded_tau) <= 1e-12 * self._tau):
             assert derivative.entries is not None
@@ -210,11 +222,10 @@ class ImplicitSolver:
     def _new_solver(self) -> _Kept:
         """Freeze the symmetric part of the present Jacobian as the preconditioner."""
         space, pattern = self.space, self.pattern
-        derivative = self.operator.derivative("rho")
+        derivative = self._slope()
         assert derivative.entries is not None
         entries = np.nan_to_num(derivative.entries) * (self._tau * self._coupled)
-        if not self.operator.semilinear:
-            entries = (entries + entries.take(pattern.mirror)) / 2
+        entries = (entries + entries.take(pattern.mirror)) / 2
         spreading = pattern.matrix(entries).diagonal()
         stiffness = total(space.comm, space.collect(spreading) / space.mass) / space.vertex_count
         options = step_options(space, stiffness, self.operator.semilinear, self.solver)
@@ -222,7 +233,10 @@ class ImplicitSolver:
         frozen = None
         if options["ksp_type"] != "preonly":
             # Right angles give entries that are zero but for rounding; they would only add fill.
-            chosen = np.flatnonzero(np.abs(entries) > 1e-12 * np.abs(spreading)[pattern.rows])
+            # The choice must be symmetric, or PETSc's nested dissection never returns.
+            sizes = np.abs(spreading) + space.mass_share
+            least = 1e-12 * (sizes[pattern.rows] + sizes[pattern.columns])
+            chosen = np.flatnonzero(np.abs(entries) > least)
             nodal = np.maximum(np.nan_to_num(self._diagonal(derivative)), -0.5 * space.mass)
             frozen = pattern.petsc_matrix(chosen)
             frozen.setValuesCOO(np.concatenate([entries[chosen], space.mass + nodal]))

@@ -126,17 +126,17 @@ class CellwiseFlux:
         del self._cell_matrices
         return from_gamma, from_rho
 
-    def _stiffness(self) -> np.ndarray:
+    def stiffness(self) -> np.ndarray:
         gamma = np.broadcast_to(self._gamma(), self._rho.shape)
         if not np.array_equal(gamma, self._last_gamma):
             self._last_gamma, self._entries = gamma.copy(), self._maps[0] @ gamma
         return self._entries
 
     def residual(self) -> np.ndarray:
-        return self._pattern.matrix(self._stiffness()) @ self._rho
+        return self._pattern.matrix(self.stiffness()) @ self._rho
 
     def derivative(self, name: str) -> Derivative:
-        direct = Derivative(entries=self._stiffness() if name == "rho" else None)
+        direct = Derivative(entries=self.stiffness() if name == "rho" else None)
         if name not in self._slopes:
             return direct
         slope = np.broadcast_to(self._slopes[name](), self._rho.shape)
@@ -216,6 +216,16 @@ class Operator:
         for other in others:
             first += other
         return first
+
+    def lagged(self) -> Derivative:
+        """∂R/∂ρ as if γ did not change with ρ."""
+        parts = (
+            Derivative(entries=part.stiffness())
+            if isinstance(part, CellwiseFlux)
+            else part.derivative("rho")
+            for part in self.parts
+        )
+        return sum(parts, Derivative())
 
     def derivative(self, name: str) -> Derivative:
         """∂R/∂name, where name is "rho" or a coefficient's."""

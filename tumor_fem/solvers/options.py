@@ -81,7 +81,7 @@ def linear_options(space: Space, stiffness: float, symmetric: bool = True) -> di
 def step_options(space: Space, stiffness: float, symmetric: bool, solver: Solver) -> dict[str, str]:
     """PETSc options for an implicit step."""
     given = solver.overrides(_STEP_OPTIONS)
-    chosen = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": "40"}
+    chosen = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": "20"}
     linear = linear_options(space, stiffness, symmetric)
     chosen |= {"ksp_type": linear["ksp_type"]} if "pc_type" in given else linear
     if "ksp_type" not in given:

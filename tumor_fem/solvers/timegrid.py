@@ -57,6 +57,7 @@ def choose_times(
     The error is estimated by halving the steps. A `time_step` in the solver's settings wins.
     """
     stops = list(stops)
+    stops += [time for time in sweeper.equation.breaks if time < max(stops)]
     if sweeper.solver.time_step is not None:
         return even_times(start, stops, sweeper.solver.time_step)
     landings = distinct_stops(start, stops)

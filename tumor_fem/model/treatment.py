@@ -1,0 +1,126 @@
+"""Treatments. Each kills cells at a rate that follows a schedule, and is one UFL expression."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from ufl.core.expr import Expr
+
+from tumor_fem.errors import InputError
+from tumor_fem.model.fields import FieldLike
+
+# A fraction of radiation lasts this share of the shortest gap in its schedule.
+_PULSE = 1e-3
+# One time step may lower the logarithm of the density by at most this during a fraction.
+_MOST_KILL = 0.12
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Doses at times. A scan at the time of a dose shows the tumour just before it.
+
+    Attributes:
+        doses: one for each time, or one for all.
+    """
+
+    times: Sequence[float]
+    doses: float | Sequence[float]
+
+    def __post_init__(self) -> None:
+        times, doses = np.array(self.times, dtype=float), np.ravel(self.doses).astype(float)
+        name = type(self).__name__.lower()
+        if times.ndim != 1 or len(doses) not in (1, len(times)):
+            raise InputError(f"{name} has {times.size} times but {len(doses)} doses")
+        numbers = [v for v in vars(self).values() if isinstance(v, int | float)]
+        if not all(0 <= number < np.inf for number in (*times, *doses, *numbers)):
+            raise InputError(f"{name}: times, doses and rates must be finite and not negative")
+        if len(set(times)) < len(times):
+            raise InputError(f"{name} has two doses at one time; add them up, or correct the time")
+
+    def amounts(self) -> np.ndarray:
+        return np.broadcast_to(np.ravel(self.doses), len(self.times)).astype(float)
+
+    def before(self, time: float) -> Self:
+        """The same treatment without the doses from `time` on."""
+        return replace(self, doses=list(self.amounts() * (np.array(self.times) < time)))
+
+
+@dataclass(frozen=True)
+class Radiotherapy(Schedule):
+    """Each fraction of dose d leaves the share exp(−αd − βd²) of the cells: linear-quadratic.
+
+    Attributes:
+        alpha: α, per unit of dose.
+        alpha_beta: the ratio α/β, in units of dose.
+        dose_map: the share of each dose that a place receives.
+    """
+
+    alpha: float
+    alpha_beta: float = 10.0
+    dose_map: FieldLike = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.alpha_beta <= 0:
+            raise InputError("radiotherapy: alpha_beta must be positive")
+
+    @property
+    def _duration(self) -> float:
+        gaps = np.diff(np.unique([0, *self.times]))
+        return _PULSE * float(gaps.min() if len(gaps) else 1)
+
+    def level(self, time: float) -> float:
+        """The dose being given just before `time`."""
+        progress = (time - np.array(self.times)) / self._duration
+        return float(self.amounts() @ ((progress > 1e-4) & (progress <= 1 + 1e-4)))
+
+    def kill_rate(self, dose: Expr) -> Expr:
+        return self.alpha * dose * (1 + dose / self.alpha_beta) / self._duration
+
+    def breaks(self, largest_share: float) -> list[float]:
+        """Times that steps must land on."""
+        kills = self.kill_rate(self.amounts() * largest_share) * self._duration
+        return [
+            float(time + self._duration * share)
+            for time, kill in zip(self.times, kills, strict=True)
+            if kill > 0
+            for share in np.linspace(0, 1, int(min(kill / _MOST_KILL, 500)) + 2)
+        ]
+
+
+@dataclass(frozen=True)
+class Chemotherapy(Schedule):
+    """Cells die at `efficacy` times the drug's level, which each dose raises and which decays.
+
+    Attributes:
+        efficacy: the death rate per unit of dose.
+        half_life: of the drug.
+        dose_map: the share of each dose that reaches a place.
+    """
+
+    efficacy: float
+    half_life: float
+    dose_map: FieldLike = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.half_life <= 0:
+            raise InputError("chemotherapy: half_life must be positive")
+
+    def level(self, time: float) -> float:
+        """The drug's level just before `time`."""
+        ages = (time - np.array(self.times)) / self.half_life
+        return float(self.amounts() @ np.where(ages > 1e-7, 0.5 ** np.abs(ages), 0))
+
+    def kill_rate(self, level: Expr) -> Expr:
+        return self.efficacy * level
+
+    def breaks(self, _: float) -> list[float]:
+        """Times that steps must land on: each dose, and a few more so that none is skipped."""
+        given = np.sort(np.array(self.times, dtype=float)[self.amounts() > 0])
+        after = given[:, None] + self.half_life * np.array([0, 2, 6, 14])
+        return after[after < np.append(given[1:], np.inf)[: len(given), None]].tolist()
+
+
+Treatment = Radiotherapy | Chemotherapy
