@@ -5,6 +5,7 @@ and ghost vertex. An *owned* array stops before the ghosts. An *additive* array 
 length and holds one rank's share of a sum, such as an assembled vector before communication.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -129,6 +130,10 @@ class Space:
             ordered = np.sort(np.concatenate(ids))
             parts = [values[np.searchsorted(ordered, part)] for part in ids]
         return self.spread(self.comm.scatter(parts))
+
+    def carry(self, fields: Iterable[np.ndarray], target: "Space") -> np.ndarray:
+        """Local arrays on another copy of the mesh, through rank 0. Collective."""
+        return np.array([target.scatter(self.gather(values)) for values in fields])
 
 
 def gather_by_id(comm: MPI.Comm, ids: np.ndarray, values: np.ndarray) -> Any:

@@ -28,7 +28,8 @@ def constant_rates(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]
     zero = np.zeros(space.size)
     if span == 0:
         return problem.given
-    times = even_times(problem.first_time, [last], span / 8)
+    breaks = [time for time in problem.sweeper.equation.breaks if time < last]
+    times = even_times(problem.first_time, [*breaks, last], span / 8)
     *_, spread = problem.sweeper.forward({"mu": zero, "xi": zero, "rho0": start}, list(times))
     measured = np.maximum(problem.density_at(last), 0)
     least = 1e-12 * problem.scales["rho0"]

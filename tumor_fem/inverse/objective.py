@@ -29,7 +29,8 @@ class Misfit:
     def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
         additive = None
         for observation, weights in self.terms.get(node, ()):
-            residual = weights * (observation.predict(state) - observation.values)
+            predicted = observation.predict(state)
+            residual = weights * observation.gain(predicted) * (predicted - observation.values)
             pulled = observation.sampler.transpose @ residual
             additive = pulled if additive is None else additive + pulled
         return additive

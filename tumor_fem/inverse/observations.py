@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.sampling import PlacedPoints, Sampler
 from tumor_fem.model.fields import function_values
 from tumor_fem.parallel import total
 from tumor_fem.space import space_of
+
+# A segmentation's step is smoothed over this share of its threshold, to have a derivative.
+_EDGE_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,8 @@ class Observation:
     Attributes:
         noise: the standard deviation of one measurement; estimated from the data if None.
         window: True for a frame of the paper's d_ω, which cannot serve as the first snapshot.
-        source: a name for messages. Observations that share one share an estimate of the noise.
+        source: a name for messages.
+        threshold: for a segmentation, the density above which the value is 1 and below which 0.
     """
 
     time: float
@@ -31,12 +35,14 @@ class Observation:
     noise: float | None = None
     window: bool = False
     source: str = ""
+    threshold: float | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.time < np.inf:
             raise InputError(f"{self.name}: the time must be 0 or later, not {self.time}")
-        if self.noise is not None and not 0 < self.noise < np.inf:
-            raise InputError(f"{self.name}: the noise must be a positive number")
+        for setting in ("noise", "threshold"):
+            if (value := getattr(self, setting)) is not None and not 0 < value < np.inf:
+                raise InputError(f"{self.name}: the {setting} must be a positive number")
 
     @classmethod
     def from_function(cls, time: float, function: fem.Function, **options: Any) -> "Observation":
@@ -79,7 +85,16 @@ class Observation:
 
     def predict(self, state: np.ndarray) -> np.ndarray:
         """What would be measured of this local state."""
-        return self.sampler.matrix @ state
+        density = self.sampler.matrix @ state
+        if self.threshold is None:
+            return density
+        return expit((density / self.threshold - 1) / _EDGE_WIDTH)
+
+    def gain(self, predicted: np.ndarray) -> np.ndarray | float:
+        """The derivative of what `predict` gave in the density at each row."""
+        if self.threshold is None:
+            return 1.0
+        return predicted * (1 - predicted) / (_EDGE_WIDTH * self.threshold)
 
 
 def scrambled(ids: np.ndarray, seed: int) -> np.ndarray:

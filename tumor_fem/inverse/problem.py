@@ -28,7 +28,7 @@ class Problem:
     ) -> None:
         self.model = model
         self.unknowns = complete(unknowns)
-        self.observations = sorted(observations, key=lambda observation: observation.time)
+        self.observations = sorted(observations, key=lambda o: (o.time, o.threshold or 0))
         self.snapshots = [o for o in self.observations if not o.window]
         self.window = [o for o in self.observations if o.window]
         #: The coefficients that stage 1 recovers.
@@ -62,16 +62,26 @@ class Problem:
     def density_at(self, time: float) -> np.ndarray:
         """The snapshot at a time, on all the vertices."""
         if time not in self._densities:
-            snapshot = next(o for o in self.snapshots if o.time == time)
-            sampler = snapshot.sampler
-            values = sampler.to_vertices(snapshot.values)
-            # Averaging onto vertices blurs; adding back what the data still show undoes most of it.
-            for _ in range(3):
-                values += sampler.to_vertices(
-                    snapshot.values - sampler.matrix @ np.nan_to_num(values)
-                )
-            self._densities[time] = fill_gaps(self.sweeper.pattern, values)
+            snapshots = [o for o in self.snapshots if o.time == time]
+            if snapshots[0].threshold is None:
+                self._densities[time] = self._on_vertices(snapshots[0])
+            else:
+                # Only a guess: the threshold at the outline, a little more inside, a tail outside.
+                shares = [self.space.smooth(self._on_vertices(o, 0), 3) for o in snapshots]
+                levels = [
+                    (o.threshold or 0) * np.minimum(2 * s, 1.25)
+                    for o, s in zip(snapshots, shares, strict=True)
+                ]
+                self._densities[time] = np.max(levels, axis=0)
         return self._densities[time]
+
+    def _on_vertices(self, snapshot: Observation, sharpenings: int = 3) -> np.ndarray:
+        sampler = snapshot.sampler
+        values = sampler.to_vertices(snapshot.values)
+        # Averaging onto vertices blurs; adding back what the data still show undoes most of it.
+        for _ in range(sharpenings):
+            values += sampler.to_vertices(snapshot.values - sampler.matrix @ np.nan_to_num(values))
+        return fill_gaps(self.sweeper.pattern, values)
 
     def pieces(self, name: str) -> dict[str, np.ndarray]:
         """For an unknown that is not a field, the shape that each of its numbers multiplies."""
@@ -87,12 +97,15 @@ class Problem:
             if not total(self.comm, len(observation.values)):
                 raise InputError(f"{observation.name} has no finite value inside the mesh")
         for snapshot in self.snapshots:
-            if largest(self.comm, snapshot.values) <= 0:
+            # A tumour may shrink below a segmentation's threshold, but it must be seen at first.
+            needed = snapshot.threshold is None or snapshot is self.snapshots[0]
+            if needed and largest(self.comm, snapshot.values) <= 0:
                 raise InputError(
                     f"{snapshot.name} has no positive density inside the mesh at time "
                     f"{snapshot.time:g}: it is all zero or negative"
                 )
-        _check_distinct(self.snapshots)
+        for threshold in dict.fromkeys(snapshot.threshold for snapshot in self.snapshots):
+            _check_distinct([o for o in self.snapshots if o.threshold == threshold])
         _check_distinct(self.window)
         times = {snapshot.time for snapshot in self.snapshots}
         if len(times) < (2 if self.sought else 1):

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy import sparse
 
-from tumor_fem.model.fields import cell_tags, function_values
+from tumor_fem.model.fields import cell_tags, cell_values, function_values, set_cell_values
 from tumor_fem.space import Space, space_of
 
 
@@ -49,6 +49,14 @@ class Refinement:
             tags = cell_tags(self.coarse, item)[self._parents]
             cells = np.arange(len(tags), dtype=np.int32)
             return meshes.meshtags(self.fine.mesh, self.fine.dim, cells, tags)
+        if isinstance(item, fem.Function) and item.ufl_shape:
+            pieces = ("DG", 0, item.ufl_shape)
+            coarse, fine = (
+                fem.Function(fem.functionspace(s.mesh, pieces)) for s in (self.coarse, self.fine)
+            )
+            coarse.interpolate(item)
+            set_cell_values(fine, cell_values(coarse)[self._parents])
+            return fine
         if isinstance(item, fem.Function):
             values = function_values(item, self.coarse, item.name)
             return self.fine.function(_agreed(self.fine, self._up, values))

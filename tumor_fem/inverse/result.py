@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.model.equation import Model
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
-from tumor_fem.space import space_of
+from tumor_fem.space import Space, space_of
 
 STAGE_NAMES = ("coefficients", "initial density")
 
@@ -51,25 +51,30 @@ class Result:
             names = ("mu", "xi", "diffusion", "rho0")
             yield {n: space.function(self.arrays[n] + moves.get(n, 0), n) for n in names}
 
-    def fields_on(self, model: Model) -> dict[str, np.ndarray]:
-        """The coefficients, and as "rho0" the state at the start time, on a model's mesh.
-
-        The mesh may be another copy of the result's, shared differently among ranks. Collective.
-        """
-        source, target = space_of(self.mesh), space_of(model.mesh)
-        names = {"mu": "mu", "xi": "xi", "diffusion": "diffusion", "rho0": "start"}
+    def arrays_on(self, target: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Fields on another copy of the mesh, which may be shared differently. Collective."""
+        source = space_of(self.mesh)
         if source is target:
-            return {name: self.arrays[key] for name, key in names.items()}
+            return {name: self.arrays[name] for name in names}
         same = (source.vertex_count, source.dim) == (target.vertex_count, target.dim)
         if same:
-            moved = [target.scatter(source.gather(axis)) for axis in source.points.T]
-            gap = largest(target.comm, np.abs(np.array(moved).T - target.points))
+            gap = largest(
+                target.comm, np.abs(source.carry(source.points.T, target).T - target.points)
+            )
             same = gap <= 1e-9 * np.max(target.high - target.low)
         if not same:
             raise InputError("the result was made on another mesh than this case's")
-        return {
-            name: target.scatter(source.gather(self.arrays[key])) for name, key in names.items()
-        }
+        return dict(zip(names, source.carry([self.arrays[n] for n in names], target), strict=True))
+
+    def fields_on(self, model: Model) -> dict[str, np.ndarray]:
+        """The coefficients, and as "rho0" the state at the start time, for a model. Collective."""
+        if "start" not in self.arrays:
+            raise InputError("this is a forecast, and a reconstruction is needed")
+        if self.summary["reaction"] != model.reaction:
+            raise InputError(f'the result was made with reaction = "{self.summary["reaction"]}"')
+        fields = self.arrays_on(space_of(model.mesh), ["mu", "xi", "diffusion", "start"])
+        fields["rho0"] = fields.pop("start")
+        return fields
 
     @property
     def mu(self) -> fem.Function:
@@ -115,6 +120,8 @@ def assemble_result(
     `misfit` is the fit that gave the coefficients; its starting state is stored as "start".
     """
     arrays = {name: fields[name] for name in ("mu", "xi", "diffusion")} | {"start": fields["rho0"]}
+    later = [o for o in problem.snapshots if o.time > problem.first_time] or problem.snapshots
+    scored = [o for o in later if o.threshold is None] or later
     fits, squares, count = [], 0.0, 0.0
     shown = dict.fromkeys([*misfit.weights, *problem.snapshots], np.empty(0))
     for observation, state in Misfit(misfit.sweeper, list(shown.items()), misfit.times).states(
@@ -123,16 +130,16 @@ def assemble_result(
         residual = total(problem.comm, (observation.predict(state) - observation.values) ** 2)
         rows = total(problem.comm, len(observation.values))
         fit = {"source": observation.name, "time": observation.time, "window": observation.window}
-        fit["noise"] = (noise or {}).get(observation)
+        fit |= {"noise": (noise or {}).get(observation), "threshold": observation.threshold}
         fits.append(fit | {"values": int(rows), "rms_residual": float(np.sqrt(residual / rows))})
         if observation.window:
             continue
         index = problem.snapshots.index(observation)
         arrays[f"data_{index}"] = observation.sampler.to_vertices(observation.values)
         arrays[f"fit_{index}"] = observation.sampler.to_vertices(observation.predict(state))
-        if observation.time > problem.first_time or problem.snapshots[-1] is problem.snapshots[0]:
+        if observation in scored:
             squares, count = squares + residual, count + rows
-    summary = {
+    summary: dict[str, Any] = {
         "method": method,
         "reaction": problem.model.reaction,
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},
@@ -152,4 +159,12 @@ def assemble_result(
         "vertices": problem.space.vertex_count,
         "cells": problem.space.cell_count,
     }
+    if all(observation.threshold for observation in problem.observations):
+        summary["warnings"].append(
+            "Segmentations alone show where the density crosses a threshold, and nothing else. "
+            "They cannot determine the density inside or outside the outline, nor therefore xi or "
+            "the height of rho0, and from one threshold they give mu and the diffusivity only as "
+            "the front's speed, 2·sqrt(diffusivity·mu). Give xi as known, and outlines at two "
+            "thresholds."
+        )
     return Result(problem.model.mesh, problem.model.tissues, summary, arrays)

@@ -91,11 +91,12 @@ class PlacedPoints:
         self.inside = winner != _NO_CELL
         self._last: tuple[np.ndarray, bool, Sampler, sparse.csr_array] | None = None
 
-    def evaluate(self, local: np.ndarray) -> np.ndarray:
-        """A field at all the points, on every rank; NaN outside the mesh. For output only."""
+    def evaluate(self, local: np.ndarray, root_only: bool = False) -> np.ndarray:
+        """A field at all the points; NaN outside the mesh. For output only."""
         values = np.zeros(self._total)
         values[self._index] = np.sum(self._weights * local[self.space.cells[self._cells]], axis=1)
-        return np.where(self.inside, summed(self.space.comm, values), np.nan)
+        values = np.where(self.inside, summed(self.space.comm, values), np.nan)
+        return np.empty(0) if root_only and self.space.comm.rank > 0 else values
 
     def sample(self, values: np.ndarray, average: bool = True) -> tuple[Sampler, np.ndarray]:
         """The rows for the finite values, and the rows' values.

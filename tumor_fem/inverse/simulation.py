@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.refinement import Refinement
+from tumor_fem.inverse.sampling import PlacedPoints
 from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.solvers.options import Solver
@@ -79,6 +80,16 @@ def simulate(
     sweeper, fields = Sweeper(model, solver), model_fields(model, mu=mu, xi=xi, rho0=rho0)
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
     return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times))
+
+
+def values_at(functions: Iterable[fem.Function], points: np.ndarray) -> np.ndarray:
+    """A row of values for each function of one mesh, on every rank; NaN outside. Collective."""
+    placed, rows = None, []
+    for function in functions:
+        space = space_of(function.function_space.mesh)
+        placed = placed or PlacedPoints(space, np.reshape(points, (-1, space.dim)))
+        rows.append(placed.evaluate(function_values(function, placed.space, function.name)))
+    return np.array(rows)
 
 
 def relative_error(estimate: fem.Function, truth: FieldLike) -> float:

@@ -47,7 +47,11 @@ class Layout:
 
     def _vertex_noise(self, snapshot: Observation) -> np.ndarray:
         reach = snapshot.sampler.reach
-        return self.noise[snapshot] / np.sqrt(np.where(reach > 0, np.maximum(reach, 0.5), 1))
+        return (
+            (snapshot.threshold is None)
+            * self.noise[snapshot]
+            / np.sqrt(np.where(reach > 0, np.maximum(reach, 0.5), 1))
+        )
 
     def _shows_tumour(self, snapshot: Observation) -> np.ndarray:
         smoothed = self.space.smooth(self.problem.density_at(snapshot.time), 3)

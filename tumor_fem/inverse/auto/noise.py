@@ -21,6 +21,8 @@ _PATCH = {1: (4, 9), 2: (4, 37), 3: (3, 57)}
 _PATCHES = 600
 # With no usable patch, the fit starts from this share of the data's size and goes by residuals.
 _BLIND_GUESS = 0.05
+# A segmentation is all 0 and 1, so it has no scatter to go by. This puts its outline in doubt.
+_OUTLINE_NOISE = 0.3
 
 
 class _Patches:
@@ -87,14 +89,19 @@ def estimate_noise(observations: Sequence[Observation]) -> np.ndarray:
     pools: dict[object, list[np.ndarray]] = defaultdict(list)
     keys = [(o.sampler.scattered and o.source) or o for o in observations]
     for observation, key in zip(observations, keys, strict=True):
-        if observation.noise is None:
+        if observation.noise is None and observation.threshold is None:
             if observation.sampler not in patches:
                 patches[observation.sampler] = _Patches(observation.sampler)
             pools[key].append(patches[observation.sampler].variances(observation.values))
     blind = _BLIND_GUESS * max(map(typical_size, observations))
     pooled = {key: np.concatenate(pool) for key, pool in pools.items()}
     found = {key: np.sqrt(np.median(pool)) if len(pool) else blind for key, pool in pooled.items()}
-    return np.array([o.noise or found[key] for o, key in zip(observations, keys, strict=True)])
+    return np.array(
+        [
+            o.noise or found.get(key, _OUTLINE_NOISE)
+            for o, key in zip(observations, keys, strict=True)
+        ]
+    )
 
 
 def typical_size(observation: Observation) -> float:

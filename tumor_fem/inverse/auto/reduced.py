@@ -172,7 +172,7 @@ def sandwich(sensitivity: np.ndarray, information: np.ndarray) -> np.ndarray:
 
 
 def _linearised(terms: list[Weighted], state: np.ndarray) -> list[tuple[Sampler, np.ndarray]]:
-    return [(observation.sampler, weights) for observation, weights in terms]
+    return [(o.sampler, weights * o.gain(o.predict(state)) ** 2) for o, weights in terms]
 
 
 def _flushed(matrix: np.ndarray) -> np.ndarray:

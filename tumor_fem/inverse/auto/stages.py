@@ -59,15 +59,29 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     return result
 
 
+def stage_one_alone(problem: Problem, journal: Journal) -> Result:
+    """The coefficients and a start from which to forecast, without ρ₀ or uncertainty."""
+    fit = _stage_one(Layout(problem), journal)
+    return assemble_result(problem, "auto", [fit.stage], fit.misfit, fit.fields())
+
+
 def _stage_one(layout: Layout, journal: Journal) -> Fit:
     """Fit the coefficients from the first snapshot on. Its noise makes the start unknown too."""
     problem = layout.problem
     # A table's first rows have no neighbours to be smoothed with; at time 0 they are the start.
-    exact = problem.first_time == 0 and problem.snapshots[0].sampler.scattered
+    exact = (
+        problem.first_time == 0
+        and problem.snapshots[0].sampler.scattered
+        and not problem.snapshots[0].threshold
+    )
     start = problem.density_at(0.0) if exact else layout.denoised_start()
     guess = constant_rates(problem, start) | {"rho0": start}
     parts = [layout.block(name, guess[name]) for name in problem.sought]
-    parts += [] if exact else [layout.start_block(start)]
+    if problem.snapshots[0].threshold is not None:
+        # An outline leaves the density itself open, so here the start needs a prior like ρ₀'s.
+        parts.append(layout.block("rho0", start))
+    elif not exact:
+        parts.append(layout.start_block(start))
     data = [
         o
         for o in problem.observations

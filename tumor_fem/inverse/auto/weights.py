@@ -83,7 +83,7 @@ class Weighting:
 
     def least_dispersion(self, error: np.ndarray) -> float:
         """Small residuals may lower an estimated noise, but not a given one or a mesh's error."""
-        if any(o.noise for o in self.observations):
+        if any(o.noise or o.threshold for o in self.observations):
             return 1.0
         floor = self.error_variance(error)
         return float(np.max(floor / (floor + self.noise**2)))

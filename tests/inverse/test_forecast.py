@@ -1,0 +1,98 @@
+import json
+
+import numpy as np
+import pytest
+from support import TIMES, TRUTH, observe, unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.inverse.forecasting import volume_above
+from tumor_fem.space import space_of
+
+EARLY = [0.1, 0.5, 1.0]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tf.Model(unit_mesh(1, 80), diffusion=0.01)
+
+
+@pytest.fixture(scope="module")
+def result(model):
+    return tf.reconstruct(model, observe(model, times=EARLY, noise=0.01))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_volume_above_a_threshold(dim):
+    space = space_of(unit_mesh(dim, 8))
+    assert volume_above(space, space.points[:, 0], 0.3) == pytest.approx(0.7, abs=0.015)
+
+
+def test_forecast_brackets_the_truth(model, result):
+    ahead = tf.forecast(model, result, [2.0, 1.3], threshold=0.7, samples=60)
+    truth = tf.simulate(model, **TRUTH, times=[1.3, 2.0], refine=1).arrays
+    for j, exact in enumerate(truth):
+        best, std, chance = (
+            ahead.arrays[f"{k}_{j}"] for k in ("density", "density_std", "probability")
+        )
+        assert np.mean(np.abs(best - exact) < 2.5 * std) > 0.9 and std.max() < 0.06
+        assert (chance[exact > 0.8] == 1).all() and (chance[exact < 0.6] == 0).all()
+    assert ahead.arrays["density_std_1"].mean() > 1.5 * ahead.arrays["density_std_0"].mean()
+    volume = ahead.summary["volume"]
+    k = volume["times"].index(1.3)
+    assert volume["low"][k] < volume["best"][k] < volume["high"][k]
+    assert volume["best"][k] == pytest.approx(np.mean(truth[0] > 0.7), abs=0.04)
+
+
+def test_another_treatment_replaces_only_the_future(model):
+    treated = tf.Model(model.mesh, diffusion=0.01, treatments=[tf.Radiotherapy([0.3, 1.2], 2, 0.2)])
+    result = tf.reconstruct(treated, observe(treated, times=EARLY, noise=0.01))
+    planned, stopped, doubled = (
+        tf.forecast(treated, result, [1.0, 1.21], samples=0, treatments=plan).arrays
+        for plan in (None, [], [tf.Radiotherapy([1.2], 4, 0.2)])
+    )
+    assert stopped["density_0"] == pytest.approx(planned["density_0"], rel=1e-3)
+    assert planned["density_1"] / stopped["density_1"] == pytest.approx(np.exp(-0.48), rel=0.02)
+    assert doubled["density_1"] / stopped["density_1"] == pytest.approx(np.exp(-1.12), rel=0.02)
+    with pytest.raises(tf.InputError, match="before the last scan"):
+        tf.forecast(treated, result, [2], treatments=[tf.Radiotherapy([0.5], 2, 0.2)])
+
+
+def test_held_out_scan_is_unseen_and_the_baselines_are_beaten(model):
+    data = observe(model, times=[*EARLY, 1.6], noise=0.01)
+    ahead = tf.hold_out(model, data, threshold=0.7, samples=0)
+    scores = ahead.summary["holdout"]["scores"]
+    ours, still, constant = (scores[k] for k in ("forecast", "no change", "constant coefficients"))
+    assert ours["l2_error"] < 0.5 * constant["l2_error"] < 0.5 * still["l2_error"]
+    assert ours["dice"] > 0.95 > still["dice"] and abs(ours["volume_error"]) < 0.06
+    other = tf.hold_out(model, [*data[:-1], data[-1].with_noise(0.5)], threshold=0.7, samples=0)
+    assert other.arrays["density_0"] == pytest.approx(ahead.arrays["density_0"], rel=1e-7)
+    with pytest.raises(tf.InputError, match="was fitted to the scan"):
+        tf.hold_out(model, data, result=tf.reconstruct(model, data))
+
+
+def test_commands_forecast_from_a_saved_result(command, case, tmp_path):
+    fit = tmp_path / "fit"
+    command("reconstruct", case, "--holdout", "--out", fit)
+    assert json.loads((fit / "summary.json").read_text())["snapshot_times"] == TIMES[:-1]
+    common = ("forecast", case, "--result", fit, "--samples", 4)
+    assert "no change: Dice" in command(*common, "--holdout", "--out", tmp_path / "held")
+    (tmp_path / "plan.toml").write_text(
+        "[[chemotherapy]]\ntimes = [1.5]\ndoses = 1\nefficacy = 2\nhalf_life = 1"
+    )
+    command(
+        *common, "--times", 2.5, "--treatment", tmp_path / "plan.toml", "--out", tmp_path / "drug"
+    )
+    plain, treated = (np.load(tmp_path / name / "density_0.npy") for name in ("held", "drug"))
+    assert plain == pytest.approx(np.load(case.parent / "d3.npy"), abs=0.03)
+    assert (treated < 0.6 * plain).all()
+    assert (tmp_path / "drug/forecast.html").stat().st_size > 1e4
+    assert "--times" in command(*common, "--out", tmp_path / "none", status=2)
+    assert "last scan" in command(*common, "--times", 0.2, "--out", tmp_path / "none", status=2)
+
+
+def test_design_command_ranks_plans(command, case, tmp_path):
+    assert "Best scan times" in command(
+        "design", case, "--scans", 3, "--latest", 4, "--out", tmp_path
+    )
+    plans = json.loads((tmp_path / "design.json").read_text())["scans"]
+    assert len(plans[0]["times"]) == 3 and plans[0]["times"][-1] <= 4

@@ -1,0 +1,149 @@
+"""Carry a finished reconstruction forward in time, with its uncertainty."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.errors import InputError, SolveError
+from tumor_fem.inverse.draws import Draws
+from tumor_fem.inverse.result import Result
+from tumor_fem.inverse.simulation import states_at
+from tumor_fem.model.equation import Model
+from tumor_fem.model.treatment import Treatment
+from tumor_fem.parallel import largest, total
+from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.sweeps import Fields, Sweeper
+from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
+from tumor_fem.space import Space
+
+SAMPLES = 40
+_TIME_TOLERANCE = 3e-4
+_CURVE_POINTS = 12
+# Up to the last scan a draw is carried by its tangent, which this share of it stands in for.
+_SMALL = 1e-3
+
+
+def volume_above(space: Space, state: np.ndarray, threshold: float) -> float:
+    """The volume in which a local state exceeds the threshold. Collective."""
+    corners = state[space.cells]
+    shares = (corners.min(axis=1) > threshold).astype(float)
+    cut = (corners.max(axis=1) > threshold) & (shares == 0)
+    counts = np.array([c for c in product(range(7), repeat=space.dim + 1) if sum(c) == 6]) + 0.5
+    shares[cut] = np.mean(corners[cut] @ (counts.T / counts.sum(axis=1)) > threshold, axis=1)
+    return total(space.comm, shares @ space.cell_volumes)
+
+
+def forecast(
+    model: Model,
+    result: Result,
+    times: Iterable[float],
+    *,
+    threshold: float | None = None,
+    samples: int = SAMPLES,
+    treatments: Sequence[Treatment] | None = None,
+    solver: Solver | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """The density at later `times`, from the model that `result` was fitted with. Collective.
+
+    `treatments` takes the place of the model's from the last scan on. `threshold` is the density
+    that counts as tumour; by default half of the last scan's peak. The fields are `density_j`,
+    `density_std_j` and `probability_j` for the j-th time in order, and the summary has the volumes.
+    """
+    fields = result.fields_on(model)
+    times, last = sorted(set(times)), result.summary["snapshot_times"][-1]
+    if not times or not last <= times[0] <= times[-1] < np.inf:
+        raise InputError(f"a forecast needs times at or after the last scan, at time {last:g}")
+    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
+        raise InputError("the threshold must be positive, and the samples 0 or at least 2")
+    if treatments is not None:
+        if any(time < last for treatment in treatments for time in treatment.times):
+            raise InputError(
+                f"another treatment cannot begin before the last scan, at time {last:g}"
+            )
+        model = replace(
+            model, treatments=[*(t.before(last) for t in model.treatments), *treatments]
+        )
+
+    sweeper = Sweeper(model, solver)
+    space, draws = sweeper.space, Draws(result.posterior, sweeper.space, model.tissues)
+    if samples > draws.count > 0:
+        raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
+    scans = sorted(set(result.summary["snapshot_times"]))
+    past = choose_times(sweeper, fields, result.summary["start_time"], scans, _TIME_TOLERANCE)
+    *earlier, now = states_at(sweeper, fields, past, scans)
+    threshold = threshold or 0.5 * largest(space.comm, now)
+    stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
+    future = choose_times(sweeper, fields | {"rho0": now}, last, stops, _TIME_TOLERANCE)
+
+    def carry(moves: Fields) -> tuple[list[np.ndarray], list[float]]:
+        """The states at `times`, and the volumes at `stops`, for a departure from the estimate."""
+        moves = {name: moves.get("start" if name == "rho0" else name, 0 * now) for name in fields}
+        state = now
+        if any(largest(space.comm, np.abs(move)) for move in moves.values()):
+            # The posterior is Gaussian only as far as the fit is linear; a finite draw would
+            # stray from the very data that it was drawn to agree with.
+            nudged = {name: fields[name] + _SMALL * moves[name] for name in fields}
+            state = now + (deque(sweeper.forward(nudged, list(past)), 1)[0] - now) / _SMALL
+        drawn = {name: fields[name] + moves[name] for name in fields} | {"rho0": state}
+        states = states_at(sweeper, drawn, future, stops)
+        volumes = [volume_above(space, state, threshold) for state in states]
+        return [states[node_of(np.array(stops), time)] for time in times], volumes
+
+    best, volumes = carry({})
+    arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
+    seen = [volume_above(space, state, threshold) for state in (*earlier, now)]
+    summary: dict[str, Any] = {
+        "times": times,
+        "threshold": threshold,
+        "samples": 0,
+        "last_scan_time": last,
+        "volume": {"times": stops, "best": volumes},
+        "observed_volume": {"times": scans, "values": seen},
+        "treatment_times": sorted(
+            float(time) for t in model.treatments for time in np.array(t.times)[t.amounts() > 0]
+        ),
+        "warnings": result.warnings,
+        "notes": [],
+    }
+    found = Result(model.mesh, model.tissues, summary, arrays)
+    if samples and draws.count:
+        _add_spread(found, (lambda k: carry(draws[k])), samples, progress or (lambda _: None))
+    elif samples:
+        summary["warnings"].append("The forecast has no uncertainty: the paper method gives none.")
+    return found
+
+
+def _add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str], None]) -> None:
+    """Add standard deviations, probabilities and a band of volumes, keeping only running sums."""
+    summary = found.summary
+    volumes: list[list[float]] = []
+    best = np.array([found.arrays[f"density_{j}"] for j in range(len(summary["times"]))])
+    sums = np.zeros((3, *best.shape))
+    for index in range(samples):
+        say(f"forecast: iteration {index + 1} of {samples} over the posterior")
+        try:
+            states, curve = carry(index)
+        except SolveError as error:
+            if index + 1 - len(volumes) > samples / 4:
+                raise SolveError(f"over a quarter of the posterior draws fail; {error}") from None
+            continue
+        sums += states - best, (states - best) ** 2, np.array(states) > summary["threshold"]
+        volumes.append(curve)
+    summary["samples"] = count = len(volumes)
+    if count < samples:
+        summary["warnings"].append(
+            f"{samples - count} of {samples} posterior draws blew up, as a negative xi allows, and "
+            "are left out, so the upper end of the forecast is too low. Bound xi below by 0."
+        )
+    mean, square, chance = sums / count
+    std = np.sqrt(np.maximum(square - mean**2, 0))
+    for j in range(len(best)):
+        found.arrays |= {f"density_std_{j}": std[j], f"probability_{j}": chance[j]}
+    summary["volume"]["low"], summary["volume"]["high"] = np.percentile(
+        volumes, [5, 95], 0
+    ).tolist()
