@@ -2,26 +2,31 @@
 
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.auto.design import design
+from tumor_fem.inverse.forecasting import forecast
 from tumor_fem.inverse.gradient_check import check_gradient
+from tumor_fem.inverse.holdout import hold_out
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
-from tumor_fem.inverse.simulation import relative_error, simulate
+from tumor_fem.inverse.simulation import relative_error, simulate, values_at
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.io.case import load_case
 from tumor_fem.io.meshes import box_mesh, read_mesh
 from tumor_fem.io.results import load_result
 from tumor_fem.model.equation import Model
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
 from tumor_fem.report.pictures import draw_comparison
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.publish import save_result
 from tumor_fem.solvers.options import Solver
 
 __all__ = [
+    "Chemotherapy",
     "InputError",
     "Model",
     "Observation",
     "Progress",
+    "Radiotherapy",
     "Result",
     "SolveError",
     "Solver",
@@ -30,6 +35,8 @@ __all__ = [
     "check_gradient",
     "design",
     "draw_comparison",
+    "forecast",
+    "hold_out",
     "load_case",
     "load_result",
     "read_mesh",
@@ -37,4 +44,5 @@ __all__ = [
     "relative_error",
     "save_result",
     "simulate",
+    "values_at",
 ]

@@ -6,6 +6,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from importlib import import_module
 
 from tumor_fem.cli.arguments import build_parser
 from tumor_fem.errors import InputError, SolveError
@@ -25,10 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stack.enter_context(redirect_stderr(io.StringIO()))
         arguments = build_parser().parse_args(argv)
 
-    from tumor_fem.cli import commands
+    home = import_module(f"tumor_fem.cli.{arguments.home}")
 
     try:
-        getattr(commands, arguments.command)(arguments)
+        getattr(home, arguments.command)(arguments)
     except (InputError, SolveError, OSError) as error:
         if world.rank == 0:
             print(f"tumor-fem: error: {error}", file=sys.stderr, flush=True)

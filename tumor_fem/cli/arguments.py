@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""The command line's grammar. Values stay text here, and are read by the case file's rules."""
 
 import argparse
 from importlib.metadata import version
@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Each command's `home` is the module of `cli` whose function of that name runs it."""
     parser = argparse.ArgumentParser(
         prog="tumor-fem",
         description="Recover a tumour's growth rate, saturation and initial density from "
@@ -15,32 +16,62 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("tumor-fem"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, out: str | None = None) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("case", type=Path, help="the case file")
-        if out:
-            sub.add_argument("--out", type=Path, required=True, metavar="DIR", help=out)
-            sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
+    def command(name: str, home: str, summary: str, first: str = "case") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(home=home)
+        sub.add_argument(first, type=Path, help=_FIRST[first])
         return sub
 
-    fit = command("reconstruct", "recover the unknowns of a case", "the folder for the results")
-    fit.add_argument("--method", choices=("auto", "paper"), default="auto")
-    fit.add_argument("--quiet", action="store_true", help="show no progress")
+    def writes(sub: argparse.ArgumentParser, what: str, required: bool = True) -> None:
+        sub.add_argument("--out", type=Path, required=required, help=what)
+        sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
-    simulate = command("simulate", "make noisy observations from known fields", "the new case")
-    simulate.add_argument("--noise", type=float, metavar="RATIO", help="noise-to-signal ratio")
-    simulate.add_argument("--seed", type=int, help="seed of the noise")
-
-    design = command("design", "rank scan times and window placements by expected error")
-    design.add_argument("--scans", type=int, help="how many; by default as many as the case has")
-    design.add_argument("--latest", type=float, metavar="TIME", help="the last time to consider")
-    design.add_argument(
-        "--noise", type=float, metavar="RATIO", help="planned noise-to-signal ratio"
-    )
-    design.add_argument("--result", type=Path, metavar="DIR", help="a finished reconstruction")
-    design.add_argument("--out", type=Path, metavar="DIR", help="a folder for design.json")
-    design.add_argument("--overwrite", action="store_true", help="replace earlier output")
-
-    check = command("check", "read a case and describe it, without fitting")
+    check = command("check", "fitting", "read a case and describe it, without fitting")
     check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
+
+    fit = command("reconstruct", "fitting", "recover the unknowns of a case")
+    writes(fit, "the folder for the results")
+    fit.add_argument("--method", choices=("auto", "paper"), default="auto")
+    fit.add_argument("--holdout", action="store_true", help="leave out the last scan")
+
+    ahead = command("forecast", "looking_ahead", "carry a reconstruction to later times")
+    writes(ahead, "the folder for the forecast")
+    ahead.add_argument("--times", nargs="+", metavar="TIME", help="times or dates")
+    ahead.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
+    ahead.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
+    either = ahead.add_mutually_exclusive_group()
+    either.add_argument(
+        "--treatment", type=Path, metavar="FILE", help="a plan from the last scan on"
+    )
+    either.add_argument("--holdout", action="store_true", help="score a forecast of the last scan")
+
+    design = command("design", "looking_ahead", "rank scan times and window placements")
+    writes(design, "a folder for design.json", required=False)
+    design.add_argument("--scans", metavar="N", help="by default as many as the case has")
+    design.add_argument("--latest", metavar="TIME", help="the last time or date to consider")
+    design.add_argument("--noise", metavar="RATIO", help="the planned noise-to-signal ratio")
+
+    for sub in (ahead, design):
+        sub.add_argument("--result", type=Path, metavar="DIR", help="a finished reconstruction")
+    for sub in (fit, ahead, design):
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
+
+    simulate = command("simulate", "preparing", "make noisy observations from known fields")
+    writes(simulate, "the folder for the new case")
+    simulate.add_argument("--noise", metavar="RATIO", help="the noise-to-signal ratio")
+    simulate.add_argument("--seed", help="the seed of the noise")
+
+    mesh = command("mesh", "preparing", "make or convert a mesh, and report its quality", "input")
+    writes(mesh, "the .xdmf file to write")
+    mesh.add_argument("--size", help="the edge length far from the tumour")
+    mesh.add_argument(
+        "--tumour", "--tumor", nargs="+", metavar="FILE", help="scans to refine around"
+    )
+    mesh.add_argument("--fine-size", metavar="SIZE", help="the edge length at the tumour")
+    mesh.add_argument("--slice", metavar="z=10", help="mesh only this plane of an image")
+    mesh.add_argument("--threshold", help="the image's value above which a voxel is inside")
+    mesh.add_argument("--tissues", nargs="+", metavar="FILE", help="a label image, or tissue maps")
     return parser
+
+
+_FIRST = {"case": "the case file", "input": "a mask or label image, a closed surface or a mesh"}

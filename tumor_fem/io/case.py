@@ -1,7 +1,10 @@
 """From a case file to a model and its observations."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from datetime import datetime
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 
@@ -10,14 +13,22 @@ from mpi4py import MPI
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.holdout import split_last
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, Unknown
-from tumor_fem.io.case_file import Settings, read_settings
-from tumor_fem.io.domain import Domain
-from tumor_fem.io.samples import Cloud, Grid, Samples, read_movie
+from tumor_fem.io.anatomy import domain_arrays
+from tumor_fem.io.case_file import read_settings
+from tumor_fem.io.case_schema import Settings
+from tumor_fem.io.domain import NOTABLE_SHARE, Domain
+from tumor_fem.io.grids import Cloud, Grid
+from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.io.results import Gathered
+from tumor_fem.io.samples import Samples, read_movie, read_snapshot
 from tumor_fem.io.tables import read_table
+from tumor_fem.io.timeline import days
 from tumor_fem.model.equation import Model
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
 from tumor_fem.parallel import from_root
 from tumor_fem.solvers.options import Solver
 
@@ -35,9 +46,31 @@ class Case:
     @cached_property
     def model(self) -> Model:
         given = dict(self.settings.get("model", {}))
+        given.pop("time_origin", None)
         if "diffusion" in given:
             given["diffusion"] = self.domain.field(given["diffusion"])
-        return Model(self.domain.mesh, tissues=self.domain.tissues, **given)
+        if "tensor" in given:
+            given["tensor"] = self.domain.tensor(given["tensor"], given.pop("tensor_layout"))
+        treatments = self.treatments(self.settings, self.path)
+        return Model(self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given)
+
+    @property
+    def time_origin(self) -> datetime | None:
+        """The date of time 0, if the case has dates."""
+        return self.settings.get("model", {}).get("time_origin")
+
+    def treatments(self, settings: Settings, path: Path) -> list[Treatment]:
+        """Those of this case's settings, or of a file that holds another plan."""
+        kinds: dict[str, type[Treatment]] = {
+            "radiotherapy": Radiotherapy,
+            "chemotherapy": Chemotherapy,
+        }
+        with blamed_on(path):
+            return [
+                kind(**entry | {"dose_map": self.domain.field(entry.get("dose_map", 1.0))})
+                for name, kind in kinds.items()
+                for entry in settings.get(name, [])
+            ]
 
     @cached_property
     def solver(self) -> Solver:
@@ -66,10 +99,13 @@ class Case:
     def observations(self) -> list[Observation]:
         found = []
         for index, entry in enumerate(sorted(self.settings.get("snapshots", []), key=_time)):
-            samples = self.domain.read(entry["file"], entry)
+            samples = from_root(self.domain.comm, partial(read_snapshot, entry, self.domain.frame))
             if index == 0 and isinstance(samples.layout, Grid):
                 self.grid = samples.layout
             found.append(self._observe(samples, entry["time"], entry))
+            share = self.domain.unobserved_share(samples, found[-1].sampler)
+            if share > NOTABLE_SHARE:
+                self.domain.note(f"{found[-1].name} leaves {share:.0%} of the mesh unobserved.")
         if "table" in self.settings:
             found += self._table(self.settings["table"])
         if window := self.settings.get("window"):
@@ -81,28 +117,31 @@ class Case:
             found += [self._observe(frame, time, window, window=True) for frame, time in pairs]
         return found
 
-    def problem(self) -> Problem:
-        parts = (self.model, self.observations, self.unknowns, self.solver)
-        try:
-            return Problem(*parts)
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+    def problem(self, holdout: bool = False) -> Problem:
+        """The checked problem; with `holdout`, as it stood before the last snapshot."""
+        model, observations, unknowns = self.model, self.observations, self.unknowns
+        with blamed_on(self.path):
+            observations = split_last(observations)[0] if holdout else observations
+            return Problem(model, observations, unknowns, self.solver)
 
     def _observe(
         self, samples: Samples, time: float, entry: Settings, window: bool = False
     ) -> Observation:
-        source = str(entry["file"])
+        source = str(entry["file"]) + (f", frame {entry['frame']}" if "frame" in entry else "")
         rows = self.domain.rows(samples, source, average="position" not in entry)
-        return Observation(time, *rows, noise=entry.get("noise"), window=window, source=source)
+        return Observation(time, *rows, entry.get("noise"), window, source, entry.get("threshold"))
 
     def _table(self, entry: Settings) -> list[Observation]:
         names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))
         table = from_root(self.domain.comm, lambda: read_table(entry["file"], *names))
-        self.domain.notes += table.notes
-        times = np.array(table.times)
+        self.domain.note(*table.notes)
+        if isinstance(table.times[0], datetime) and "snapshots" not in self.settings:
+            self.settings.setdefault("model", {}).setdefault("time_origin", min(table.times))
+        with blamed_on(entry["file"]):
+            times = np.array([days(time, self.time_origin) for time in table.times])
         outside = ~self.domain.place(Cloud(table.positions), str(entry["file"])).inside
         if outside.any():
-            self.domain.notes.append(
+            self.domain.note(
                 f"{entry['file']}: {outside.sum()} of {len(outside)} rows lie outside the mesh "
                 "and are left out."
             )
@@ -120,7 +159,33 @@ def _time(entry: Settings) -> float:
     return entry["time"]
 
 
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Name a file in any complaint about the input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
-    """Read a case file and its mesh. Collective."""
-    settings = from_root(comm, lambda: read_settings(Path(path)))
-    return Case(Path(path), settings, Domain(settings["domain"], comm))
+    """Read a case file, and read or make its mesh. Collective."""
+    return open_case(Path(path), comm)
+
+
+def open_case(
+    path: Path, comm: MPI.Comm, holdout: bool = False, result: Path | None = None
+) -> Case:
+    """`load_case` with the mesh of a saved `result`, or one that the last scan had no say in."""
+    settings = from_root(comm, lambda: read_settings(path))
+    domain, scans = settings["domain"], settings.get("snapshots", [])
+
+    def arrays() -> MeshArrays:
+        if result is not None:
+            return Gathered.read(result).mesh
+        return domain_arrays(
+            domain, [e for e in scans if not holdout or _time(e) < max(map(_time, scans))]
+        )
+
+    with blamed_on(path):
+        return Case(path, settings, Domain(domain, comm, arrays))

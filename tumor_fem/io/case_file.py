@@ -1,124 +1,51 @@
-"""The case file's sections and keys, and a reader that reports all of a file's faults at once."""
+"""Read a case file, and report all of its faults at once."""
 
 import re
 import tomllib
-from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
-from tumor_fem.inverse.unknowns import DEFAULT_KINDS, PRIORS
 from tumor_fem.io import case_values as read
+from tumor_fem.io.case_schema import SCHEMA, Section, Settings, conflicts
 from tumor_fem.io.text import read_text
-
-Settings = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Section:
-    keys: dict[str, "read.Reader | Section"]
-    required: tuple[str, ...] = ()
-    repeated: bool = False
-
-
-_FIELDS = {name: read.field() for name in ("mu", "xi", "rho0")}
-_KIND = read.choice("field", "constant", "per-tissue", "known")
-_PRIOR = Section(
-    {
-        "kind": read.choice(*PRIORS),
-        "length": read.positive,
-        "std": read.positive,
-        "weight": read.positive,
-        "splines": read.whole(1),
-    }
-)
-
-SCHEMA = Section(
-    {
-        "domain": Section(
-            {"box": read.box, "cells": read.many(read.whole(1), 3), "mesh": read.file}
-        ),
-        "model": Section(
-            {
-                "reaction": read.choice("growth", "decay"),
-                "diffusion": read.field("rho"),
-                "boundary": read.boundary,
-            }
-        ),
-        "unknowns": Section(dict.fromkeys(DEFAULT_KINDS, _KIND)),
-        "known": Section(dict(_FIELDS)),
-        "guess": Section(dict(_FIELDS)),
-        "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
-        "prior": Section(dict.fromkeys(DEFAULT_KINDS, _PRIOR)),
-        "snapshots": Section(
-            {
-                "time": read.not_negative,
-                "file": read.file,
-                "field": read.text,
-                "noise": read.positive,
-            },
-            required=("time", "file"),
-            repeated=True,
-        ),
-        "window": Section(
-            {
-                "file": read.file,
-                "box": read.box,
-                "times": read.many(read.not_negative),
-                "noise": read.positive,
-            },
-            required=("file", "box", "times"),
-        ),
-        "table": Section(
-            {
-                "file": read.file,
-                "time": read.text,
-                "position": read.many(read.text, 3),
-                "density": read.text,
-                "decimal": read.choice(".", ","),
-                "noise": read.positive,
-            },
-            required=("file", "time", "position", "density"),
-        ),
-        "simulate": Section(
-            {
-                **_FIELDS,
-                "times": read.many(read.not_negative),
-                "noise": read.not_negative,
-                "seed": read.whole(0),
-                "refine": read.whole(0),
-                "window_box": read.box,
-                "window_times": read.many(read.not_negative),
-            },
-            required=("mu", "xi", "rho0", "times"),
-        ),
-        "solver": Section(
-            {
-                "time_step": read.positive,
-                "tolerance": read.positive,
-                "memory_mb": read.positive,
-                "petsc": read.petsc_options,
-            }
-        ),
-    },
-    required=("domain",),
-)
+from tumor_fem.io.timeline import resolve_dates
 
 # What word processors put in place of plain quotes, spaces and minus signs.
 _PLAIN = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
 _GREEK = {"μ": "mu", "ξ": "xi", "ρ0": "rho0", "ρ₀": "rho0"}
 
 
-def read_settings(path: Path) -> Settings:
-    """The checked contents of a case file, with keys in lower case and paths resolved."""
+def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None = None) -> Settings:
+    """The checked contents of a case file, with keys in lower case and paths and dates resolved."""
     faults: list[str] = []
-    settings = _read_section(_parse(path), SCHEMA, "", path.parent, faults)
-    faults += _conflicts(settings)
+    settings = _read_section(_parse(path), schema, "", path.parent, faults)
+    faults += conflicts(settings)
+    if not faults:
+        if "snapshots" in settings:
+            settings["snapshots"] = [
+                one for entry in settings["snapshots"] for one in _frames(entry)
+            ]
+        try:
+            resolve_dates(settings, origin)
+        except InputError as error:
+            faults.append(str(error))
     if len(faults) == 1:
         raise InputError(f"{path}: {faults[0]}")
     if faults:
         raise InputError(f"{path} has {len(faults)} faults:" + "".join(f"\n  {f}" for f in faults))
     return settings
+
+
+def _frames(entry: Settings) -> list[Settings]:
+    """One entry for each frame of a stack."""
+    if "times" not in entry:
+        return [entry]
+    times = entry.pop("times")
+    return [
+        entry | {"time": time, "frame": k, "frames": len(times)} for k, time in enumerate(times)
+    ]
 
 
 def _parse(path: Path) -> Settings:
@@ -198,28 +125,3 @@ def _hint(key: str, section: Section) -> str:
     if homes and not hint.startswith("did you"):
         return f"it belongs in {' or '.join(homes)}"
     return hint
-
-
-def _conflicts(settings: Settings) -> list[str]:
-    """Faults that lie between keys."""
-    faults = []
-    domain = settings.get("domain")
-    if domain is not None:
-        if len(domain.keys() & {"box", "mesh"}) != 1:
-            faults.append("[domain] needs exactly one of box (with cells) and mesh")
-        elif ("box" in domain) != ("cells" in domain):
-            faults.append("[domain] box and cells go together")
-        elif domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):
-            faults.append("[domain] cells needs one number for each axis of the box")
-    unknowns, known = settings.get("unknowns") or {}, settings.get("known") or {}
-    for name in _FIELDS:
-        if name in known and (unknowns.get(name) or "known") != "known":
-            faults.append(f"{name} is in both [known] and [unknowns]")
-        elif name in known and name in (settings.get("guess") or {}):
-            faults.append(f"{name} is in both [known] and [guess]")
-        elif name not in known and unknowns.get(name) == "known":
-            faults.append(f"[unknowns] marks {name} as known, so [known] must give its value")
-    simulate = settings.get("simulate") or {}
-    if ("window_box" in simulate) != ("window_times" in simulate):
-        faults.append("[simulate] window_box and window_times go together")
-    return faults

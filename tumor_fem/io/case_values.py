@@ -1,18 +1,22 @@
 """Readers of single values in a case file. Each returns the value or says what it wanted."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
+from datetime import date, datetime
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.images import IMAGE_SUFFIXES
+from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula import Formula
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
 
-FIELD_SUFFIXES = (".npy", ".xdmf", ".vtu", ".vtk")
+FIELD_SUFFIXES = (".npy", ".tif", ".tiff", ".xdmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -67,6 +71,30 @@ def text(value: Any, _: Path) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"must be text in quotes, not {value!r}")
     return value.strip()
+
+
+def calendar(value: Any, folder: Path) -> datetime:
+    return parse_date(value.isoformat() if isinstance(value, date) else text(value, folder))
+
+
+def moment(value: Any, folder: Path) -> float | datetime:
+    """A time from 0 on, or a date."""
+    try:
+        found = number(value, folder)
+    except InputError:
+        if not isinstance(value, date | str) or re.fullmatch(r"[\d\s]*,\d*", str(value)):
+            raise
+        return calendar(value, folder)
+    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", str(value)):
+        raise InputError(f"{value} looks like a date; write it with dashes, or add .0 for a number")
+    return not_negative(found, folder)
+
+
+def plane(value: Any, folder: Path) -> tuple[int, float]:
+    axis, _, level = text(value, folder).casefold().partition("=")
+    if axis.strip() not in ("x", "y", "z") or not level:
+        raise InputError(f'must name a plane in world coordinates, such as "z=10", not {value!r}')
+    return "xyz".index(axis.strip()), number(level, folder)
 
 
 def choice(*options: str) -> Reader:

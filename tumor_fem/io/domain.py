@@ -1,32 +1,41 @@
 """A case's mesh, and the placing of files' values on it. All methods are collective."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.extension import fill_gaps
 from tumor_fem.inverse.sampling import PlacedPoints, Sampler
-from tumor_fem.io.case_file import Settings
-from tumor_fem.io.mesh_files import read_mesh_arrays
+from tumor_fem.io.case_schema import Settings
+from tumor_fem.io.grids import Cloud, Grid
+from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.meshes import box_mesh, distribute
-from tumor_fem.io.samples import Cloud, Grid, Samples, read_samples
-from tumor_fem.model.fields import FieldLike
+from tumor_fem.io.samples import Frame, Samples, read_samples
+from tumor_fem.io.tensors import read_tensor
+from tumor_fem.model.fields import FieldLike, set_cell_values
 from tumor_fem.parallel import from_root, only_root, total
 from tumor_fem.solvers.pattern import Pattern
 from tumor_fem.space import space_of
 
 # Data that span less than this share of the mesh, or the reverse, are in other units.
 _LEAST_SIZE_RATIO = 1 / 150
+#: A smaller unobserved share is only the mesh's rim poking out of an image.
+NOTABLE_SHARE = 0.005
 
 
 class Domain:
     """The mesh of a [domain] section. `notes` gathers what the user should hear of its inputs."""
 
-    def __init__(self, settings: Settings, comm: MPI.Comm) -> None:
+    def __init__(
+        self, settings: Settings, comm: MPI.Comm, arrays: Callable[[], MeshArrays]
+    ) -> None:
+        """`arrays` is called on rank 0 for the mesh, unless the domain is a box."""
         self.comm = comm
         self.notes: list[str] = []
         self.box: Grid | None = None
@@ -34,14 +43,17 @@ class Domain:
             self.mesh, self.tissues = box_mesh(settings["box"], settings["cells"], comm), None
             self.box = Grid.of_box(settings["box"], tuple(n + 1 for n in settings["cells"]))
         else:
-            arrays = only_root(comm, lambda: read_mesh_arrays(settings["mesh"]))
-            self.notes += comm.bcast(arrays and arrays.notes)
-            self.mesh, self.tissues = distribute(arrays, comm)
+            whole = only_root(comm, arrays)
+            self.note(*comm.bcast(whole and whole.notes))
+            self.mesh, self.tissues = distribute(whole, comm)
         self.space = space_of(self.mesh)
+        if "slice" in settings and self.space.dim != 2:
+            raise InputError(f"[domain] slice needs a 2D mesh, and this one is {self.space.dim}D")
+        self.frame = Frame(self.space.dim, self.box, settings.get("slice"))
         self._placed: dict[Any, PlacedPoints] = {}
 
-    def read(self, path: Path, options: Settings) -> Samples:
-        return from_root(self.comm, lambda: read_samples(path, options, self.box, self.space.dim))
+    def note(self, *notes: str) -> None:
+        self.notes += [note for note in notes if note not in self.notes]
 
     def place(self, layout: Grid | Cloud, name: str) -> PlacedPoints:
         """Locate a file's points, refusing those that plainly belong elsewhere."""
@@ -63,16 +75,39 @@ class Domain:
         return placed
 
     def rows(self, samples: Samples, name: str, average: bool = True) -> tuple[Sampler, np.ndarray]:
+        self.note(*samples.notes)
         return self.place(samples.layout, name).sample(samples.values, average)
+
+    def unobserved_share(self, samples: Samples, sampler: Sampler) -> float:
+        """The share of the mesh's volume that a file has no value for."""
+        if isinstance(samples.layout, Grid):
+            missing = np.isnan(samples.layout.nearest(samples.values, self.space.points))
+        else:
+            missing = self.space.smooth(sampler.reach, 2) == 0
+        return self.space.mean(missing)
+
+    def _on_vertices(self, samples: Samples, name: str) -> np.ndarray:
+        sampler, values = self.rows(samples, name)
+        if not total(self.comm, len(values)):
+            raise InputError(f"{name} has no finite value inside the mesh")
+        if (share := self.unobserved_share(samples, sampler)) > NOTABLE_SHARE:
+            self.note(f"{name} has no value for {share:.0%} of the mesh, which is filled in.")
+        return fill_gaps(Pattern(self.space), sampler.to_vertices(values))
 
     def field(self, setting: Any) -> FieldLike:
         """A field as the model takes it: a file is read, and its gaps are filled in."""
         if not isinstance(setting, Path):
             return setting
-        sampler, values = self.rows(self.read(setting, {}), str(setting))
-        if not total(self.comm, len(values)):
-            raise InputError(f"{setting} has no finite value inside the mesh")
-        return self.space.function(fill_gaps(Pattern(self.space), sampler.to_vertices(values)))
+        samples = from_root(self.comm, lambda: read_samples(setting, {}, self.frame))
+        return self.space.function(self._on_vertices(samples, str(setting)))
+
+    def tensor(self, path: Path, layout: str) -> fem.Function:
+        """A DTI image as one matrix for each cell."""
+        entries = from_root(self.comm, lambda: read_tensor(path, layout, self.frame))
+        means = [self._on_vertices(e, str(path))[self.space.cells].mean(axis=1) for e in entries]
+        tensor = fem.Function(fem.functionspace(self.mesh, ("DG", 0, (self.space.dim,) * 2)))
+        set_cell_values(tensor, np.column_stack(means))
+        return tensor
 
 
 def span_text(low: np.ndarray, high: np.ndarray) -> str:

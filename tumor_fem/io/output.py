@@ -13,11 +13,14 @@ _STAGING = ".staging"
 _READY = ".ready.json"
 
 
+def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
+    return sorted(path.name for pattern in patterns for path in folder.glob(pattern))
+
+
 def refuse_existing(folder: Path, patterns: Iterable[str], remedy: str = "--overwrite") -> None:
     """Raise if the folder cannot be written, or holds a file that would be replaced."""
     finish_pending(folder)
-    existing = sorted(path.name for pattern in patterns for path in folder.glob(pattern))
-    if existing:
+    if existing := matching(folder, patterns):
         raise InputError(
             f"{folder} already holds {existing[0]}; choose another --out, or pass {remedy}"
         )

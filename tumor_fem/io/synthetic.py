@@ -10,23 +10,20 @@ import tomli_w
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.simulation import model_fields, simulate
 from tumor_fem.io.case import Case
-from tumor_fem.io.case_file import Settings
+from tumor_fem.io.case_schema import Settings
 from tumor_fem.io.domain import Domain
+from tumor_fem.io.grids import Grid
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshes import gather_mesh
-from tumor_fem.io.output import refuse_existing, staged
-from tumor_fem.io.samples import Grid
+from tumor_fem.io.output import staged
 from tumor_fem.parallel import only_root
 
-_OUTPUTS = ("case.toml", "d[0-9]*.npy", "d[0-9]*.xdmf", "window.npy", "mesh.xdmf", "truth")
+OUTPUTS = ("case.toml", "d[0-9]*.npy", "d[0-9]*.xdmf", "window.npy", "mesh.xdmf", "truth")
 
 
-def write_simulated_case(case: Case, folder: Path, overwrite: bool) -> None:
-    """Run the case's [simulate] section into a folder that `load_case` reads. Collective."""
-    if "simulate" not in case.settings:
-        raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
-    plan, domain = case.settings["simulate"], case.domain
-    only_root(domain.comm, lambda: refuse_existing(folder, () if overwrite else _OUTPUTS))
+def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
+    """Run a [simulate] section into a folder that `load_case` reads. Collective."""
+    domain = case.domain
     truth = {name: domain.field(plan[name]) for name in ("mu", "xi", "rho0")}
     times, frames = sorted(set(plan["times"])), sorted(set(plan.get("window_times", [])))
     window = _window_grid(domain, plan["window_box"]) if frames else None
@@ -67,6 +64,8 @@ def write_simulated_case(case: Case, folder: Path, overwrite: bool) -> None:
             if mesh is not None:
                 write_mesh(staging / "mesh.xdmf", mesh)
                 settings["domain"] = {"mesh": "mesh.xdmf"}
+                if cut := case.settings["domain"].get("slice"):
+                    settings["domain"]["slice"] = f"{'xyz'[cut[0]]}={cut[1]}"
             settings["snapshots"] = [
                 {"time": time, "file": write_field(staging / f"d{j}", measured(values))}
                 for j, (time, values) in enumerate(zip(times, snapshots, strict=True))

@@ -5,16 +5,13 @@ from os import PathLike
 from pathlib import Path
 
 from dolfinx import fem
-from matplotlib.figure import Figure
 
 from tumor_fem.io.meshes import gather_mesh
-from tumor_fem.io.results import Gathered
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.parallel import only_root
 from tumor_fem.report.panels import Panel, draw
-from tumor_fem.report.result_rows import convergence_rows, field_rows, fit_rows
 from tumor_fem.report.sections import Section, focus_of, value_range
-from tumor_fem.report.tiles import Row, save_rows, sheet
+from tumor_fem.report.tiles import Row, save_rows
 from tumor_fem.report.wording import SYMBOLS
 from tumor_fem.space import space_of
 
@@ -50,12 +47,3 @@ def draw_comparison(
         save_rows(Path(path), rows)
 
     only_root(space.comm, write)
-
-
-def result_figures(result: Gathered) -> dict[str, Figure]:
-    section = Section(result.mesh, focus_of(result.mesh, result.arrays["fit_0"]))
-    figures = {name: Figure(dpi=90) for name in ("fields", "fit", "convergence")}
-    groups = field_rows(result, [section]), fit_rows(result, section), convergence_rows(result)
-    for figure, rows in zip(figures.values(), groups, strict=True):
-        figure.figimage(sheet(rows), resize=True)
-    return figures

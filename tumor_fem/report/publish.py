@@ -1,52 +1,83 @@
-"""Write everything that a finished run leaves in its folder."""
+"""Write everything that a finished reconstruction or forecast leaves in its folder."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.case import Case
-from tumor_fem.io.output import refuse_existing, staged
+from tumor_fem.io.images import Image, is_image, read_image
+from tumor_fem.io.output import matching, refuse_existing, staged
 from tumor_fem.io.results import ARCHIVE, gather_result
 from tumor_fem.parallel import only_root
-from tumor_fem.report.pictures import result_figures
+from tumor_fem.report.html import write_forecast_pages, write_result_pages
 
-ON_GRID = [name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std")]
+_RECOVERED = [
+    name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std", "_informed")
+]
+_FORECAST = [f"{name}_[0-9]*" for name in ("density", "density_std", "probability")]
+_ON_GRID = (*_RECOVERED, "confounding", *_FORECAST)
+#: Patterns of all the files that a run may write.
 OUTPUTS = (
     "summary.json",
     ARCHIVE,
-    *(f"fields.{suffix}" for suffix in ("xdmf", "h5", "png")),
-    "fit.png",
-    "convergence.png",
-    *(f"{name}{suffix}" for name in ON_GRID for suffix in (".npy", ".nii.gz")),
+    "fields.xdmf",
+    "fields.h5",
+    *(f"{name}.html" for name in ("report", "forecast")),
+    *(f"{name}.png" for name in ("fields", "fit", "convergence", "forecast", "volume")),
+    *(name + suffix for name in _ON_GRID for suffix in (".npy", ".nii.gz")),
 )
 
 
 def save_result(
     result: Result, folder: str | PathLike[str], case: Case | None = None, overwrite: bool = False
 ) -> None:
-    """Write the summary, fields and pictures; with `case`, fields on its first snapshot's grid too.
+    """Write the summary, fields, pictures and report of a reconstruction or a forecast.
 
-    Collective.
+    With `case`, the fields also go onto its first snapshot's grid. Collective.
     """
     folder, comm = Path(folder), result.mesh.comm
     only_root(comm, lambda: refuse_existing(folder, () if overwrite else OUTPUTS))
-    whole = gather_result(result)
-    grid, gridded = case.grid if case else None, {}
-    if case and grid:
+    grid, gridded = None, {}
+    if case is not None:
+        result = replace(result, summary=_with_case(result.summary, case))
+        grid = case.grid
+    if case is not None and grid is not None:
         placed = case.domain.place(grid, "the first snapshot")
-        names = [name for name in ON_GRID if name in result.arrays]
-        if result.summary["unknowns"]["diffusion"] == "known":
+        names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
+        if result.summary.get("unknowns", {}).get("diffusion") == "known":
             names.remove("diffusion")
-        gridded = {name: placed.evaluate(result.arrays[name]) for name in names}
+        values = result.arrays_on(case.domain.space, names)
+        gridded = {name: placed.evaluate(values[name], root_only=True) for name in names}
+    whole = gather_result(result)
 
     def write() -> None:
         assert whole is not None
-        with staged(folder, stale=OUTPUTS) as staging:
+        scan = _background(case) if case and whole.mesh.points.shape[1] == 3 else None
+        with staged(folder, stale=matching(folder, OUTPUTS)) as staging:
             whole.write(staging)
             for name, values in gridded.items():
                 assert grid is not None
                 grid.write(staging / name, values)
-            for name, figure in result_figures(whole).items():
-                figure.savefig(staging / f"{name}.png", dpi=90)
+            pages = write_result_pages if "stages" in whole.summary else write_forecast_pages
+            pages(staging, whole, scan)
 
     only_root(comm, write)
+
+
+def _with_case(summary: dict, case: Case) -> dict:
+    origin = case.time_origin if case.observations else None
+    return summary | {
+        "case": str(case.path),
+        "time_origin": origin and origin.isoformat().removesuffix("T00:00:00"),
+        "warnings": list(dict.fromkeys([*summary["warnings"], *case.domain.notes])),
+    }
+
+
+def _background(case: Case) -> Image | None:
+    """The image to draw slices over: the one named for it, or else the last scan."""
+    if path := case.settings["domain"].get("background"):
+        return read_image(path)
+    scans = [entry for entry in case.settings.get("snapshots", []) if is_image(entry["file"])]
+    last = max(scans, key=lambda entry: entry["time"], default=None)
+    return None if last is None else read_image(last["file"], last.get("frame"))

@@ -1,0 +1,64 @@
+"""The commands that make inputs: `simulate` and `mesh`."""
+
+import glob
+from argparse import Namespace
+
+from tumor_fem.cli.terminal import WORLD, flags, guard_output, say, warn
+from tumor_fem.errors import InputError
+from tumor_fem.io import case_values as read
+from tumor_fem.io.anatomy import domain_arrays
+from tumor_fem.io.case import open_case
+from tumor_fem.io.images import is_image
+from tumor_fem.io.mesh_files import write_mesh
+from tumor_fem.io.meshing import describe_quality, quality_report
+from tumor_fem.io.output import staged
+from tumor_fem.io.results import write_json
+from tumor_fem.io.synthetic import OUTPUTS, write_simulated_case
+from tumor_fem.parallel import only_root
+
+
+def simulate(arguments: Namespace) -> None:
+    guard_output(arguments, arguments.out, OUTPUTS)
+    given = flags(arguments, noise=read.not_negative, seed=read.whole(0))
+    case = open_case(arguments.case, WORLD)
+    if "simulate" not in case.settings:
+        raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
+    write_simulated_case(case, case.settings["simulate"] | given, arguments.out)
+    warn(case.domain.notes)
+    say(f"Wrote {arguments.out / 'case.toml'}, its observations, and the true fields in truth/")
+
+
+def mesh(arguments: Namespace) -> None:
+    source, out = arguments.input, arguments.out
+    if out.suffix != ".xdmf":
+        raise InputError(f"--out must name an .xdmf file, not {out}")
+    quality = out.with_suffix(".quality.json")
+    guard_output(
+        arguments, out.parent, [glob.escape(p.name) for p in (out, out.with_suffix(".h5"), quality)]
+    )
+    files = read.many(read.file)
+    domain = flags(
+        arguments,
+        size=read.positive,
+        fine_size=read.positive,
+        threshold=read.number,
+        slice=read.plane,
+        tissues=files,
+        tumour=files,
+    )
+    if not is_image(source) and "threshold" in domain:
+        raise InputError(f"--threshold applies to an image, and {source} is not one")
+    if "fine_size" in domain and "tumour" not in domain:
+        raise InputError("--fine-size needs --tumour, the scans that show where to refine")
+    domain["mask" if is_image(source) else "mesh"] = source
+
+    def make() -> None:
+        arrays = domain_arrays(domain, [{"file": path} for path in domain.get("tumour", [])])
+        report = quality_report(arrays)
+        with staged(out.parent) as staging:
+            write_mesh(staging / out.name, arrays)
+            write_json(staging / quality.name, report | {"notes": arrays.notes})
+        warn(arrays.notes)
+        say(*describe_quality(report), f"Wrote {out} and {quality}")
+
+    only_root(WORLD, make)

@@ -1,0 +1,52 @@
+"""Times in a case may be dates. Here they become days since the time origin."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import Any
+
+from tumor_fem.errors import InputError
+
+_TIMED = ("snapshots", "window", "simulate", "radiotherapy", "chemotherapy", "forecast")
+
+
+def days(time: float | datetime, origin: datetime | None) -> float:
+    if not isinstance(time, datetime):
+        return time
+    if origin is None:
+        raise InputError(
+            f"{time:%Y-%m-%d} is a date, but the case's scans are timed by numbers; "
+            "give [model] time_origin, the date of time 0"
+        )
+    if time < origin:
+        raise InputError(
+            f"{time:%Y-%m-%d} is before time 0, which is {origin:%Y-%m-%d}; "
+            "set [model] time_origin to an earlier date"
+        )
+    return (time - origin) / timedelta(days=1)
+
+
+def resolve_dates(settings: dict[str, Any], origin: datetime | None = None) -> None:
+    """Replace each date by days. If all scans are dated, the first is time 0 by default."""
+    scans = [entry["time"] for entry in settings.get("snapshots", [])]
+    scans = scans or settings.get("simulate", {}).get("times", [])
+    origin = settings.get("model", {}).get("time_origin", origin)
+    implied = origin is None and bool(scans) and all(isinstance(t, datetime) for t in scans)
+    if implied:
+        origin = settings.setdefault("model", {})["time_origin"] = min(scans)
+    for section, key in _timed_keys(settings):
+        times = section[key] if isinstance(section[key], list) else [section[key]]
+        if implied and not all(isinstance(time, datetime) for time in times):
+            raise InputError(
+                "dates and numbers are mixed as times; give [model] time_origin, the date of time 0"
+            )
+        found = [days(time, origin) for time in times]
+        section[key] = found if isinstance(section[key], list) else found[0]
+
+
+def _timed_keys(settings: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    for name in _TIMED:
+        entries = settings.get(name, [])
+        for section in entries if isinstance(entries, list) else [entries]:
+            yield from (
+                (section, key) for key in ("time", "times", "window_times") if key in section
+            )
