@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
@@ -28,6 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     home = import_module(f"tumor_fem.cli.{arguments.home}")
 
+    if argv is None:
+        # PETSc would report these as crashes. Every write is atomic, so the run can simply end.
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGPIPE):
+            signal.signal(number, signal.SIG_DFL)
     try:
         getattr(home, arguments.command)(arguments)
     except (InputError, SolveError, OSError) as error:

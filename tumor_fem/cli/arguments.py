@@ -26,12 +26,16 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", type=Path, required=required, help=what)
         sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
+    example = command("example", "preparing", "write a small case that is ready to run", "folder")
+    example.add_argument("--overwrite", action="store_true", help="replace earlier output")
+
     check = command("check", "fitting", "read a case and describe it, without fitting")
     check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
 
     fit = command("reconstruct", "fitting", "recover the unknowns of a case")
     writes(fit, "the folder for the results")
     fit.add_argument("--method", choices=("auto", "paper"), default="auto")
+    fit.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
     fit.add_argument("--holdout", action="store_true", help="leave out the last scan")
 
     ahead = command("forecast", "looking_ahead", "carry a reconstruction to later times")
@@ -74,4 +78,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-_FIRST = {"case": "the case file", "input": "a mask or label image, a closed surface or a mesh"}
+_FIRST = {
+    "case": "the case file",
+    "folder": "where to write it",
+    "input": "a mask or label image, a closed surface or a mesh",
+}

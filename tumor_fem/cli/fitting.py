@@ -1,30 +1,70 @@
 """The commands `reconstruct` and `check`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from tumor_fem.cli.terminal import WORLD, guard_output, say, warn
-from tumor_fem.errors import SolveError
+from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.gradient_check import check_gradient
-from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.memory import check_share, expected_memory
 from tumor_fem.inverse.reconstruction import run_method
-from tumor_fem.io.case import blamed_on, open_case
-from tumor_fem.parallel import total
+from tumor_fem.io.case import CaseFile, blamed_on, load_case
+from tumor_fem.io.checkpoints import Checkpoints, sole_use
+from tumor_fem.io.meshes import gather_mesh
+from tumor_fem.io.results import ARCHIVE, Gathered
+from tumor_fem.limits import machine_memory
+from tumor_fem.parallel import from_root, total
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.publish import OUTPUTS, save_result
 from tumor_fem.solvers.sweeps import Sweeper
 
 
 def reconstruct(arguments: Namespace) -> None:
-    out = arguments.out
-    guard_output(arguments, out, OUTPUTS)
-    journal = Journal(None if arguments.quiet else Progress())
-    case = open_case(arguments.case, WORLD, arguments.holdout)
-    problem = case.problem(arguments.holdout)
-    warn(case.domain.notes)
-    result = run_method(problem, arguments.method, journal)
-    save_result(result, out, case, arguments.overwrite)
+    out, holdout = arguments.out, arguments.holdout
+    guard_output(arguments, out, ())
+    with sole_use(out, WORLD):
+        file = CaseFile(arguments.case, WORLD)
+        identity = {
+            "fingerprint": file.inputs["fingerprint"],
+            "method": arguments.method,
+            "last_scan_left_out": holdout,
+        }
+        journal = Checkpoints(out, identity, WORLD, None if arguments.quiet else Progress())
+        if resuming := arguments.resume and journal.found():
+            journal.check_identity()
+            say(f"Resuming the run in {out}")
+        elif arguments.resume and from_root(WORLD, lambda: _finished(out, identity)):
+            say(f"The run in {out} is already finished")
+            return
+        elif journal.found() and not arguments.overwrite:
+            raise InputError(
+                f"{out} holds an unfinished run; pass --resume to go on with it, or --overwrite"
+            )
+        else:
+            guard_output(arguments, out, OUTPUTS)
+
+        case = file.open(holdout, journal.mesh if resuming else lambda: None)
+        domain, meshing_notes = case.domain, list(case.domain.notes)
+        problem = case.problem(holdout)
+        warn(domain.notes)
+        if not resuming:
+            journal.begin(
+                None if domain.box else gather_mesh(domain.space, domain.tissues), meshing_notes
+            )
+        result = run_method(problem, arguments.method, journal)
+        result.summary["last_scan_left_out"] = holdout
+        save_result(result, out, case, overwrite=True)
+        journal.discard()
     _describe(result.summary)
     say(f"Results are in {out}; open {out / 'report.html'}")
+
+
+def _finished(out: Path, identity: dict) -> bool:
+    """Whether the folder holds the result of this very run."""
+    if not (out / ARCHIVE).is_file():
+        return False
+    summary = Gathered.read(out).summary
+    return identity.items() <= (summary | summary.get("provenance", {})).items()
 
 
 def _describe(summary: dict) -> None:
@@ -42,7 +82,7 @@ def _describe(summary: dict) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    case = open_case(arguments.case, WORLD)
+    case = load_case(arguments.case)
     space, model = case.domain.space, case.model
     lines = [
         f"Mesh: {space.dim}D, {space.vertex_count:,} vertices, {space.cell_count:,} cells, "
@@ -67,8 +107,14 @@ def check(arguments: Namespace) -> None:
         )
     if problem.window:
         lines.append(f"Window: {len(problem.window)} frames from {problem.window[0].name}")
+    needed = expected_memory(problem)
+    lines.append(
+        f"Expected memory: {needed / 2**30:.1f} GB on all {WORLD.size} rank(s) together; "
+        f"this machine has {machine_memory() / 2**30:.1f} GB"
+    )
     say(*lines)
     warn(case.domain.notes)
+    check_share(needed, WORLD, "the reconstruction")
     if arguments.gradient:
         checks = check_gradient(model, case.observations, case.unknowns, case.solver)
         for name, test in checks.items():

@@ -13,16 +13,24 @@ from tumor_fem.inverse.auto import design as planning
 from tumor_fem.inverse.holdout import hold_out
 from tumor_fem.io import case_values as read
 from tumor_fem.io.archive import FORMAT_VERSION
-from tumor_fem.io.case import Case, open_case
+from tumor_fem.io.case import Case, CaseFile
 from tumor_fem.io.case_file import read_settings
 from tumor_fem.io.case_schema import TREATMENTS
 from tumor_fem.io.domain import span_text
 from tumor_fem.io.output import staged
-from tumor_fem.io.results import load_result, write_json
+from tumor_fem.io.results import Gathered, load_result, write_json
 from tumor_fem.io.timeline import days
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.publish import OUTPUTS, save_result
+
+
+def _open(arguments: Namespace, holdout: bool = False) -> Case:
+    """The case, on the mesh of the result if one is named."""
+    folder = arguments.result
+    return CaseFile(arguments.case, WORLD).open(
+        holdout, lambda: folder and Gathered.read(folder).mesh
+    )
 
 
 def forecast(arguments: Namespace) -> None:
@@ -34,7 +42,7 @@ def forecast(arguments: Namespace) -> None:
     given = flags(
         arguments, times=read.many(read.moment), threshold=read.positive, samples=read.whole(0)
     )
-    case = open_case(arguments.case, WORLD, arguments.holdout, arguments.result)
+    case = _open(arguments, arguments.holdout)
     case.problem(arguments.holdout)
     options = case.settings.get("forecast", {}) | given
     options["times"] = [days(time, case.time_origin) for time in options.get("times", [])]
@@ -49,6 +57,12 @@ def forecast(arguments: Namespace) -> None:
     else:
         plan = arguments.treatment and _other_treatments(case, arguments.treatment)
         found = forecasting.forecast(case.model, result, treatments=plan, **options)
+    fitted = result and result.summary.get("provenance", {}).get("fingerprint")
+    if fitted and fitted != case.inputs["fingerprint"]:
+        found.summary["warnings"].append(
+            f"{case.path} or its files have changed since {arguments.result} was made. Unless the "
+            "change lies after the last scan, as a new dose does, reconstruct again."
+        )
     save_result(found, arguments.out, case, arguments.overwrite)
     _describe_forecast(found.summary)
     say(f"The forecast is in {arguments.out}; open {arguments.out / 'forecast.html'}")
@@ -81,7 +95,7 @@ def design(arguments: Namespace) -> None:
     if out is not None:
         guard_output(arguments, out, ["design.json"])
     options = flags(arguments, scans=read.whole(2), latest=read.moment, noise=read.positive)
-    case = open_case(arguments.case, WORLD, result=arguments.result)
+    case = _open(arguments)
     options.setdefault("scans", len({snapshot.time for snapshot in case.problem().snapshots}))
     if "latest" in options:
         options["latest"] = days(options["latest"], case.time_origin)

@@ -1,13 +1,14 @@
-"""The commands that make inputs: `simulate` and `mesh`."""
+"""The commands that make inputs: `example`, `simulate` and `mesh`."""
 
 import glob
 from argparse import Namespace
+from pathlib import Path
 
 from tumor_fem.cli.terminal import WORLD, flags, guard_output, say, warn
 from tumor_fem.errors import InputError
 from tumor_fem.io import case_values as read
 from tumor_fem.io.anatomy import domain_arrays
-from tumor_fem.io.case import open_case
+from tumor_fem.io.case import load_case
 from tumor_fem.io.images import is_image
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
@@ -17,10 +18,22 @@ from tumor_fem.io.synthetic import OUTPUTS, write_simulated_case
 from tumor_fem.parallel import only_root
 
 
+def example(arguments: Namespace) -> None:
+    out = arguments.folder
+    guard_output(arguments, out, OUTPUTS)
+    case = load_case(Path(__file__).with_name("example.toml"))
+    write_simulated_case(case, case.settings["simulate"], out)
+    say(
+        f"Wrote a simulated tumour's scans, in mm and days, and their case file into {out}. Next:",
+        f"  tumor-fem reconstruct {out / 'case.toml'} --out {out / 'fit'}",
+        f"  tumor-fem forecast {out / 'case.toml'} --result {out / 'fit'} --out {out / 'forecast'}",
+    )
+
+
 def simulate(arguments: Namespace) -> None:
     guard_output(arguments, arguments.out, OUTPUTS)
     given = flags(arguments, noise=read.not_negative, seed=read.whole(0))
-    case = open_case(arguments.case, WORLD)
+    case = load_case(arguments.case)
     if "simulate" not in case.settings:
         raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
     write_simulated_case(case, case.settings["simulate"] | given, arguments.out)

@@ -1,12 +1,14 @@
 """The entry to the inverse problem."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
 
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.memory import check_share, expected_memory
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.paper import reconstruct_paper
 from tumor_fem.inverse.problem import Problem
@@ -38,5 +40,8 @@ def reconstruct(
 def run_method(problem: Problem, method: str, journal: Journal) -> Result:
     if method not in METHODS:
         raise InputError(f"the method must be one of {', '.join(METHODS)}, not {method!r}")
+    check_share(expected_memory(problem), problem.comm, "the reconstruction")
     with threadpool_limits(1):
-        return METHODS[method](problem, journal)
+        result = METHODS[method](problem, journal)
+    result.summary["solver"] = asdict(problem.sweeper.solver)
+    return result

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.memory import check_mesh_size
 from tumor_fem.inverse.refinement import Refinement
 from tumor_fem.inverse.sampling import PlacedPoints
 from tumor_fem.model.equation import Model
@@ -72,7 +73,11 @@ def simulate(
     if not times or not all(0 <= time < np.inf for time in times):
         raise InputError("give at least one time, and none before 0")
     if refine > 0:
-        finer = Refinement(space_of(model.mesh))
+        space = space_of(model.mesh)
+        check_mesh_size(
+            space.cell_count * 2 ** (space.dim * min(refine, 40)), space.dim, space.comm
+        )
+        finer = Refinement(space)
         fine = simulate(
             *finer.carry([model, mu, xi, rho0, times]), refine=refine - 1, solver=solver
         )

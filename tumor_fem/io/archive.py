@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 
 def write_archive(path: Path, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION, **record})
+    text = json.dumps({"format_version": FORMAT_VERSION, **record}, default=np.generic.item)
     contents: dict[str, Any] = {"record": np.frombuffer(text.encode(), dtype=np.uint8), **arrays}
     with path.open("wb") as stream:
         np.savez(stream, **contents)
@@ -29,7 +29,15 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         version = record["format_version"]
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise InputError(f"{path} is damaged, or was not written by tumor_fem: {error}") from None
     if version != FORMAT_VERSION:
         raise InputError(

@@ -1,12 +1,13 @@
 """From a case file to a model and its observations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -23,7 +24,7 @@ from tumor_fem.io.case_schema import Settings
 from tumor_fem.io.domain import NOTABLE_SHARE, Domain
 from tumor_fem.io.grids import Cloud, Grid
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.results import Gathered
+from tumor_fem.io.provenance import describe_inputs
 from tumor_fem.io.samples import Samples, read_movie, read_snapshot
 from tumor_fem.io.tables import read_table
 from tumor_fem.io.timeline import days
@@ -39,6 +40,7 @@ class Case:
 
     path: Path
     settings: Settings
+    inputs: dict[str, Any]
     domain: Domain
     #: The first snapshot's grid, on which results are written too. Set with the observations.
     grid: Grid | None = None
@@ -170,22 +172,26 @@ def blamed_on(path: Path) -> Iterator[None]:
 
 def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
     """Read a case file, and read or make its mesh. Collective."""
-    return open_case(Path(path), comm)
+    return CaseFile(Path(path), comm).open()
 
 
-def open_case(
-    path: Path, comm: MPI.Comm, holdout: bool = False, result: Path | None = None
-) -> Case:
-    """`load_case` with the mesh of a saved `result`, or one that the last scan had no say in."""
-    settings = from_root(comm, lambda: read_settings(path))
-    domain, scans = settings["domain"], settings.get("snapshots", [])
+class CaseFile:
+    """A case's checked settings and the hashes of its files, without its mesh. Collective."""
 
-    def arrays() -> MeshArrays:
-        if result is not None:
-            return Gathered.read(result).mesh
-        return domain_arrays(
-            domain, [e for e in scans if not holdout or _time(e) < max(map(_time, scans))]
-        )
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self._path, self._comm = path, comm
+        self.settings = from_root(comm, lambda: read_settings(path))
+        self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
 
-    with blamed_on(path):
-        return Case(path, settings, Domain(domain, comm, arrays))
+    def open(
+        self, holdout: bool = False, stored: Callable[[], MeshArrays | None] = lambda: None
+    ) -> Case:
+        """The case on the mesh that `stored` gives rank 0, or else on its own.
+
+        With `holdout`, the last scan has no say in where a new mesh is fine.
+        """
+        domain, scans = self.settings["domain"], self.settings.get("snapshots", [])
+        scans = [scan for scan in scans if not holdout or _time(scan) < max(map(_time, scans))]
+        with blamed_on(self._path):
+            made = Domain(domain, self._comm, lambda: stored() or domain_arrays(domain, scans))
+        return Case(self._path, self.settings, self.inputs, made)

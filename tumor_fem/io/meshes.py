@@ -13,8 +13,8 @@ import ufl
 from dolfinx import mesh as meshes
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.memory import check_mesh_size
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_arrays
-from tumor_fem.limits import MAX_CELLS
 from tumor_fem.model.fields import cell_tags
 from tumor_fem.parallel import only_root
 from tumor_fem.space import Space, gather_by_id, space_of
@@ -24,9 +24,8 @@ _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _LEAST_CELLS_PER_RANK = 4
 
 
-def check_cell_count(count: int, comm: MPI.Comm) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"the mesh would have {count:,} cells and the limit is {MAX_CELLS:,}")
+def _check_cell_count(count: int, dim: int, comm: MPI.Comm) -> None:
+    check_mesh_size(count, dim, comm)
     if comm.size > 1 and count < _LEAST_CELLS_PER_RANK * comm.size:
         raise InputError(
             f"a mesh of {count} cells is too small for {comm.size} ranks; "
@@ -42,7 +41,7 @@ def box_mesh(
         raise InputError("a box needs [low, high] and a positive count of cells for 1 to 3 axes")
     if not all(low < high for low, high in box):
         raise InputError(f"each axis of the box {list(box)} must be [low, high], with low < high")
-    check_cell_count(math.prod(cells) * math.factorial(len(cells)), comm)
+    _check_cell_count(math.prod(cells) * math.factorial(len(cells)), len(cells), comm)
     corners, unghosted = np.array(box, dtype=float).T, meshes.GhostMode.none
     if len(cells) == 1:
         return meshes.create_interval(comm, cells[0], corners[:, 0], ghost_mode=unghosted)
@@ -56,7 +55,7 @@ def distribute(
     """The mesh and tissue tags of arrays that rank 0 holds."""
     about = arrays and (arrays.points.shape[1], len(arrays.cells), arrays.tags)
     dim, count, tags = comm.bcast(about)
-    check_cell_count(count, comm)
+    _check_cell_count(count, dim, comm)
     points = np.empty((0, dim)) if arrays is None else arrays.points
     cells = np.empty((0, dim + 1), dtype=np.int64) if arrays is None else arrays.cells
     element = basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,))

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from tumor_fem.errors import InputError
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.archive import FORMAT_VERSION, group, read_archive, write_archive
 from tumor_fem.io.mesh_files import MeshArrays, write_mesh
@@ -34,9 +35,7 @@ class Gathered:
         summary = {"format_version": FORMAT_VERSION, **self.summary}
         write_json(folder / "summary.json", summary)
         write_mesh(folder / "fields.xdmf", self.mesh, self.arrays)
-        contents = {"mesh/points": self.mesh.points, "mesh/cells": self.mesh.cells}
-        if self.mesh.tags is not None:
-            contents["mesh/tags"] = self.mesh.tags
+        contents = mesh_contents(self.mesh)
         contents |= {f"fields/{name}": values for name, values in self.arrays.items()}
         contents |= {f"posterior/{name}": values for name, values in self.posterior.items()}
         write_archive(folder / ARCHIVE, summary, contents)
@@ -45,9 +44,21 @@ class Gathered:
     def read(cls, folder: Path) -> "Gathered":
         finish_pending(folder)
         summary, contents = read_archive(folder / ARCHIVE)
-        points, cells = contents["mesh/points"], contents["mesh/cells"]
-        mesh = MeshArrays(points, cells, contents.get("mesh/tags"), ())
+        if "mesh/points" not in contents:
+            raise InputError(f"{folder / ARCHIVE} is not a result")
+        mesh = mesh_from_contents(contents)
         return cls(mesh, group(contents, "fields"), summary, group(contents, "posterior"))
+
+
+def mesh_contents(mesh: MeshArrays) -> dict[str, np.ndarray]:
+    parts = {"points": mesh.points, "cells": mesh.cells, "tags": mesh.tags}
+    return {f"mesh/{name}": array for name, array in parts.items() if array is not None}
+
+
+def mesh_from_contents(contents: dict[str, np.ndarray], notes: tuple[str, ...] = ()) -> MeshArrays:
+    return MeshArrays(
+        contents["mesh/points"], contents["mesh/cells"], contents.get("mesh/tags"), notes
+    )
 
 
 def write_json(path: Path, record: dict[str, Any]) -> None:

@@ -77,7 +77,7 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
             (staging / "truth").mkdir()
             for name, values in exact.items():
                 write_field(staging / "truth" / name, values)
-            text = tomli_w.dumps(_as_written(settings, folder))
+            text = _as_toml(_as_written(settings, folder))
             (staging / "case.toml").write_text(text, encoding="utf-8")
 
     only_root(domain.comm, write)
@@ -92,6 +92,17 @@ def _window_grid(domain: Domain, box: list[list[float]]) -> Grid:
     widths = np.minimum(np.ptp(box, axis=1), space.high - space.low)
     counts = widths / (np.diag(domain.box.axes) if domain.box else spacing)
     return Grid.of_box(box, tuple(max(round(count), 1) + 1 for count in counts))
+
+
+def _as_toml(settings: Settings) -> str:
+    """One section after another, each value on one line, as a person would write them."""
+    sections = []
+    for name, value in settings.items():
+        for entry in value if isinstance(value, list) else [value]:
+            text = tomli_w.dumps({name: entry}, indent=0)
+            text = text.replace(",\n]", "]").replace("[\n", "[").replace(",\n", ", ")
+            sections.append(text.replace(f"[{name}]", f"[[{name}]]", int(entry is not value)))
+    return "\n".join(sections)
 
 
 def _as_written(value: Any, folder: Path) -> Settings | Any:

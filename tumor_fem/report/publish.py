@@ -4,10 +4,12 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from tumor_fem.inverse.auto.posterior import SEED
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.case import Case
 from tumor_fem.io.images import Image, is_image, read_image
 from tumor_fem.io.output import matching, refuse_existing, staged
+from tumor_fem.io.provenance import library_versions
 from tumor_fem.io.results import ARCHIVE, gather_result
 from tumor_fem.parallel import only_root
 from tumor_fem.report.html import write_forecast_pages, write_result_pages
@@ -39,9 +41,11 @@ def save_result(
     folder, comm = Path(folder), result.mesh.comm
     only_root(comm, lambda: refuse_existing(folder, () if overwrite else OUTPUTS))
     grid, gridded = None, {}
+    provenance = {"versions": library_versions(), "ranks": comm.size, "seed": SEED}
+    summary = {"provenance": provenance} | result.summary
     if case is not None:
-        result = replace(result, summary=_with_case(result.summary, case))
-        grid = case.grid
+        summary, grid = _with_case(summary, case), case.grid
+    result = replace(result, summary=summary)
     if case is not None and grid is not None:
         placed = case.domain.place(grid, "the first snapshot")
         names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
@@ -69,6 +73,7 @@ def _with_case(summary: dict, case: Case) -> dict:
     origin = case.time_origin if case.observations else None
     return summary | {
         "case": str(case.path),
+        "provenance": summary["provenance"] | case.inputs,
         "time_origin": origin and origin.isoformat().removesuffix("T00:00:00"),
         "warnings": list(dict.fromkeys([*summary["warnings"], *case.domain.notes])),
     }

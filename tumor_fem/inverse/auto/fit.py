@@ -22,7 +22,7 @@ from tumor_fem.inverse.auto.evidence import (
 from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.priors import Belief
 from tumor_fem.inverse.auto.weights import Residuals, Weighting
-from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.journal import Journal, Replayed
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root
@@ -150,20 +150,13 @@ class Fit:
 
     def run(self, journal: Journal) -> None:
         """Fit to the end, from the journal's last record if it has one."""
-        name, clock, x = self.stage.name, time.perf_counter(), None
+        name, clock = self.stage.name, time.perf_counter()
         if record := journal.recall(name):
             self.stage, self.state = Stage(**record.pop("stage")), State(**record)
             self.misfit = self.weighting.misfit(self.state.times, self.state.error)
-            iterate = journal.recall(f"{name} iterate")
-            if iterate and iterate["round"] == self.state.rounds and self.state.phase == "descend":
-                self.stage, x = Stage(**iterate["stage"]), iterate["x"]
         before = self.stage.seconds
         while self.state.phase != "done":
-            if self.state.phase == "choose":
-                self._choose(journal)
-            else:
-                self._descend(journal, x)
-                x = None
+            (self._choose if self.state.phase == "choose" else self._descend)(journal)
             self.stage.seconds = before + time.perf_counter() - clock
             journal.keep(
                 name, lambda: vars(self.state) | {"stage": asdict(self.stage)}, always=True
@@ -275,40 +268,37 @@ class Fit:
         latent, z = state.centre + state.spread @ x, state.z + state.whitening @ x
         value, slope = self.gradient(latent)
         slope = slope * self.blocks.link(latent)[1] / state.dispersion
-        return value / state.dispersion + 0.5 * z @ z, slope @ state.spread + z @ state.whitening
+        value = value / state.dispersion + 0.5 * z @ z
+        # Ranks on unlike processors may round differently, and must take the same decisions.
+        return self.comm.bcast((value, slope @ state.spread + z @ state.whitening))
 
-    def _descend(self, journal: Journal, start: np.ndarray | None) -> None:
+    def _descend(self, journal: Journal) -> None:
         """Minimise the true objective with TAO. Each rank holds a share of the variables."""
         state, stage, comm = self.state, self.stage, self.comm
         mine = np.array_split(np.arange(len(state.z)), comm.size)[comm.rank]
         last = state.settled or state.rounds >= _MOST_ROUNDS
+        objective = Replayed(self.objective, journal, f"{stage.name} iterates", state.rounds)
 
         def whole(part: np.ndarray) -> np.ndarray:
             return np.concatenate(comm.allgather(part))
 
         def function(part: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self.objective(whole(part))
-            return comm.bcast(value), slope[mine]
+            value, slope = objective(whole(part))
+            return value, slope[mine]
 
-        def on_iteration(part: np.ndarray) -> None:
-            journal.report(stage)
-            record = {"round": state.rounds, "stage": asdict(stage), "x": whole(part)}
-            journal.keep(f"{stage.name} iterate", lambda: record)
-
-        start = np.zeros(len(state.z)) if start is None else start
-        tolerance = _TOLERANCE * np.sqrt(len(start))
+        tolerance = _TOLERANCE * np.sqrt(len(state.z))
         # Even from a start that is nearly right, BFGS should confirm it with a step.
-        distance = comm.bcast(np.linalg.norm(self.objective(start)[1]))
+        distance = np.linalg.norm(objective(np.zeros(len(state.z)))[1])
         tolerance = np.clip(distance / 2, tolerance / 3, tolerance) if last else distance / 10
         found = minimise(
             comm,
             function,
-            start[mine],
+            np.zeros(len(mine)),
             stage,
             Stopping(_ITERATIONS_LAST if last else _ITERATIONS_EARLY, tolerance),
             newton_scaled=True,
             options=self.layout.problem.sweeper.solver.overrides(("tao_",)),
-            on_iteration=on_iteration,
+            on_iteration=lambda _: journal.report(stage),
         )
         state.latent = state.centre + state.spread @ whole(found)
         state.phase = "done" if last else "choose"

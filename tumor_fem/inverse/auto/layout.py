@@ -16,9 +16,9 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.parallel import largest, total
 
 #: Splines by dimension: for a coefficient, for ρ₀ and for the linearised state.
-COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 400}
-DENSITY_SPLINES = {1: 140, 2: 900, 3: 1000}
-STATE_SPLINES = {1: 200, 2: 900, 3: 1500}
+COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 280}
+DENSITY_SPLINES = {1: 140, 2: 900, 3: 800}
+STATE_SPLINES = {1: 200, 2: 900, 3: 1100}
 # Below this share of its peak, a snapshot is taken to show no tumour.
 _FAINT = 0.005
 

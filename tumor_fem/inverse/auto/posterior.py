@@ -80,7 +80,7 @@ def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterio
     `sources` has the posterior of each unknown; `main` is the one that holds the result's start.
     """
     summary = result.summary
-    summary |= {"intervals": {}, "priors": {}, "seed": SEED}
+    summary |= {"intervals": {}, "priors": {}}
     for name in ("mu", "xi", "rho0"):
         result.arrays[f"{name}_std"] = np.zeros(main.fit.space.size)
     for name, posterior in sources.items():
