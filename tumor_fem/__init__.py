@@ -8,17 +8,18 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tumor_fem.cli.environment import start_mpi as _start_mpi
+
 if TYPE_CHECKING:
     from tumor_fem.api import *  # noqa: F403
 
 # DOLFINx and PETSc find MPI's library only after mpi4py has loaded it.
 with suppress(ImportError, RuntimeError):
-    import_module("mpi4py.MPI")
+    _start_mpi()
 
 
 def __getattr__(name: str) -> Any:
-    # `from tumor_fem import cli` asks here first, and must not load the solvers.
-    if name == "__all__" or not (name.startswith("_") or name == "cli"):
+    if name == "__all__" or not name.startswith("_"):
         api = import_module("tumor_fem.api")
         if name in ("__all__", *api.__all__):
             return getattr(api, name)
