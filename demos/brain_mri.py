@@ -18,14 +18,15 @@ from mpi4py import MPI
 import nibabel
 import numpy as np
 from nilearn import datasets
+from scipy.spatial import KDTree
 
 import tumor_fem as tf
 from tumor_fem.cli import main as tumor_fem
 
 WORLD = MPI.COMM_WORLD
-ONSET, DAYS = date(2024, 1, 15), [60, 110, 160, 210, 290]
+ONSET, DAYS = date(2024, 1, 15), [50, 100, 150, 200, 270]
 SEED = np.array([30.0, -22.0, 28.0])
-DIFFUSION = {1: 0.06, 2: 0.25}  # mm²/day in grey and in white matter
+DIFFUSION = {1: 0.05, 2: 0.15}  # mm²/day in grey and in white matter
 NOISE = 0.02
 
 
@@ -35,18 +36,19 @@ def near(x: np.ndarray, centre: np.ndarray, width: float) -> np.ndarray:
 
 def growth(x: np.ndarray) -> np.ndarray:
     """Per day: fast towards the back of the head, slow towards the front."""
-    return 0.032 - 0.016 * np.tanh((x[1] - SEED[1]) / 14)
+    return 0.026 - 0.013 * np.tanh((x[1] - SEED[1]) / 14)
 
 
 TRUTH = {
     "mu": growth,
     "xi": lambda x: growth(x) / (0.95 + 0.05 * np.sin(x[2] / 12)),
-    "rho0": lambda x: 0.4 * near(x, SEED, 4.5),
+    "rho0": lambda x: 0.4 * near(x, SEED, 5),
 }
 
 CASE = """\
 [domain]
 mesh = "brain.xdmf"
+mask = "labels.nii.gz"
 background = "t1.nii.gz"
 
 [model]
@@ -59,6 +61,7 @@ diffusion = "per-tissue"
 [forecast]
 threshold = 0.4
 """
+FEWER_SPLINES = "\n[prior]\nmu.splines = 130\nxi.splines = 130\nrho0.splines = 280\n"
 
 
 def run(*arguments: object) -> None:
@@ -91,20 +94,27 @@ def write_anatomy(out: Path, voxel: int) -> tuple[np.ndarray, np.ndarray]:
     return labels, grey.affine
 
 
-def write_scans(out: Path, labels: np.ndarray, affine: np.ndarray, edge: float) -> list[Path]:
+def write_scans(
+    out: Path, labels: np.ndarray, affine: np.ndarray, edge: float, case: str
+) -> list[Path]:
     """Grow the tumour on a mesh that the reconstruction never sees, and scan it with noise."""
     voxels = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(labels.shape), 0, -1))
-    around = np.linalg.norm(voxels - SEED + [0, 8, 0], axis=-1) < 34
+    around = np.linalg.norm(voxels - SEED + [0, 7, 0], axis=-1) < 28
     save(out / "truth/around.nii.gz", around.astype(np.uint8), affine)
-    sizes = ["--size", 11, "--fine-size", edge, "--tumour", out / "truth/around.nii.gz"]
+    sizes = ["--size", 14, "--fine-size", edge, "--tumour", out / "truth/around.nii.gz"]
     run("mesh", out / "labels.nii.gz", *sizes, "--out", out / "truth/mesh.xdmf")
     mesh, tissues = tf.read_mesh(out / "truth/mesh.xdmf")
     model = tf.Model(mesh, diffusion=DIFFUSION, tissues=tissues)
     states = tf.simulate(model, **TRUTH, times=DAYS, solver=tf.Solver(time_step=4))
-    random, case, paths = np.random.default_rng(0), CASE.format(onset=ONSET), []
-    for day, density in zip(DAYS, tf.values_at(states, voxels[labels > 0]), strict=True):
+    random, paths = np.random.default_rng(0), []
+    brain = voxels[labels > 0]
+    densities = tf.values_at(states, brain)
+    # The smooth mesh leaves out a few voxels at the edge; they take their neighbours' values.
+    meshed = np.isfinite(densities[0])
+    densities = densities[:, meshed][:, KDTree(brain[meshed]).query(brain)[1]]
+    for day, density in zip(DAYS, densities, strict=True):
         scan = np.zeros(labels.shape, dtype=np.float32)
-        scan[labels > 0] = np.nan_to_num(density) + NOISE * random.standard_normal(len(density))
+        scan[labels > 0] = density + NOISE * random.standard_normal(len(density))
         visit = ONSET + timedelta(days=day)
         paths.append(out / f"scan_{visit}.nii.gz")
         save(paths[-1], scan, affine)
@@ -138,8 +148,9 @@ def main() -> None:
         (out / "truth").mkdir(parents=True)
         print("The anatomy is the ICBM152 template. The tumour is SIMULATED.")
 
-    voxel, true_edge, edge, far = (4, 4.0, 5.0, 14) if args.quick else (2, 1.7, 2.4, 9)
-    scans = write_scans(out, *write_anatomy(out, voxel), true_edge)
+    voxel, true_edge, edge, far = (3, 3.5, 4.0, 16) if args.quick else (2, 1.7, 2.4, 9)
+    case = CASE.format(onset=ONSET) + (FEWER_SPLINES if args.quick else "")
+    scans = write_scans(out, *write_anatomy(out, voxel), true_edge, case)
     sizes = ["--size", far, "--fine-size", edge, "--tumour", *scans[:-1]]
     run("mesh", out / "labels.nii.gz", *sizes, "--out", out / "brain.xdmf")
     run("reconstruct", out / "case.toml", "--holdout", "--out", out / "fit")

@@ -8,7 +8,7 @@ from tumor_fem.cli.terminal import WORLD, flags, guard_output, say, warn
 from tumor_fem.errors import InputError
 from tumor_fem.io import case_values as read
 from tumor_fem.io.anatomy import domain_arrays
-from tumor_fem.io.case import load_case
+from tumor_fem.io.case import blamed_on, load_case
 from tumor_fem.io.images import is_image
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
@@ -36,7 +36,8 @@ def simulate(arguments: Namespace) -> None:
     case = load_case(arguments.case)
     if "simulate" not in case.settings:
         raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
-    write_simulated_case(case, case.settings["simulate"] | given, arguments.out)
+    with blamed_on(case.path):
+        write_simulated_case(case, case.settings["simulate"] | given, arguments.out)
     warn(case.domain.notes)
     say(f"Wrote {arguments.out / 'case.toml'}, its observations, and the true fields in truth/")
 

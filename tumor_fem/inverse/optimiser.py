@@ -93,6 +93,9 @@ def minimise(
     try:
         tao.solve()
         code = tao.getConvergedReason()
+    except PETSc.Error as error:
+        # petsc4py wraps whatever a callback raised.
+        raise error.__cause__ or error from None
     finally:
         tao.destroy()
     reason = reason_name(PETSc.TAO.ConvergedReason, code)

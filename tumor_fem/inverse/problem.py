@@ -51,6 +51,7 @@ class Problem:
 
         self._densities: dict[float, np.ndarray] = {}
         density = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
+        self.sweeper.equation.check_gamma(self.density_at(self.first_time))
         #: A natural size for each unknown, from which no unit can be told.
         self.scales = {
             "mu": 1 / self.duration,

@@ -83,6 +83,7 @@ def simulate(
         )
         return Trajectory(finer.coarse, times, [finer.restrict(state) for state in fine.arrays])
     sweeper, fields = Sweeper(model, solver), model_fields(model, mu=mu, xi=xi, rho0=rho0)
+    sweeper.equation.check_gamma(fields["rho0"])
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
     return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times))
 

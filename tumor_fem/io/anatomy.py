@@ -30,7 +30,7 @@ def domain_arrays(domain: Settings, snapshots: Sequence[Settings]) -> MeshArrays
         points = np.concatenate(found) if sum(map(len, found)) else None
         return Sizing(domain.get("size"), points, domain.get("fine_size"))
 
-    if "mask" in domain:
+    if "mesh" not in domain:
         name, image = str(domain["mask"]), read_image(domain["mask"])
         labelled = replace(image, data=as_labels(image.data, name, domain.get("threshold")))
         labels, affine = _in_mesh_axes(labelled, domain.get("slice"), name)

@@ -176,8 +176,8 @@ def conflicts(settings: Settings) -> list[str]:
 
 
 def _domain_conflicts(domain: Settings) -> list[str]:
-    if len(domain.keys() & {"box", "mesh", "mask"}) != 1:
-        return ["[domain] needs exactly one of box (with cells), mesh and mask"]
+    if ("box" in domain) == bool(domain.keys() & {"mesh", "mask"}):
+        return ["[domain] needs either a box with cells, or a mesh or mask"]
     if ("box" in domain) != ("cells" in domain):
         return ["[domain] box and cells go together"]
     if domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):

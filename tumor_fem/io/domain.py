@@ -51,6 +51,12 @@ class Domain:
             raise InputError(f"[domain] slice needs a 2D mesh, and this one is {self.space.dim}D")
         self.frame = Frame(self.space.dim, self.box, settings.get("slice"))
         self._placed: dict[Any, PlacedPoints] = {}
+        self._mask = None
+        if "mask" in settings:
+            mask = from_root(comm, lambda: read_samples(settings["mask"], {}, self.frame))
+            level = settings.get("threshold")
+            inside = np.abs(mask.values) > 0.5 if level is None else mask.values > level
+            self._mask = (mask.layout, inside.astype(np.float32))
 
     def note(self, *notes: str) -> None:
         self.notes += [note for note in notes if note not in self.notes]
@@ -76,7 +82,13 @@ class Domain:
 
     def rows(self, samples: Samples, name: str, average: bool = True) -> tuple[Sampler, np.ndarray]:
         self.note(*samples.notes)
-        return self.place(samples.layout, name).sample(samples.values, average)
+        placed, values = self.place(samples.layout, name), samples.values
+        if self._mask is not None and isinstance(samples.layout, Grid):
+            # A smooth mesh bridges narrow gaps in its mask. Voxels there are fluid, not tissue.
+            grid, inside = self._mask
+            assert isinstance(grid, Grid)
+            values = np.where(grid.nearest(inside, samples.layout.points()) == 1, values, np.nan)
+        return placed.sample(values, average)
 
     def unobserved_share(self, samples: Samples, sampler: Sampler) -> float:
         """The share of the mesh's volume that a file has no value for."""

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
 from tumor_fem.model.fields import formula_in_space, vertex_values
+from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.terms import Flux, Source, Term
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
@@ -96,6 +97,16 @@ class Equation:
         if model.extra_terms is not None:
             self.terms.append(model.extra_terms(rho, self.test, self._x, self.time))
         self.boundary_value = self._boundary_value()
+
+    def check_gamma(self, density: np.ndarray) -> None:
+        """Refuse a γ that is negative or undefined at this local density. Collective."""
+        self.rho.x.array[:] = density
+        try:
+            gamma = compile_nodal(self.gamma, self.space)()
+        except NotNodal:
+            return
+        if largest(self.space.comm, ~(np.isfinite(gamma) & (gamma >= 0))):
+            raise InputError("the diffusion is negative or undefined on part of the mesh")
 
     def set_time(self, time: float) -> None:
         self.time.value = time

@@ -25,7 +25,7 @@ from tumor_fem.inverse.auto.weights import Residuals, Weighting
 from tumor_fem.inverse.journal import Journal, Replayed
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
-from tumor_fem.parallel import from_root
+from tumor_fem.parallel import from_root, only_root
 from tumor_fem.solvers.sweeps import Fields
 
 _MOST_ROUNDS = 25
@@ -39,6 +39,7 @@ _SHARES = (1, 0.5, 0.2, 0.05, 0.01, 0)
 _MODEL_ERROR = 3e-3
 # The Hessian is made again once the solution has moved by this share.
 _STALE = 0.1
+_MOST_FALL = 0.4
 
 
 def _empty() -> np.ndarray:
@@ -64,6 +65,7 @@ class State:
     rounds: int = 0
     phase: str = "choose"
     settled: bool = False
+    descended: bool = False
     dispersion: float = 1.0
     caution: float = np.inf
     gain: float = np.inf
@@ -206,11 +208,15 @@ class Fit:
         gained = value - self.gradient(state.latent)[0]
         small = 2 * max(gain, gained) < (0.2 * rows + state.estimate.freedom) * noise
         expected = _MODEL_ERROR * gained <= max(noise, state.caution)
-        state.settled = whole_step and small and expected and state.caution <= noise
+        # After a descent, a step that fails shows only that the model has nothing more to add.
+        state.settled = (
+            (whole_step or state.descended) and small and expected and state.caution <= noise
+        )
         # Where the model's steps stop shrinking, BFGS must learn what the model has wrong.
         stalled = not whole_step or gain > 0.2 * state.gain
         state.rounds, state.gain = state.rounds + 1, gain
-        if state.settled or stalled or state.rounds >= _MOST_ROUNDS:
+        state.descended = state.settled or stalled or state.rounds >= _MOST_ROUNDS
+        if state.descended:
             state.phase = "descend"
         journal.say(f"{self.stage.name}: round {state.rounds}, reduced χ² {mean_square:.3g}")
 
@@ -230,6 +236,8 @@ class Fit:
     def _step(self, value: float) -> bool:
         """Choose the priors and move the latent. False if the step had to be shortened."""
         state, model = self.state, self.quadratic()
+        if any(block.link.log for block, _ in self.blocks):
+            model = only_root(self.comm, partial(self._restrained, model)) or model
         earlier, beliefs = state.theta, self.beliefs(state.latent)
         choose = partial(choose_settings, self.blocks, beliefs, earlier, model, state.latent)
         state.theta, start = from_root(self.comm, choose)
@@ -249,6 +257,24 @@ class Fit:
         state.centre, state.z, state.spread, state.whitening = vars(estimate).values()
         state.latent = state.centre
         return share == 1
+
+    def _restrained(self, model: Quadratic) -> Quadratic:
+        """The model, stiffened so that no diffusivity falls by much more than half in one step.
+
+        One that fell to nearly zero would have no gradient left to bring it back.
+        """
+        logarithmic = np.concatenate(
+            [np.full(p.stop - p.start, b.link.log) for b, p in self.blocks]
+        )
+        factors = factors_for(self.blocks, list(self.thetas().values()))
+        posterior = Gaussian(self.blocks, factors, model, self.state.latent)
+        falls = -posterior.shift(posterior.newton(posterior.nearest())) * logarithmic
+        variances = np.sum((posterior.factor @ posterior.whitening()) ** 2, axis=1)
+        excess = np.maximum(falls / _MOST_FALL - 1, 0)
+        stiffness = np.divide(
+            excess, variances * posterior.gain**2, out=0 * excess, where=excess > 0
+        )
+        return replace(model, hessian=model.hessian + np.diag(stiffness))
 
     def _expected_gain(self, model: Quadratic) -> float:
         """How much the model says that the misfit can still fall."""

@@ -1,9 +1,11 @@
 """Decide how each unknown of a problem is represented. All is collective."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from tumor_fem.inverse.auto.blocks import Block, nearest_coefficients
 from tumor_fem.inverse.auto.lattice import Lattice, lattice_over
@@ -13,14 +15,17 @@ from tumor_fem.inverse.auto.priors import Prior, field_prior, rough_prior
 from tumor_fem.inverse.auto.reduced import ReducedModel
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.parallel import largest, total
 
 #: Splines by dimension: for a coefficient, for ρ₀ and for the linearised state.
-COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 280}
+COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 380}
 DENSITY_SPLINES = {1: 140, 2: 900, 3: 800}
 STATE_SPLINES = {1: 200, 2: 900, 3: 1100}
 # Below this share of its peak, a snapshot is taken to show no tumour.
 _FAINT = 0.005
+# An invading tumour starts in at most this share of the mesh, and grows by at least this factor.
+_SMALL_START, _GROWTH = 0.3, 1.2
 
 
 class Layout:
@@ -36,8 +41,20 @@ class Layout:
         #: The local vertices that the tumour reaches in some snapshot.
         self.tumour = np.any(list(self._shown.values()), axis=0)
         self._region = self._or_everywhere(self.tumour | everywhere)
-        asked = [unknown.splines or 0 for unknown in problem.unknowns.values()]
-        most = max(STATE_SPLINES[self.space.dim], *asked)
+        first = [shown for o, shown in self._shown.items() if o.time == problem.first_time]
+        self._origin = self._or_everywhere(np.any(first, axis=0))
+        before, after = (
+            self.space.mean(problem.density_at(problem.snapshots[k].time)) for k in (0, -1)
+        )
+        grows = after > _GROWTH * before or bool(problem.model.treatments)
+        #: True if the tumour starts in a small part of the mesh and invades the rest.
+        self.invasive = grows and self.space.mean(self._origin) < _SMALL_START
+        fields = [name for name, unknown in problem.unknowns.items() if unknown.kind == "field"]
+        # The state is resolved in step with the most finely resolved field.
+        most = max(
+            (self._most_splines(name) / self._usual_splines(name) for name in fields), default=1
+        )
+        most = min(most * STATE_SPLINES[self.space.dim], MAX_SPLINES)
         self.states = lattice_over(self.space, self._region, int(resolution * most))
         self.state_basis = self.states.basis(self.space.points)
 
@@ -77,11 +94,16 @@ class Layout:
             block = Block(name, basis, prior, link, labels=tuple(pieces))
         else:
             lattice = self._lattice(name)
+            if name == "rho0" and self.invasive and self.states.partial:
+                # Most of the mesh stays healthy to the end, so it held no cells at first.
+                lattice = replace(lattice, partial=False)
             basis = lattice.basis(space.points)
             prior = field_prior(lattice, unknown, centre, vague, size)
             least = size if name in ("rho0", "diffusion") else 0.02 * problem.scales[name]
             block = Block(name, basis, prior, link, lattice, least_level=least)
         coefficients = nearest_coefficients(space, basis, guess)
+        if name == "rho0" and self.invasive and block.lattice is not None:
+            return block, _with_tail(block, coefficients)
         return block, link.inverse(
             np.maximum(coefficients, 1e-3 * level) if link.log else coefficients
         )
@@ -101,19 +123,19 @@ class Layout:
         link = Link(low, high, min(0.03 * size, (high - low) / 20))
         return link, size, 2 * max(size, problem.scales[name])
 
+    def _usual_splines(self, name: str) -> int:
+        fine = name == "rho0" or self.problem.unknowns[name].prior == "tv"
+        return (DENSITY_SPLINES if fine else COEFFICIENT_SPLINES)[self.space.dim]
+
+    def _most_splines(self, name: str) -> int:
+        return self.problem.unknowns[name].splines or self._usual_splines(name)
+
     def _lattice(self, name: str) -> Lattice:
-        unknown, region = self.problem.unknowns[name], self._region
-        most = COEFFICIENT_SPLINES[self.space.dim]
-        if name == "rho0":
-            first = [shown for o, shown in self._shown.items() if o.time == self.problem.first_time]
-            region, most = (
-                self._or_everywhere(np.any(first, axis=0)),
-                DENSITY_SPLINES[self.space.dim],
-            )
-        elif unknown.prior == "tv":
-            most = DENSITY_SPLINES[self.space.dim]
-        most = int(self._resolution * (unknown.splines or most))
-        return lattice_over(self.space, region, most, 1 if unknown.prior == "tv" else 2)
+        region = self._origin if name == "rho0" else self._region
+        degree = 1 if self.problem.unknowns[name].prior == "tv" else 2
+        return lattice_over(
+            self.space, region, int(self._resolution * self._most_splines(name)), degree
+        )
 
     def start_block(self, offset: np.ndarray) -> tuple[Block, np.ndarray]:
         """Stage 1's starting state, as a correction to `offset` that the data alone decide."""
@@ -130,3 +152,21 @@ class Layout:
         noise = 3 * self._vertex_noise(snapshot) ** 2
         share = np.maximum(power - noise, 0) / np.maximum(power, np.finfo(float).tiny)
         return smooth + share * (density - smooth)
+
+
+def _with_tail(block: Block, coefficients: np.ndarray) -> np.ndarray:
+    """The latent of a tumour's dense part, falling steadily away from it.
+
+    Noise in the tail would otherwise grow into tumours of its own.
+    """
+    assert block.lattice is not None
+    nodes, latent = block.lattice.nodes, block.link.inverse(coefficients)
+    # Splines at the mesh's edge can have wild coefficients, so the peak is not taken from them.
+    dense = coefficients[: len(nodes)] > min(
+        1.5 * block.link.softness, 0.9 * coefficients[: len(nodes)].max()
+    )
+    distance = KDTree(nodes[dense]).query(nodes)[0] / block.lattice.spacing.mean()
+    tail = block.link.inverse(np.array(block.link.softness)) - 1.5 * block.link.softness * distance
+    latent[: len(nodes)] = np.where(dense, latent[: len(nodes)], tail)
+    latent[len(nodes) :] = tail.min()
+    return latent

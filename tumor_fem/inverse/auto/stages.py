@@ -77,8 +77,9 @@ def _stage_one(layout: Layout, journal: Journal) -> Fit:
     start = problem.density_at(0.0) if exact else layout.denoised_start()
     guess = constant_rates(problem, start) | {"rho0": start}
     parts = [layout.block(name, guess[name]) for name in problem.sought]
-    if problem.snapshots[0].threshold is not None:
-        # An outline leaves the density itself open, so here the start needs a prior like ρ₀'s.
+    if problem.snapshots[0].threshold is not None or (layout.invasive and not exact):
+        # An outline leaves the density open, and an invading tumour's future lies in a tail that
+        # is lost in the noise. Then the start needs a prior like ρ₀'s, which keeps it positive.
         parts.append(layout.block("rho0", start))
     elif not exact:
         parts.append(layout.start_block(start))
