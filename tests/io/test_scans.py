@@ -188,6 +188,19 @@ def test_tensor_is_turned_into_world_axes(tmp_path, layout):
     assert np.abs(cell_values(case.model.tensor) - world.ravel()).max() < 1e-5
 
 
+def test_voxels_outside_the_mask_stay_out_of_the_fit(tmp_path):
+    def tissue(p):
+        return (np.linalg.norm(p, axis=-1) < 25) & (np.linalg.norm(p[..., :2] - 0.75, axis=-1) > 1)
+
+    write(tmp_path / "brain.nii", tissue)
+    write(tmp_path / "a.nii", tissue, AXES["flipped"])
+    case = load(
+        tmp_path,
+        '[domain]\nmask = "brain.nii"\nslice = "z=2"\nsize = 9\nfine_size = 8\n' + scan("a.nii"),
+    )
+    assert case.observations[0].values == pytest.approx(1)
+
+
 def test_dates_count_from_the_origin(tmp_path):
     np.save(tmp_path / "d.npy", np.ones(5))
     text = "domain = {box = [0, 1], cells = 4}\n" + scan("d.npy", "2024-03-01T12:00:00")

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from support import TRUTH, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
@@ -70,6 +71,23 @@ def fits():
         figures[f"{method} residual"] = result.summary["rms_residual"]
         for name, values in result.arrays.items():
             record(f"{method} {name}", model.mesh, values)
+
+
+def ahead():
+    mesh = unit_mesh(2, 8)
+    tensor = fem.Function(fem.functionspace(mesh, ("DG", 0, (2, 2))))
+    tensor.interpolate(lambda x: np.array([1 + x[0], 0.2 * x[1], 0.2 * x[1], 1 + 0 * x[0]]))
+    plan = [tf.Radiotherapy([0.3], 2, 0.1, dose_map="x"), tf.Chemotherapy([1.5], 1, 0.3, 1)]
+    model = tf.Model(mesh, diffusion=0.02, tensor=tensor, treatments=plan)
+    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.5)
+    result = tf.reconstruct(model, scans[:-1], solver=solver)
+    found = tf.hold_out(model, scans, result=result, threshold=0.8, samples=4, solver=solver)
+    for name in ("density_0", "density_std_0"):
+        record(name, mesh, found.arrays[name])
+    figures["volume"] = found.summary["volume"]["high"]
+    figures["scores"] = [s["l2_error"] for s in found.summary["holdout"]["scores"].values()]
+    best = tf.design(model, scans[:-1], scans=2, latest=2, result=result, solver=solver).windows[0]
+    figures["design"] = [*best.times, best.score]
 
 
 if __name__ == "__main__":

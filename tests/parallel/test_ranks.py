@@ -1,14 +1,17 @@
 import json
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
-from support import run
+from support import PLAN, ROOT, run
 
 FIGURES = Path(__file__).with_name("figures.py")
 
 
-@pytest.mark.parametrize("group, tolerance", [("sweeps", 1e-9), ("data", 1e-6), ("fits", 2e-3)])
+@pytest.mark.parametrize(
+    "group, tolerance", [("sweeps", 1e-9), ("data", 1e-6), ("fits", 2e-3), ("ahead", 1e-3)]
+)
 def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
     for ranks in (1, 3):
         run(FIGURES, group, tmp_path / f"{ranks}.json", ranks=ranks)
@@ -37,3 +40,53 @@ def test_bad_file_gives_one_message_and_every_rank_exits_2(case):
     )
     output = run("-c", script, ranks=3)
     assert output.count("error:") == 1 and "d1.npy" in output
+
+
+def test_messy_and_bad_inputs_end_alike_on_one_and_three_ranks(tmp_path):
+    x, y = np.mgrid[0:1:9j, 0:1:9j]
+    np.save(tmp_path / "d.npy", 1 + x)
+    np.save(tmp_path / "zero.npy", 0 * x)
+    np.save(tmp_path / "corner.npy", np.where(x + y < 0.2, 1, np.nan))
+    ramp = np.repeat(np.arange(1.0, 21)[:, None], 20, axis=1)
+    nibabel.save(
+        nibabel.Nifti1Image(ramp, np.diag([-0.05, 0.05, 1, 1]) + np.eye(4, k=3)), tmp_path / "a.nii"
+    )
+    nibabel.save(nibabel.Nifti1Image(ramp, np.diag([50, 50, 1, 1])), tmp_path / "far.nii")
+    (tmp_path / "junk.msh").write_text("$MeshFormat\nnonsense")
+    (tmp_path / "t.csv").write_text("Title\n\nT;X;Y;RHO\n0;0,1;0,1;1,5\n1;0,9;0,2;2,5\n", "utf-16")
+    square = "domain = {box = [[0, 1], [0, 1]], cells = [8, 8]}\n"
+
+    def scans(second, time=2):
+        return f'snapshots = [{{time = 1, file = "d.npy"}}, {{time = {time}, file = "{second}"}}]'
+
+    good = {
+        "corner": square + scans("corner.npy"),
+        "image": square + scans("a.nii"),
+        "table": square
+        + 'table = {file = "t.csv", time = "t", position = ["x", "y"], density = "rho"}',
+        "gmsh": f'domain = {{mesh = "{ROOT / "meshes/brain.msh"}"}}\n'
+        + PLAN[PLAN.index("[simulate]") :],
+    }
+    bad = {
+        "zero": square + scans("zero.npy"),
+        "units": square + scans("far.nii"),
+        "equal": square + scans("d.npy", 1),
+        "missing": square + scans("none.npy"),
+        "mesh": 'domain = {mesh = "junk.msh"}',
+        "key": square + 'model = {reacton = "growth"}',
+        "undefined": square + scans("d.npy") + '\nguess = {mu = "log(x + y)"}',
+        "negative": square + scans("d.npy") + '\nmodel = {diffusion = "x + y - 0.1"}',
+    }
+    for name, text in (good | bad | {"tiny": "domain = {box = [0, 1], cells = 2}"}).items():
+        (tmp_path / f"{name}.toml").write_text(text)
+    outputs = []
+    for ranks in (1, 3):
+        outputs.append(run(FIGURES.with_name("bad_inputs.py"), tmp_path, ranks=ranks))
+        statuses = json.loads((tmp_path / "statuses.json").read_text())
+        assert statuses == {name: [0 if name in good else 2] * ranks for name in statuses}
+        assert outputs[-1].count("error:") == len(bad) + 1
+    assert "too small for 3 ranks" in outputs[1]
+    one, three = (
+        [line for line in o.splitlines() if line.startswith(("Snap", "Warn"))] for o in outputs
+    )
+    assert one == three and len(one) > 6

@@ -1,0 +1,53 @@
+"""The demos, each at its smallest."""
+
+import json
+import re
+
+import numpy as np
+from support import ROOT, run, unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.io.mesh_files import write_mesh
+from tumor_fem.io.meshes import gather_mesh
+from tumor_fem.space import space_of
+
+DEMOS = ROOT / "demos"
+
+
+def test_brain_mri_in_quick_mode(tmp_path):
+    assert "SIMULATED" in run(DEMOS / "brain_mri.py", "--quick", "--out", tmp_path / "out")
+    verdict = json.loads((tmp_path / "out/verdict.json").read_text())
+    dice = {name: scores["dice"] for name, scores in verdict["scores"].items()}
+    assert dice["forecast"] > max(0.85, dice["no change"], dice["constant coefficients"])
+    assert verdict["centre_mm"] < 3
+
+
+def test_two_stage_on_another_mesh(tmp_path):
+    write_mesh(tmp_path / "square.xdmf", gather_mesh(space_of(unit_mesh(2, 18))))
+    run(DEMOS / "two_stage.py", "--mesh", tmp_path / "square.xdmf", "--out", tmp_path / "out")
+    errors = json.loads((tmp_path / "out/errors.json").read_text())
+    assert errors["mu"] < 0.05 and errors["xi"] < 0.05 and errors["rho0"] < 0.1
+    assert (tmp_path / "out/comparison.png").exists()
+
+
+def test_paper_experiment_three_is_flagged(tmp_path):
+    output = run(DEMOS / "paper_experiments.py", "III", "--cells", 16, "--out", tmp_path)
+    assert "cannot separate mu from xi" in output
+
+
+def test_scratch_assay_prefers_the_law_that_made_the_data(tmp_path):
+    model = tf.Model(tf.box_mesh([[25, 1875]], [370]), diffusion="2000 * rho / 1.7e-3")
+    start = "8e-4 * (1 + tanh((abs(x - 950) - 300) / 60)) / 2"
+    states = tf.simulate(model, 0.05, 30.0, start, [0, 12, 24, 36, 48], refine=1)
+    x = np.arange(25, 1900, 50)
+    rows = [
+        f"{time},{position},{value}"
+        for time, values in zip(states.times, tf.values_at(states, x), strict=True)
+        for position, value in zip(x, values, strict=True)
+    ]
+    (tmp_path / "assay.csv").write_text("\n".join(["Time,Position,AvgDens", *rows]))
+    output = run(
+        DEMOS / "scratch_assay.py", tmp_path / "assay.csv", "--picture", tmp_path / "p.png"
+    )
+    linear, porous = map(float, re.findall(r"at 48 h ([\d.]+)%", output))
+    assert porous < 1 and porous < linear / 2
