@@ -71,6 +71,22 @@ def draw(curves: dict) -> None:
     figure.savefig(OUT / "scaling.png", dpi=90)
 
 
+def whole_run() -> dict:
+    peer = measure("time_peer.py", SQUARE, 1, SOLVES, SYMMETRIC[0])["seconds"]
+    ours = measure("time_reconstruct.py", 200, 100)["seconds"]
+    print(f"reconstruct on Experiment I: {ours:.0f} s, or {ours / peer:.1f} peer gradients")
+    return {"peer": peer, "product": ours}
+
+
+def iterations() -> dict:
+    found = {cells: measure("time_reconstruct.py", cells, 20) for cells in (50, 400)}
+    for cells, run in found.items():
+        print(
+            f"{cells + 1}² vertices: {run['evaluations']} gradients, {run['iterations']} BFGS steps"
+        )
+    return found
+
+
 def memory() -> dict:
     found = {}
     for budget in (1024, 100):
@@ -86,6 +102,7 @@ def memory() -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parts = {"peer": lambda: against_peer(args.mesh_3d), "scaling": scaling, "memory": memory}
+    parts |= {"whole": whole_run, "iterations": iterations}
     parser.add_argument("parts", nargs="*", choices=list(parts), help="default: all")
     parser.add_argument("--mesh-3d", default="cube:27", help="a tetrahedral mesh in mm")
     args = parser.parse_args()
