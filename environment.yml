@@ -33,6 +33,8 @@ dependencies:
   - hypothesis
   - pytest
   - pytest-xdist
+  - python-build
+  - setuptools>=77
   - pip
   - pip:
       - checkpoint_schedules
