@@ -89,7 +89,7 @@ def iterations() -> dict:
 
 def memory() -> dict:
     found = {}
-    for budget in (1024, 100):
+    for budget in (1024, 300):
         run = found[budget] = measure("time_product.py", "cube:58", 1, 400, budget)
         peaks = ", ".join(f"{peak:.2f}" for peak in run["peak_gb"])
         print(

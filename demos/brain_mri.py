@@ -61,7 +61,15 @@ diffusion = "per-tissue"
 [forecast]
 threshold = 0.4
 """
-FEWER_SPLINES = "\n[prior]\nmu.splines = 130\nxi.splines = 130\nrho0.splines = 280\n"
+QUICK = """
+[prior]
+mu.splines = 130
+xi.splines = 130
+rho0.splines = 280
+
+[solver]
+time_step = 17
+"""
 
 
 def run(*arguments: object) -> None:
@@ -149,7 +157,7 @@ def main() -> None:
         print("The anatomy is the ICBM152 template. The tumour is SIMULATED.")
 
     voxel, true_edge, edge, far = (3, 3.5, 4.0, 16) if args.quick else (2, 1.7, 2.4, 9)
-    case = CASE.format(onset=ONSET) + (FEWER_SPLINES if args.quick else "")
+    case = CASE.format(onset=ONSET) + (QUICK if args.quick else "")
     scans = write_scans(out, *write_anatomy(out, voxel), true_edge, case)
     sizes = ["--size", far, "--fine-size", edge, "--tumour", *scans[:-1]]
     run("mesh", out / "labels.nii.gz", *sizes, "--out", out / "brain.xdmf")

@@ -11,11 +11,12 @@ import json
 import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 
 import tumor_fem as tf
+
+# After tumor_fem, which first checks that mpirun is the right one.
+from mpi4py import MPI  # isort: skip
 
 BRAIN = Path(__file__).parent.parent / "meshes" / "brain.msh"
 DAYS = [20, 60, 110, 170]

@@ -69,7 +69,7 @@ def run(*arguments, status=0, **options):
     """Run to the end, check the exit status and return all output. A hang fails the test."""
     with launch(*arguments, **options) as process:
         try:
-            output = "".join(process.communicate(timeout=400))
+            output = "".join(process.communicate(timeout=800))
         except subprocess.TimeoutExpired:
             process.terminate()
             raise

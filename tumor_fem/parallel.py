@@ -8,8 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tumor_fem.errors import InputError, SolveError
-
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
@@ -17,7 +15,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     fault: Exception | None = None
     try:
         yield
-    except (InputError, SolveError, OSError, MemoryError) as error:
+    except Exception as error:
         fault = error
     # MPI spins while it waits, which would slow the rank at work if it shares a core.
     arrival = comm.Ibarrier()
@@ -49,6 +47,12 @@ def summed(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarra
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total, op=op)
     return total
+
+
+def bounding_box(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest coordinates of all ranks' points."""
+    low = summed(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    return low, summed(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
 def total(comm: MPI.Comm, local: np.ndarray | float) -> float:

@@ -17,7 +17,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from tumor_fem.errors import InputError
-from tumor_fem.parallel import summed, total
+from tumor_fem.parallel import bounding_box, total
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
@@ -56,10 +56,13 @@ class Space:
         self.cells: np.ndarray = dofs[: cell_map.size_local]
         # Numbers from the mesh's source, which no partition changes.
         self.ids = np.asarray(mesh.geometry.input_global_indices)[node_of]
-        self.cell_ids = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
+        try:
+            self.cell_ids = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
+        except RuntimeError:
+            # A submesh has no source to number its cells by.
+            self.cell_ids = np.arange(*cell_map.local_range)
 
-        self.low = summed(self.comm, self.points.min(axis=0), MPI.MIN)
-        self.high = summed(self.comm, self.points.max(axis=0), MPI.MAX)
+        self.low, self.high = bounding_box(self.comm, self.points)
         self.dx_vertex = ufl.Measure("dx", domain=mesh, metadata=VERTEX_RULE)
         lumped = fem.form(ufl.TestFunction(self.functions) * self.dx_vertex)
         self.mass_share: np.ndarray = fem.assemble_vector(lumped).array.copy()

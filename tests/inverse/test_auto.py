@@ -2,6 +2,7 @@ import runpy
 
 import numpy as np
 import pytest
+from dolfinx.mesh import create_submesh
 from support import ROOT, TIMES, TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
@@ -189,3 +190,28 @@ def test_a_finer_or_graded_mesh_changes_little(model, result):
     assert tf.relative_error(graded.mu, coarse) < 0.01
     work = [sum(stage["evaluations"] for stage in r.summary["stages"]) for r in (result, graded)]
     assert work[1] <= 1.3 * work[0]
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_a_small_tumour_that_invades(known):
+    model = tf.Model(tf.box_mesh([[0, 300]], [400]), diffusion=0.15)
+    truth = {"mu": "0.03 + 0.01 * sin(x / 15)", "xi": 0.03, "rho0": "0.3 * exp(-(x - 120)^2 / 40)"}
+    data = observe(model, truth, [40, 90, 140, 200], noise=0.03)
+    unknowns = {"rho0": tf.Unknown("known", truth["rho0"])} if known else {}
+    result = tf.reconstruct(model, data, unknowns)
+    x = np.linspace(0, 300, 401)
+    reached = np.abs(x - 120) < 15
+    assert result.arrays["mu"][reached] == pytest.approx(0.03 + 0.01 * np.sin(x[reached] / 15), 0.1)
+    assert result.arrays["mu_informed"][reached].min() > 0.8 > result.arrays["mu_informed"][-1]
+    assert errors(result, truth)[2] < 0.1 and warned(result, "The prior, not the data, decides mu")
+
+
+def test_a_known_rho0_cannot_stand_beside_a_snapshot_at_time_zero(model):
+    with pytest.raises(tf.InputError, match="is rho0 already"):
+        tf.reconstruct(model, observe(model, times=[0, 1]), {"rho0": tf.Unknown("known", 0.4)})
+
+
+def test_a_submesh_will_do(model):
+    part = create_submesh(model.mesh, 1, np.arange(60, dtype=np.int32))[0]
+    inner = tf.Model(part, diffusion=0.01)
+    assert errors(tf.reconstruct(inner, observe(inner, noise=0.01, refine=0)))[0] < 0.02

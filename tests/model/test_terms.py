@@ -130,6 +130,12 @@ def test_chemotherapy_kills_by_the_area_under_its_curve(half_life):
     assert state == pytest.approx(np.exp(0.9 - 0.2 * area), rel=2e-4)
 
 
+def test_a_dose_after_a_quiet_spell_is_resolved():
+    model = tf.Model(unit_mesh(1, 2), treatments=[tf.Chemotherapy([10], 1, 2, half_life=2)])
+    state = tf.simulate(model, 0.001, 0, 0.5, [14]).arrays[0]
+    assert state == pytest.approx(0.5 * np.exp(0.014 - 3 / np.log(2)), rel=1e-3)
+
+
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_coefficients_are_recovered_per_tissue_under_treatment(method):
     mesh, tissues = two_tissues(1, 100)

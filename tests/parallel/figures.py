@@ -64,7 +64,10 @@ def fits():
     model = tf.Model(unit_mesh(2, 8), diffusion=0.02)
     scans = observe(model, TRUTH | {"xi": 1.5}, noise=0.02)
     penalised = tf.Unknown(weight=1e-3, prior="h1")
-    settings = {"paper": {"mu": penalised, "rho0": penalised, "xi": "constant"}, "auto": {}}
+    settings = {
+        "paper": {"mu": penalised, "rho0": penalised, "xi": "constant"},
+        "auto": {"xi": tf.Unknown(prior="tv")},
+    }
     for method, unknowns in settings.items():
         solver = tf.Solver(time_step=0.3)
         result = tf.reconstruct(model, scans, unknowns, method=method, solver=solver)

@@ -2,14 +2,12 @@
 
 from itertools import product
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.model.equation import SIGNS
-from tumor_fem.parallel import largest, summed, total
+from tumor_fem.parallel import bounding_box, largest, summed, total
 from tumor_fem.solvers.timegrid import even_times
 
 LEGENDRE_DEGREE = 5
@@ -49,9 +47,7 @@ def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
     space, comm = problem.space, problem.comm
     if len(problem.window) < 3:
         return None
-    points = problem.window[0].sampler.points
-    low = summed(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-    high = summed(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    low, high = bounding_box(comm, problem.window[0].sampler.points)
     if np.any(high <= low):
         return None
     within = _to_unit(space.points, low, high)

@@ -64,6 +64,8 @@ def hold_out(
         solver=solver,
         progress=progress,
     )
+    if held.threshold and threshold not in (None, held.threshold):
+        found.summary["notes"].append("The threshold is that of the held-out segmentation.")
     index = found.summary["times"].index(held.time)
     predictions = {
         "forecast": found.arrays[f"density_{index}"],

@@ -114,6 +114,11 @@ class Problem:
             raise InputError(
                 f"too few snapshots: at least two at different times are needed; given: {names}"
             )
+        if self.unknowns["rho0"].kind == "known" and min(times) == 0:
+            raise InputError(
+                f"rho0 is given as known, but {self.snapshots[0].name} is at time 0 and is rho0 "
+                "already; leave rho0 out, or set an earlier time_origin"
+            )
         if not self.sought and (self.unknowns["rho0"].kind == "known" or min(times) == 0):
             raise InputError("nothing is left to recover: mu, xi, diffusion and rho0 are all known")
 

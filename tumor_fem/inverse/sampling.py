@@ -94,7 +94,9 @@ class PlacedPoints:
     def evaluate(self, local: np.ndarray, root_only: bool = False) -> np.ndarray:
         """A field at all the points; NaN outside the mesh. For output only."""
         values = np.zeros(self._total)
-        values[self._index] = np.sum(self._weights * local[self.space.cells[self._cells]], axis=1)
+        # A corner with no weight must not pass on its NaN.
+        corners = np.where(self._weights > 0, local[self.space.cells[self._cells]], 0)
+        values[self._index] = np.sum(self._weights * corners, axis=1)
         values = np.where(self.inside, summed(self.space.comm, values), np.nan)
         return np.empty(0) if root_only and self.space.comm.rank > 0 else values
 

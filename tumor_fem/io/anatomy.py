@@ -6,12 +6,11 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.case_schema import Settings
-from tumor_fem.io.grids import Grid, Slice, plane_frame
+from tumor_fem.io.grids import Grid, Slice, local_mean, plane_frame
 from tumor_fem.io.images import Image, read_image
 from tumor_fem.io.mesh_files import MeshArrays, SurfaceOnly, read_mesh_arrays
 from tumor_fem.io.meshing import Sizing, as_labels, mesh_file, mesh_labels
@@ -53,11 +52,7 @@ def domain_arrays(domain: Settings, snapshots: Sequence[Settings]) -> MeshArrays
 def _tumour_points(samples: Samples) -> np.ndarray:
     layout, values = samples.layout, samples.values
     if isinstance(layout, Grid):
-        array = layout.unflatten(values)
-        sums, counts = (
-            ndimage.uniform_filter(a, 3) for a in (np.nan_to_num(array), 1.0 * np.isfinite(array))
-        )
-        values = layout.flatten(sums / np.maximum(counts, 0.2))
+        values = layout.flatten(local_mean(layout.unflatten(values)))
     values = np.nan_to_num(values)
     # Most of an image is healthy, so its negative values show how far the noise reaches.
     level = max(_TUMOUR_LEVEL * values.max(), min(-1.2 * values.min(), 0.5 * values.max()))

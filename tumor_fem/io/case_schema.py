@@ -58,13 +58,13 @@ SCHEMA = Section(
                 "box": read.box,
                 "cells": read.many(read.whole(1), 3),
                 "mesh": read.file,
-                "mask": read.file,
+                "mask": read.image,
                 "threshold": read.number,
                 "slice": read.plane,
                 "size": read.positive,
                 "fine_size": read.positive,
                 "tissues": read.many(read.file),
-                "background": read.file,
+                "background": read.image,
             }
         ),
         "model": Section(

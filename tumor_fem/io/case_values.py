@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images import IMAGE_SUFFIXES
+from tumor_fem.io.images import IMAGE_SUFFIXES, read_image
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula import Formula
 
@@ -153,6 +153,12 @@ def file(value: Any, folder: Path) -> Path:
     raise InputError(
         f"names {path}, which {'is a folder' if path.is_dir() else 'does not exist'}{hint}"
     )
+
+
+def image(value: Any, folder: Path) -> Path:
+    """A single volume, read at once so that a fault shows before a long run and not after it."""
+    read_image(path := file(value, folder))
+    return path
 
 
 def formula(*variables: str) -> Reader:

@@ -100,7 +100,8 @@ class Grid:
             np.save(stem.with_name(stem.name + ".npy"), array)
             return
         if self.chosen is None:
-            array = _with_rim(array)
+            # A smooth mesh leaves out some voxels at its mask's edge.
+            array = np.where(np.isnan(array), local_mean(array), array)
         path = stem.with_name(stem.name + ".nii.gz")
         write_image(path, array.reshape(self.image.shape), self.image.affine, self.image.code)
 
@@ -140,10 +141,8 @@ def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndar
     return left @ right
 
 
-def _with_rim(array: np.ndarray) -> np.ndarray:
-    """Extend by one voxel, since a smooth mesh leaves out some voxels at its mask's edge."""
-    known = np.isfinite(array)
-    sums, counts = (
-        ndimage.uniform_filter(a, 3, mode="constant") for a in (np.nan_to_num(array), 1.0 * known)
-    )
-    return np.where(known, array, sums / np.where(counts > 0.01, counts, np.nan))
+def local_mean(array: np.ndarray) -> np.ndarray:
+    """The mean of the finite values in the 3 × 3 × 3 block around each entry; NaN if none."""
+    parts = (np.nan_to_num(array), 1.0 * np.isfinite(array))
+    sums, counts = (ndimage.uniform_filter(part, 3, mode="nearest") for part in parts)
+    return sums / np.where(counts > 0.01, counts, np.nan)

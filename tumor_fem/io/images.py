@@ -40,8 +40,10 @@ def is_image(path: Path) -> bool:
     return path.name.casefold().endswith(IMAGE_SUFFIXES)
 
 
-def read_image(path: Path, frame: int | None = None, components: int = 1) -> Image:
-    """An image with this many numbers in each voxel, or one `frame` of a series."""
+def read_image(
+    path: Path, frame: int | None = None, components: int = 1, frames: int | None = None
+) -> Image:
+    """An image with this many numbers in each voxel, or one `frame` of a series of `frames`."""
     with open_input(path):
         pass
     try:
@@ -49,6 +51,8 @@ def read_image(path: Path, frame: int | None = None, components: int = 1) -> Ima
         if not isinstance(stored, SpatialImage):
             raise ImageFileError("it holds no voxels")
         _check_size(path, stored, frame, components)
+        if frames not in (None, count := math.prod(stored.shape[3:])):
+            raise InputError(f"{path} has {count} volumes, but {frames} times are given")
         data = stored.get_fdata().reshape((*stored.shape[:3], 1, 1)[:3] + (-1,))
     except InputError:
         raise

@@ -39,10 +39,10 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     if options.keys() & {"pixel_size", "origin"}:
         raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")
     if is_image(path):
-        image = read_image(path, options.get("frame"))
+        image = read_image(path, options.get("frame"), frames=options.get("frames"))
         grid = Grid.of_image(image, frame.dim, frame.cut, str(path))
         return Samples(grid, grid.flatten(image.data), image.notes)
-    if suffix not in (".xdmf", ".vtu", ".vtk") or "frame" in options:
+    if suffix not in (".xdmf", ".xmf", ".vtu", ".vtk") or "frame" in options:
         raise InputError(
             f"{path}: a field is a NIfTI, MGZ, .npy or TIFF file, or one XDMF, VTU or VTK field"
         )

@@ -18,7 +18,8 @@ from tumor_fem.io.meshes import gather_mesh
 from tumor_fem.io.output import staged
 from tumor_fem.parallel import only_root
 
-OUTPUTS = ("case.toml", "d[0-9]*.npy", "d[0-9]*.xdmf", "window.npy", "mesh.xdmf", "truth")
+_DATA = [stem + end for stem in ("d[0-9]*", "mesh", "window") for end in (".npy", ".xdmf", ".h5")]
+OUTPUTS = ("case.toml", "truth", *_DATA)
 
 
 def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
@@ -64,8 +65,8 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
             if mesh is not None:
                 write_mesh(staging / "mesh.xdmf", mesh)
                 settings["domain"] = {"mesh": "mesh.xdmf"}
-                if cut := case.settings["domain"].get("slice"):
-                    settings["domain"]["slice"] = f"{'xyz'[cut[0]]}={cut[1]}"
+            if cut := case.settings["domain"].get("slice"):
+                settings["domain"] = settings["domain"] | {"slice": f"{'xyz'[cut[0]]}={cut[1]}"}
             settings["snapshots"] = [
                 {"time": time, "file": write_field(staging / f"d{j}", measured(values))}
                 for j, (time, values) in enumerate(zip(times, snapshots, strict=True))

@@ -14,8 +14,8 @@ def days(time: float | datetime, origin: datetime | None) -> float:
         return time
     if origin is None:
         raise InputError(
-            f"{time:%Y-%m-%d} is a date, but the case's scans are timed by numbers; "
-            "give [model] time_origin, the date of time 0"
+            f"{time:%Y-%m-%d} is a date, and the case does not say when time 0 is; "
+            "give [model] time_origin"
         )
     if time < origin:
         raise InputError(

@@ -19,6 +19,8 @@ _MILD, _STIFF = 5.0, 150.0
 # The inverse of a mass-dominated matrix decays within a few cells; this much fill captures it.
 _FILL = {1: 0, 2: 8, 3: 1}
 
+# These are set for each solve, from the size of its state.
+_TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
 _STEP_OPTIONS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_", "redundant_")
 
 
@@ -45,6 +47,10 @@ class Solver:
             value = getattr(self, name)
             if value is not None and not 0 < value < float("inf"):
                 raise InputError(f"{name} must be a positive number, not {value}")
+        if taken := self.overrides(_TOLERANCES):
+            raise InputError(
+                f"PETSc's -{min(taken)} would have no effect; set the solver's tolerance"
+            )
 
     def overrides(self, starts: tuple[str, ...]) -> dict[str, str]:
         """The user's options with these beginnings: PETSc's global ones, then this object's."""

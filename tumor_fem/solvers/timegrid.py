@@ -64,13 +64,13 @@ def choose_times(
     _subdivide(landings, [1] * (len(landings) - 1))
     sweeper.set_coefficients(fields)
     state, counts = fields["rho0"], []
-    trusted, trusted_length = 0, 0.0
+    trusted, trusted_length, jumps = 0, 0.0, bool(sweeper.equation.breaks)
     for begin, end in zip(landings[:-1], landings[1:], strict=True):
-        if trusted and end - begin <= 1.01 * trusted_length:
+        if trusted and not jumps and end - begin <= 1.01 * trusted_length:
             state, count, trusted = _cross(sweeper, state, begin, end, 1), 1, trusted - 1
         else:
             state, count, error = _refine(sweeper, state, begin, end, tolerance)
-            # In a movie, one easy frame vouches for the next few.
+            # In a movie, one easy frame vouches for the next few, unless a dose may come.
             trusted = 7 if count == 1 and error < tolerance / 8 else 0
             trusted_length = end - begin
         counts.append(count)

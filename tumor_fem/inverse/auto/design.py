@@ -6,8 +6,6 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
@@ -27,7 +25,7 @@ from tumor_fem.inverse.sampling import Sampler
 from tumor_fem.inverse.simulation import states_at
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
-from tumor_fem.parallel import from_root, only_root, summed, total
+from tumor_fem.parallel import bounding_box, from_root, only_root, summed, total
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
 
@@ -88,6 +86,8 @@ def design(
     latest = first + _HORIZON * (own[-1] - first) if latest is None else latest
     if not problem.sought:
         raise InputError("design ranks plans for the coefficients, and all of them are known")
+    if any(snapshot.threshold for snapshot in problem.snapshots):
+        raise InputError("design plans scans of density, and this case has segmentations")
     if not 2 <= scans <= _MOST_SCANS:
         raise InputError(f"the number of scans must be from 2 to {_MOST_SCANS}, not {scans}")
     if not first < latest < np.inf or not (noise is None or 0 < noise < np.inf):
@@ -228,13 +228,12 @@ def _noise_law(layout: Layout, ratio: float | None) -> Callable[[Sampler, np.nda
 def _window_boxes(layout: Layout) -> list[list[list[float]]]:
     """Boxes half as wide as the tumour, or as wide as the case's window, spread over the tumour."""
     space, window = layout.space, layout.problem.window
-
-    def extent(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low = summed(space.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-        return low, summed(space.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
-
-    low, high = extent(space.points[layout.tumour])
-    width = np.ptp(extent(window[0].sampler.points), axis=0) if window else (high - low) / 2
+    low, high = bounding_box(space.comm, space.points[layout.tumour])
+    width = (
+        np.ptp(bounding_box(space.comm, window[0].sampler.points), axis=0)
+        if window
+        else (high - low) / 2
+    )
     places = list(product((0, 0.5, 1) if space.dim < 3 else (0, 1), repeat=space.dim))
     corners = [low + np.array(p) * (high - low - width) for p in {*places, (0.5,) * space.dim}]
     return sorted(np.column_stack([corner, corner + width]).tolist() for corner in corners)

@@ -65,12 +65,15 @@ def _informed(posterior: Posterior, name: str) -> np.ndarray | None:
     """The share of a field's prior variance that the data remove, at each local vertex."""
     fit, block = posterior.fit, posterior.blocks.blocks[name]
     belief = fit.beliefs(fit.state.latent)[list(fit.blocks.blocks).index(name)]
-    chosen, typical = (block.prior.variation(t) for t in (fit.thetas()[name], belief.start(None)))
+    thetas = (fit.thetas()[name], belief.start(None))
+    chosen, typical = from_root(fit.comm, lambda: [block.prior.variation(t) for t in thetas])
     if chosen is None or typical is None:
         return None
     # If the data show a field to be flat, its chosen prior is narrow because of them.
     prior = np.maximum(*(at_vertices(block.basis, c, block.basis) for c in (chosen, typical)))
-    return np.clip(1 - posterior.covariance(name, name, latent=True) / prior, 0, 1)
+    # Beyond its lattice ρ₀ is zero, because the scans show no tumour there.
+    left = posterior.covariance(name, name, latent=True) / np.where(prior > 0, prior, 1)
+    return np.clip(1 - left, 0, 1)
 
 
 def _confounding(fit: Fit) -> np.ndarray | None:

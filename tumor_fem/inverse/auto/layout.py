@@ -74,20 +74,22 @@ class Layout:
         smoothed = self.space.smooth(self.problem.density_at(snapshot.time), 3)
         peak = largest(self.space.comm, smoothed)
         level = np.clip(1.5 * self._vertex_noise(snapshot), _FAINT * peak, 0.3 * peak)
-        return smoothed >= level
+        return smoothed > level
 
     def _or_everywhere(self, region: np.ndarray) -> np.ndarray:
         """Leaving out less than half of the mesh would gain little resolution."""
         return region | (self.space.mean(region) > 0.5)
 
-    def block(self, name: str, guess: np.ndarray) -> tuple[Block, np.ndarray]:
+    def block(
+        self, name: str, guess: np.ndarray, as_field: bool = False
+    ) -> tuple[Block, np.ndarray]:
         """The block of a coefficient or of ρ₀, and its latent for a guessed field."""
         problem, space, unknown = self.problem, self.space, self.problem.unknowns[name]
         level = total(space.comm, (space.mass * (guess * self.tumour)[: space.owned]))
         level /= space.mean(self.tumour) * space.volume
         link, size, vague = self._scales(name, level)
         centre = float(link.inverse(np.array(level)))
-        if unknown.kind != "field":
+        if unknown.kind != "field" and not as_field:
             pieces = problem.pieces(name)
             basis = sparse.csr_array(np.array(list(pieces.values())).T)
             prior = Prior(np.full(len(pieces), centre), 4 * vague * np.eye(len(pieces)))

@@ -80,7 +80,7 @@ def _stage_one(layout: Layout, journal: Journal) -> Fit:
     if problem.snapshots[0].threshold is not None or (layout.invasive and not exact):
         # An outline leaves the density open, and an invading tumour's future lies in a tail that
         # is lost in the noise. Then the start needs a prior like ρ₀'s, which keeps it positive.
-        parts.append(layout.block("rho0", start))
+        parts.append(layout.block("rho0", start, as_field=True))
     elif not exact:
         parts.append(layout.start_block(start))
     data = [
@@ -110,7 +110,7 @@ def _joint(layout: Layout, journal: Journal, first: Fit, second: Fit | None) -> 
     problem = layout.problem
     parts = [part for part in first.parts() if part[0].name != "rho0"]
     parts += second.parts() if second else []
-    thetas = first.thetas() | (second.thetas() if second else {})
+    thetas = first.thetas() | {"rho0": np.empty(0)} | (second.thetas() if second else {})
     fit = Fit(JOINT, layout, parts, problem.given, 0.0, problem.observations, thetas)
     try:
         fit.run(journal)
