@@ -82,3 +82,12 @@ def test_refining_lowers_the_error_fourfold(dim, cells):
         for refine in (0, 1)
     ]
     assert errors[0] / errors[1] > 3.5
+
+
+@pytest.mark.parametrize("cells", [4, 14])
+def test_microscopic_cells_in_metres(cells):
+    def solve(side):
+        model = tf.Model(tf.box_mesh([[0, side]] * 3, [cells] * 3), diffusion=0.1 * side**2)
+        return tf.simulate(model, 1, 1, f"x / {side}", [0.5], solver=tf.Solver(0.25)).arrays[0]
+
+    assert solve(2e-5) == pytest.approx(solve(1.0), abs=1e-7)

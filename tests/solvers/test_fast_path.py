@@ -44,9 +44,9 @@ def test_a_law_that_is_not_nodal_falls_back_by_itself():
 @pytest.mark.parametrize("memory_mb", [1e-6, 0.003, 0.01])
 def test_recomputed_trajectory_gives_the_same_gradient(memory_mb):
     model = tf.Model(unit_mesh(2, 6), diffusion="0.1 + rho")
-    times = np.linspace(0, 1, 21)
-    stored = evaluate(model, times=times)
-    assert evaluate(model, times=times, memory_mb=memory_mb) == pytest.approx(stored, abs=1e-11)
+    settings = {"times": np.linspace(0, 1, 21), "tolerance": 1e-15}
+    stored = evaluate(model, **settings)
+    assert evaluate(model, **settings, memory_mb=memory_mb) == pytest.approx(stored, abs=1e-11)
 
 
 def test_recomputation_keeps_to_its_budget():

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.model.nodal import NotNodal, compile_nodal
-from tumor_fem.parallel import total
+from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.operator import Operator
 from tumor_fem.solvers.options import Solver, configure, reason_name, step_options
 from tumor_fem.solvers.pattern import Derivative
@@ -94,9 +94,12 @@ class ImplicitSolver:
             if self.equation.boundary_value is not None:
                 self._rho[self.fixed] = self._boundary()
             self._x.array_w[:] = self._rho[:owned]
-            weighted = self.space.mass * self._rho[:owned]
-            size = np.sqrt(total(self.space.comm, weighted @ weighted))
-            failure = self._newton(self.solver.tolerance * size)
+            whole, change = (self.space.mass * (self._rho[:owned] - w) for w in (0, self._base))
+            size, moved = np.sqrt(
+                summed(self.space.comm, np.array([whole @ whole, change @ change]))
+            )
+            # Many tiny steps must not each err by the whole tolerance.
+            failure = self._newton(self.solver.tolerance * np.clip(300 * moved, 0.01 * size, size))
             self._lagging = False
             if failure is None:
                 return self.space.spread(self._x.array_r)

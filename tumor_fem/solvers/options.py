@@ -68,6 +68,8 @@ def linear_options(space: Space, stiffness: float, symmetric: bool = True) -> di
     serial, fill = space.comm.size == 1, str(_FILL[space.dim])
     krylov = {"ksp_type": "cg" if symmetric else "fgmres"}
     factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    # PETSc's test for a zero pivot is absolute, and small cells in large units would fail it.
+    factor["pc_factor_zeropivot"] = "0"
     if space.vertex_count <= _SMALL[space.dim] and not serial:
         return krylov | {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
     factorable = serial and space.dim < 3 and space.vertex_count <= _FACTORABLE
