@@ -19,7 +19,7 @@ demo: $(STAMP)
 	.venv/bin/python demos/two_stage.py
 
 test: $(STAMP)
-	.venv/bin/python -m pytest -n 2
+	.venv/bin/python -m pytest -n 2 --dist worksteal
 
 lint: $(STAMP)
 	.venv/bin/ruff check .

@@ -31,3 +31,8 @@ def simulated(tmp_path_factory):
 def case(simulated, tmp_path):
     """A private copy of a small 1D case, with its truth beside it."""
     return shutil.copytree(simulated, tmp_path / "case") / "case.toml"
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest tests first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_demos.py", "test_docs.py"))

@@ -16,6 +16,8 @@ from tumor_fem.inverse.auto.priors import Belief
 _SETTLED = 0.02
 _MOST_SETTINGS_STEPS = 30
 _LONGEST_STEP = 0.6
+# The share of itself by which a diffusivity may fall in one step.
+_MOST_FALL = 0.4
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,22 @@ class Gaussian:
         """The best z of the linearised problem, as a correction to a z near it."""
         slope = self.gradient + self.hessian @ self.shift(z)
         return z - self.solve(slope @ self.factor + z)
+
+    def expected_gain(self) -> float:
+        """How much the model says that the misfit can still fall."""
+        shift = self.shift(self.newton(self.nearest()))
+        return max(-self.model.at(self.model.centre + self.gain * shift)[0], 0.0)
+
+    def restraint(self) -> np.ndarray:
+        """What to add to the Hessian's diagonal so that no diffusivity falls too far in one step.
+
+        One that fell to nearly zero would have no gradient left to bring it back.
+        """
+        logs = np.concatenate([np.full(p.stop - p.start, b.link.log) for b, p in self.blocks])
+        falls = -self.shift(self.newton(self.nearest())) * logs
+        variances = np.sum((self.factor @ self.whitening()) ** 2, axis=1) * self.gain**2
+        excess = np.maximum(falls / _MOST_FALL - 1, 0)
+        return np.divide(excess, variances, out=0 * excess, where=excess > 0)
 
     def objective(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The objective with the true links, and its gradient."""

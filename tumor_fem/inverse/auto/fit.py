@@ -1,8 +1,8 @@
 """One stage of the default method: rounds of linearising, choosing priors, and TAO's BFGS."""
 
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -21,11 +21,12 @@ from tumor_fem.inverse.auto.evidence import (
 )
 from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.priors import Belief
+from tumor_fem.inverse.auto.state import State
 from tumor_fem.inverse.auto.weights import Residuals, Weighting
 from tumor_fem.inverse.journal import Journal, Replayed
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
-from tumor_fem.parallel import from_root, only_root
+from tumor_fem.parallel import from_root
 from tumor_fem.solvers.sweeps import Fields
 
 _MOST_ROUNDS = 25
@@ -39,48 +40,6 @@ _SHARES = (1, 0.5, 0.2, 0.05, 0.01, 0)
 _MODEL_ERROR = 3e-3
 # The Hessian is made again once the solution has moved by this share.
 _STALE = 0.1
-_MOST_FALL = 0.4
-
-
-def _empty() -> np.ndarray:
-    return np.empty(0)
-
-
-@dataclass
-class State:
-    """All that a stage needs in order to go on. It is the same on every rank and any partition.
-
-    Attributes:
-        theta: the priors' settings.
-        dispersion: the factor on the noise's variance that the residuals call for.
-        caution: the least dispersion, while steps are long; it falls in every round.
-        gain: the fall in the misfit that the last round expected.
-        times, error, anchor, hessian: the time grid, the discretisation errors, a summary of the
-            solution and the Hessian (on rank 0 only), all from the last linearisation.
-        centre, z, spread, whitening: the present round's `Estimate`.
-    """
-
-    latent: np.ndarray
-    theta: np.ndarray
-    rounds: int = 0
-    phase: str = "choose"
-    settled: bool = False
-    descended: bool = False
-    dispersion: float = 1.0
-    caution: float = np.inf
-    gain: float = np.inf
-    times: np.ndarray = field(default_factory=_empty)
-    error: np.ndarray = field(default_factory=_empty)
-    anchor: np.ndarray = field(default_factory=_empty)
-    hessian: np.ndarray = field(default_factory=_empty)
-    centre: np.ndarray = field(default_factory=_empty)
-    z: np.ndarray = field(default_factory=_empty)
-    spread: np.ndarray = field(default_factory=_empty)
-    whitening: np.ndarray = field(default_factory=_empty)
-
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate(self.centre, self.z, self.spread, self.whitening)
 
 
 class Fit:
@@ -133,22 +92,19 @@ class Fit:
 
     def posterior_spread(self) -> np.ndarray:
         """A factor of the latent's posterior covariance."""
-        model, factors = (
-            self.quadratic(),
-            partial(factors_for, self.blocks, list(self.thetas().values())),
-        )
+        thetas, beliefs = list(self.thetas().values()), self.beliefs(self.state.latent)
+        return self._ask(self.quadratic(), lambda posterior: posterior.spread(thetas, beliefs))
 
-        def spread() -> np.ndarray:
-            self._adapt_priors()
-            posterior = Gaussian(self.blocks, factors(), model, self.state.latent)
-            beliefs = self.beliefs(self.state.latent)
-            return posterior.spread(list(self.thetas().values()), beliefs)
+    def _ask[T](self, model: Quadratic, question: Callable[[Gaussian], T]) -> T:
+        """Put a question, on rank 0, to the model's posterior at the present latent."""
 
-        return from_root(self.comm, spread)
+        def answer() -> T:
+            for block, latent in self.parts():
+                block.prior.adapt(latent)
+            factors = factors_for(self.blocks, list(self.thetas().values()))
+            return question(Gaussian(self.blocks, factors, model, self.state.latent))
 
-    def _adapt_priors(self) -> None:
-        for block, latent in self.parts():
-            block.prior.adapt(latent)
+        return from_root(self.comm, answer)
 
     def run(self, journal: Journal) -> None:
         """Fit to the end, from the journal's last record if it has one."""
@@ -193,8 +149,7 @@ class Fit:
         residuals = self._refresh(journal)
         freedom = state.estimate.freedom if state.rounds else 0.0
         value, rows = self.gradient(state.latent)[0], max(residuals.rows.sum() - freedom, 1)
-        gain = from_root(self.comm, partial(self._expected_gain, self.quadratic()))
-        gain *= state.dispersion
+        gain = self._ask(self.quadratic(), Gaussian.expected_gain) * state.dispersion
 
         # What the next step will explain is not noise. But the model of that step is only
         # approximate, and its error would be taken for signal unless it hides in the noise.
@@ -237,7 +192,9 @@ class Fit:
         """Choose the priors and move the latent. False if the step had to be shortened."""
         state, model = self.state, self.quadratic()
         if any(block.link.log for block, _ in self.blocks):
-            model = only_root(self.comm, partial(self._restrained, model)) or model
+            stiffness = self._ask(model, Gaussian.restraint)
+            if self.comm.rank == 0:
+                model = replace(model, hessian=model.hessian + np.diag(stiffness))
         earlier, beliefs = state.theta, self.beliefs(state.latent)
         choose = partial(choose_settings, self.blocks, beliefs, earlier, model, state.latent)
         state.theta, start = from_root(self.comm, choose)
@@ -257,32 +214,6 @@ class Fit:
         state.centre, state.z, state.spread, state.whitening = vars(estimate).values()
         state.latent = state.centre
         return share == 1
-
-    def _restrained(self, model: Quadratic) -> Quadratic:
-        """The model, stiffened so that no diffusivity falls by much more than half in one step.
-
-        One that fell to nearly zero would have no gradient left to bring it back.
-        """
-        logarithmic = np.concatenate(
-            [np.full(p.stop - p.start, b.link.log) for b, p in self.blocks]
-        )
-        factors = factors_for(self.blocks, list(self.thetas().values()))
-        posterior = Gaussian(self.blocks, factors, model, self.state.latent)
-        falls = -posterior.shift(posterior.newton(posterior.nearest())) * logarithmic
-        variances = np.sum((posterior.factor @ posterior.whitening()) ** 2, axis=1)
-        excess = np.maximum(falls / _MOST_FALL - 1, 0)
-        stiffness = np.divide(
-            excess, variances * posterior.gain**2, out=0 * excess, where=excess > 0
-        )
-        return replace(model, hessian=model.hessian + np.diag(stiffness))
-
-    def _expected_gain(self, model: Quadratic) -> float:
-        """How much the model says that the misfit can still fall."""
-        self._adapt_priors()
-        factors = factors_for(self.blocks, list(self.thetas().values()))
-        posterior = Gaussian(self.blocks, factors, model, self.state.latent)
-        shift = posterior.shift(posterior.newton(posterior.nearest()))
-        return max(-model.at(model.centre + posterior.gain * shift)[0], 0.0)
 
     def _best(self, model: Quadratic, latent: np.ndarray) -> Estimate:
         thetas = list(self.thetas().values())

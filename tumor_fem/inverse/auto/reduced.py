@@ -37,8 +37,9 @@ class ReducedModel:
         self._tests = self._states.T.tocsr()
         self._mass = self._project(Derivative(diagonal=self._space.mass_share), self._states)
         if self._mass is not None:
-            # Splines that the mesh cannot tell apart would make the matrix singular.
-            self._mass[np.diag_indices_from(self._mass)] += 1e-10 * self._mass.max()
+            # Splines that the mesh cannot tell apart would make the matrix singular. Much less
+            # than this, and rounding in the Hessian would show in the result.
+            self._mass[np.diag_indices_from(self._mass)] += 1e-8 * self._mass.max()
 
     def _project(self, derivative: Derivative, basis: sparse.csr_array) -> Any:
         """The Galerkin projection, on rank 0."""
