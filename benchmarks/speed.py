@@ -1,11 +1,12 @@
 """Measure tumor_fem beside dolfinx-adjoint in one run, print the ratios and draw the scaling.
 
-make bench                                  # everything, in about 20 minutes
+make bench                                  # everything, in about 15 minutes
 make bench ARGS="peer --mesh-3d FILE"       # one part, on your own 3D mesh in mm
 """
 
 import argparse
 import json
+from itertools import combinations
 
 from common import OUT, measure
 from matplotlib.figure import Figure
@@ -40,8 +41,9 @@ def scaling() -> dict:
         for cells in sizes:
             found = measure("time_product.py", f"{kind}:{cells}", 1, SOLVES)
             curves[name].append((found["vertices"], found["seconds"]))
-        (few, short), (many, long) = curves[name][-2 if name == "2D" else 0], curves[name][-1]
-        print(f"{name}: {many / few:.1f} × the vertices take {long / short:.1f} × the time")
+        for (few, short), (many, long) in combinations(curves[name], 2):
+            if 8 < many / few < 12:
+                print(f"{name}, {few:,} to {many:,} vertices: {long / short:.1f} × the time")
     for solves in (20, 80, 320):
         curves["steps"].append(
             (solves // 2, measure("time_product.py", SQUARE, 1, solves)["seconds"])
