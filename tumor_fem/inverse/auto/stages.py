@@ -54,7 +54,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         result.summary["warnings"].append(
             "No initial density at time 0 explains the snapshots as well as starting from the "
             "first of them does, so the joint refinement was set aside. mu and xi stand, but "
-            "distrust rho0, and check the time origin."
+            "distrust rho0: check the time origin, or give rho0 more splines if it is sharp."
         )
     return result
 
