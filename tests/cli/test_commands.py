@@ -97,11 +97,11 @@ def test_check_describes_the_case_and_tests_the_gradient(command, case):
 
 def test_earlier_results_are_kept_unless_asked(command, case, tmp_path):
     out = tmp_path / "out"
-    out.mkdir()
-    (out / "summary.json").write_text("earlier")
+    command("reconstruct", case, "--out", out, "--method", "paper")
+    earlier = (out / "summary.json").read_text()
     (out / "notes.txt").write_text("mine")
-    assert "--overwrite" in command("reconstruct", case, "--out", out, status=2)
-    assert (out / "summary.json").read_text() == "earlier"
+    assert "pass --overwrite" in command("reconstruct", case, "--out", out, status=2)
+    assert (out / "summary.json").read_text() == earlier
     command("reconstruct", case, "--out", out, "--overwrite")
-    assert json.loads((out / "summary.json").read_text())["stages"]
+    assert json.loads((out / "summary.json").read_text())["method"] == "auto"
     assert (out / "notes.txt").read_text() == "mine"

@@ -9,19 +9,21 @@ from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory import check_share, expected_memory
 from tumor_fem.inverse.reconstruction import run_method
 from tumor_fem.io.case import CaseFile, blamed_on, load_case
+from tumor_fem.io.case_schema import Settings
 from tumor_fem.io.checkpoints import Checkpoints, sole_use
 from tumor_fem.io.meshes import gather_mesh
+from tumor_fem.io.output import check_writable
 from tumor_fem.io.results import ARCHIVE, Gathered
 from tumor_fem.limits import machine_memory
-from tumor_fem.parallel import from_root, total
+from tumor_fem.parallel import from_root, only_root, total
 from tumor_fem.report.progress import Progress
-from tumor_fem.report.publish import OUTPUTS, save_result
+from tumor_fem.report.publish import RESULT_FILES, grid_files, save_result
 from tumor_fem.solvers.sweeps import Sweeper
 
 
 def reconstruct(arguments: Namespace) -> None:
     out, holdout = arguments.out, arguments.holdout
-    guard_output(arguments, out, ())
+    only_root(WORLD, lambda: check_writable(out))
     with sole_use(out, WORLD):
         file = CaseFile(arguments.case, WORLD)
         identity = {
@@ -40,8 +42,9 @@ def reconstruct(arguments: Namespace) -> None:
             raise InputError(
                 f"{out} holds an unfinished run; pass --resume to go on with it, or --overwrite"
             )
-        else:
-            guard_output(arguments, out, OUTPUTS)
+        names = _expected_files(file.settings, arguments.method)
+        overwrite = arguments.overwrite or resuming
+        guard_output(out, "result", overwrite, names, arguments.case, file.settings)
 
         case = file.open(holdout, journal.mesh if resuming else lambda: None)
         domain, meshing_notes = case.domain, list(case.domain.notes)
@@ -53,10 +56,20 @@ def reconstruct(arguments: Namespace) -> None:
             )
         result = run_method(problem, arguments.method, journal)
         result.summary["last_scan_left_out"] = holdout
-        save_result(result, out, case, overwrite=True)
+        save_result(result, out, case, overwrite)
         journal.discard()
     _describe(result.summary)
     say(f"Results are in {out}; open {out / 'report.html'}")
+
+
+def _expected_files(settings: Settings, method: str) -> list[str]:
+    """Those that are certain before the fit. The rest are checked when they are written."""
+    fields = ["mu", "xi", "rho0"]
+    if settings.get("unknowns", {}).get("diffusion", "known") != "known":
+        fields.append("diffusion")
+    if method == "auto":
+        fields += [f"{name}_std" for name in fields]
+    return [*RESULT_FILES, *grid_files(fields, settings)]
 
 
 def _finished(out: Path, identity: dict) -> bool:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,31 +11,44 @@ from tumor_fem.cli.terminal import WORLD, flags, guard_output, say, warn
 from tumor_fem.errors import InputError
 from tumor_fem.inverse import forecasting
 from tumor_fem.inverse.auto import design as planning
-from tumor_fem.inverse.holdout import hold_out
+from tumor_fem.inverse.holdout import hold_out, split_last
 from tumor_fem.io import case_values as read
 from tumor_fem.io.archive import FORMAT_VERSION
 from tumor_fem.io.case import Case, CaseFile
 from tumor_fem.io.case_file import read_settings
 from tumor_fem.io.case_schema import TREATMENTS
 from tumor_fem.io.domain import span_text
-from tumor_fem.io.output import staged
+from tumor_fem.io.inputs import input_files
 from tumor_fem.io.results import Gathered, load_result, write_json
 from tumor_fem.io.timeline import days
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.report.progress import Progress
-from tumor_fem.report.publish import OUTPUTS, save_result
+from tumor_fem.report.publish import FORECAST_FILES, grid_files, save_result
+
+_DESIGN = "design.json"
 
 
-def _open(arguments: Namespace, holdout: bool = False) -> Case:
+def _open(file: CaseFile, result: Path | None, holdout: bool = False) -> Case:
     """The case, on the mesh of the result if one is named."""
-    folder = arguments.result
-    return CaseFile(arguments.case, WORLD).open(
-        holdout, lambda: folder and Gathered.read(folder).mesh
-    )
+    return file.open(holdout, lambda: Gathered.read(result).mesh if result else None)
+
+
+def _inputs(arguments: Namespace, file: CaseFile) -> list[Path]:
+    """The files of the case, of any other treatment, and of the result."""
+
+    def find() -> list[Path]:
+        sources = [arguments.case, file.settings]
+        if plan := getattr(arguments, "treatment", None):
+            # Only the plan's paths matter here, so any origin will do for its dates.
+            sources += [plan, read_settings(plan, TREATMENTS, datetime.min)]
+        if arguments.result:
+            sources += [path for path in arguments.result.glob("*") if path.name != _DESIGN]
+        return input_files(*sources)
+
+    return from_root(WORLD, find)
 
 
 def forecast(arguments: Namespace) -> None:
-    guard_output(arguments, arguments.out, OUTPUTS)
     if arguments.result is None and not arguments.holdout:
         raise InputError("a forecast needs --result, the folder of a reconstruction, or --holdout")
     if arguments.result is not None and arguments.result.resolve() == arguments.out.resolve():
@@ -42,12 +56,23 @@ def forecast(arguments: Namespace) -> None:
     given = flags(
         arguments, times=read.many(read.moment), threshold=read.positive, samples=read.whole(0)
     )
-    case = _open(arguments, arguments.holdout)
+    file = CaseFile(arguments.case, WORLD)
+    inputs = _inputs(arguments, file)
+    destination = guard_output(arguments.out, "result", arguments.overwrite, FORECAST_FILES, inputs)
+    case = _open(file, arguments.result, arguments.holdout)
     case.problem(arguments.holdout)
     options = case.settings.get("forecast", {}) | given
     options["times"] = [days(time, case.time_origin) for time in options.get("times", [])]
     options |= {"solver": case.solver, "progress": None if arguments.quiet else Progress()}
     result = arguments.result and load_result(arguments.result)
+    held = [split_last(case.observations)[1].time] if arguments.holdout else []
+    spread = options.get("samples") != 0 and (result is None or bool(result.posterior))
+    fields = [
+        f"{name}_{j}"
+        for name in (("density", "density_std", "probability") if spread else ("density",))
+        for j in range(len({*held, *options["times"]}))
+    ]
+    only_root(WORLD, lambda: destination.check(grid_files(fields, case.settings)))
     if arguments.holdout:
         found = hold_out(case.model, case.observations, case.unknowns, result=result, **options)
     elif not options["times"]:
@@ -63,7 +88,7 @@ def forecast(arguments: Namespace) -> None:
             f"{case.path} or its files have changed since {arguments.result} was made. Unless the "
             "change lies after the last scan, as a new dose does, reconstruct again."
         )
-    save_result(found, arguments.out, case, arguments.overwrite)
+    save_result(found, arguments.out, case, arguments.overwrite, inputs=inputs)
     _describe_forecast(found.summary)
     say(f"The forecast is in {arguments.out}; open {arguments.out / 'forecast.html'}")
 
@@ -91,11 +116,12 @@ def _describe_forecast(summary: dict) -> None:
 
 
 def design(arguments: Namespace) -> None:
-    out = arguments.out
-    if out is not None:
-        guard_output(arguments, out, ["design.json"])
     options = flags(arguments, scans=read.whole(2), latest=read.moment, noise=read.positive)
-    case = _open(arguments)
+    file, out = CaseFile(arguments.case, WORLD), arguments.out
+    if out is not None:
+        inputs = _inputs(arguments, file)
+        destination = guard_output(out, "design", arguments.overwrite, [_DESIGN], inputs)
+    case = _open(file, arguments.result)
     options.setdefault("scans", len({snapshot.time for snapshot in case.problem().snapshots}))
     if "latest" in options:
         options["latest"] = days(options["latest"], case.time_origin)
@@ -114,8 +140,8 @@ def design(arguments: Namespace) -> None:
     say(*(f"  {span_text(*np.transpose(p.window or []))}: {errors(p)}" for p in found.windows))
 
     def write() -> None:
-        with staged(out) as staging:
-            write_json(staging / "design.json", {"format_version": FORMAT_VERSION, **asdict(found)})
+        with destination.writing() as staging:
+            write_json(staging / _DESIGN, {"format_version": FORMAT_VERSION, **asdict(found)})
 
     if out is not None:
         only_root(WORLD, write)

@@ -1,6 +1,5 @@
 """The commands that make inputs: `example`, `simulate` and `mesh`."""
 
-import glob
 from argparse import Namespace
 from pathlib import Path
 
@@ -12,17 +11,15 @@ from tumor_fem.io.case import blamed_on, load_case
 from tumor_fem.io.images import is_image
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
-from tumor_fem.io.output import staged
 from tumor_fem.io.results import write_json
-from tumor_fem.io.synthetic import OUTPUTS, write_simulated_case
+from tumor_fem.io.synthetic import write_simulated_case
 from tumor_fem.parallel import only_root
 
 
 def example(arguments: Namespace) -> None:
     out = arguments.folder
-    guard_output(arguments, out, OUTPUTS)
     case = load_case(Path(__file__).with_name("example.toml"))
-    write_simulated_case(case, case.settings["simulate"], out)
+    write_simulated_case(case, case.settings["simulate"], out, arguments.overwrite)
     say(
         f"Wrote a simulated tumour's scans, in mm and days, and their case file into {out}. Next:",
         f"  tumor-fem reconstruct {out / 'case.toml'} --out {out / 'fit'}",
@@ -31,13 +28,14 @@ def example(arguments: Namespace) -> None:
 
 
 def simulate(arguments: Namespace) -> None:
-    guard_output(arguments, arguments.out, OUTPUTS)
+    guard_output(arguments.out, "case", arguments.overwrite, ["case.toml"], arguments.case)
     given = flags(arguments, noise=read.not_negative, seed=read.whole(0))
     case = load_case(arguments.case)
     if "simulate" not in case.settings:
         raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
+    plan = case.settings["simulate"] | given
     with blamed_on(case.path):
-        write_simulated_case(case, case.settings["simulate"] | given, arguments.out)
+        write_simulated_case(case, plan, arguments.out, arguments.overwrite)
     warn(case.domain.notes)
     say(f"Wrote {arguments.out / 'case.toml'}, its observations, and the true fields in truth/")
 
@@ -47,9 +45,6 @@ def mesh(arguments: Namespace) -> None:
     if out.suffix != ".xdmf":
         raise InputError(f"--out must name an .xdmf file, not {out}")
     quality = out.with_suffix(".quality.json")
-    guard_output(
-        arguments, out.parent, [glob.escape(p.name) for p in (out, out.with_suffix(".h5"), quality)]
-    )
     files = read.many(read.file)
     domain = flags(
         arguments,
@@ -65,11 +60,13 @@ def mesh(arguments: Namespace) -> None:
     if "fine_size" in domain and "tumour" not in domain:
         raise InputError("--fine-size needs --tumour, the scans that show where to refine")
     domain["mask" if is_image(source) else "mesh"] = source
+    names = [path.name for path in (out, out.with_suffix(".h5"), quality)]
+    destination = guard_output(out.parent, f"mesh {out.stem}", arguments.overwrite, names, domain)
 
     def make() -> None:
         arrays = domain_arrays(domain, [{"file": path} for path in domain.get("tumour", [])])
         report = quality_report(arrays)
-        with staged(out.parent) as staging:
+        with destination.writing() as staging:
             write_mesh(staging / out.name, arrays)
             write_json(staging / quality.name, report | {"notes": arrays.notes})
         warn(arrays.notes)

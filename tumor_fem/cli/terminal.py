@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.case_values import Reader
-from tumor_fem.io.output import refuse_existing
+from tumor_fem.io.destination import Destination
+from tumor_fem.io.inputs import input_files
 from tumor_fem.parallel import from_root, only_root
 
 WORLD = MPI.COMM_WORLD
@@ -24,9 +25,18 @@ def warn(warnings: Iterable[str]) -> None:
     say(*(f"Warning: {warning}" for warning in warnings))
 
 
-def guard_output(arguments: Namespace, folder: Path, patterns: Iterable[str]) -> None:
-    """Refuse before any work is done, if its output could not be written."""
-    only_root(WORLD, lambda: refuse_existing(folder, () if arguments.overwrite else patterns))
+def guard_output(
+    folder: Path, kind: str, overwrite: bool, names: Iterable[str], *inputs: Any
+) -> Destination:
+    """Refuse before the work is done, if files of these names could not be written.
+
+    `inputs` are the paths that the run reads, alone or within settings.
+    """
+    destination = Destination(
+        folder, kind, overwrite, from_root(WORLD, lambda: input_files(*inputs))
+    )
+    only_root(WORLD, lambda: destination.check(names))
+    return destination
 
 
 def flags(arguments: Namespace, **readers: Reader) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.journal import Journal, Record
 from tumor_fem.io.archive import read_archive, write_archive
+from tumor_fem.io.destination import not_ours
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.output import replacing
 from tumor_fem.io.results import mesh_contents, mesh_from_contents
@@ -22,6 +24,9 @@ from tumor_fem.parallel import from_root, only_root
 FOLDER = "checkpoint"
 # Records of single iterations take at most this share of the time.
 _SHARE_OF_TIME = 0.05
+# Each file holds its own name under this key. Those of release 0.1.0 do not, but are these few.
+_OWN_NAME = "checkpoint_file"
+_UNMARKED = r"run|(coefficients|initial_density|joint_refinement)(_iterates)?"
 
 
 class Checkpoints(Journal):
@@ -43,7 +48,7 @@ class Checkpoints(Journal):
 
     def found(self) -> bool:
         """Whether an unfinished run is there."""
-        return from_root(self._comm, self._path("run").is_file)
+        return from_root(self._comm, lambda: _is_checkpoint(self._path("run")))
 
     def check_identity(self) -> None:
         stored = self.recall("run") or {}
@@ -72,10 +77,12 @@ class Checkpoints(Journal):
 
     def discard(self) -> None:
         def remove() -> None:
-            # Without this file the others count for nothing, so a kill here leaves no mixture.
-            self._path("run").unlink(missing_ok=True)
-            for path in [*self._folder.glob("*.npz"), *self._folder.glob(".*.npz")]:
-                path.unlink(missing_ok=True)
+            # Without the first the others count for nothing, so a kill here leaves no mixture.
+            for path in [self._path("run"), *self._folder.glob("*.npz")]:
+                if _is_checkpoint(path):
+                    path.unlink()
+            for path in self._folder.glob(".*.partial.npz"):
+                path.unlink()
             with suppress(OSError):
                 self._folder.rmdir()
 
@@ -87,6 +94,7 @@ class Checkpoints(Journal):
                 return None
             record, arrays = read_archive(self._path(key))
             del record["format_version"]
+            record.pop(_OWN_NAME, None)
             return record | arrays
 
         return from_root(self._comm, read)
@@ -99,12 +107,14 @@ class Checkpoints(Journal):
 
         def write() -> None:
             arrays = {k: v for k, v in contents.items() if isinstance(v, np.ndarray)}
+            path = self._path(key)
+            plain = {k: contents[k] for k in contents.keys() - arrays.keys()}
+            if os.path.lexists(path) and not _is_checkpoint(path):
+                raise not_ours(path)
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                with replacing(self._path(key)) as partial:
-                    write_archive(
-                        partial, {k: contents[k] for k in contents.keys() - arrays.keys()}, arrays
-                    )
+                with replacing(path) as partial:
+                    write_archive(partial, plain | {_OWN_NAME: path.name}, arrays)
             except OSError as error:
                 raise InputError(
                     f"cannot write a checkpoint into {self._folder}: {error.strerror or error}. "
@@ -114,6 +124,18 @@ class Checkpoints(Journal):
         only_root(self._comm, write)
         if not always:
             self._due = started + (time.monotonic() - started) / _SHARE_OF_TIME
+
+
+def _is_checkpoint(path: Path) -> bool:
+    """Whether a run wrote this file under this name. Serial."""
+    try:
+        if re.fullmatch(_UNMARKED, path.stem):
+            # An archive opens with the name of its first entry, even if the rest is damaged.
+            with path.open("rb") as stream:
+                return stream.read(40).endswith(b"record.npy")
+        return read_archive(path)[0].get(_OWN_NAME) == path.name
+    except (OSError, InputError):
+        return False
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images import Image, write_image
+from tumor_fem.io.images import Image, is_image, write_image
 
 #: A plane in the world: the axis that it cuts, and where.
 Slice = tuple[int, float]
@@ -117,6 +117,16 @@ class Cloud:
 
     def key(self) -> Any:
         return self.coordinates.tobytes()
+
+
+def grid_suffix(settings: dict[str, Any]) -> str | None:
+    """How the files end that `Grid.write` makes for a case's first snapshot, if that is a grid."""
+    if not settings.get("snapshots"):
+        return None
+    first = Path(min(settings["snapshots"], key=lambda scan: scan["time"])["file"])
+    if is_image(first):
+        return ".nii.gz"
+    return ".npy" if first.suffix.casefold() in (".npy", ".tif", ".tiff") else None
 
 
 def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndarray:

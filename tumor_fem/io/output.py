@@ -13,17 +13,7 @@ _STAGING = ".staging"
 _READY = ".ready.json"
 
 
-def matching(folder: Path, patterns: Iterable[str]) -> list[str]:
-    return sorted(path.name for pattern in patterns for path in folder.glob(pattern))
-
-
-def refuse_existing(folder: Path, patterns: Iterable[str], remedy: str = "--overwrite") -> None:
-    """Raise if the folder cannot be written, or holds a file that would be replaced."""
-    finish_pending(folder)
-    if existing := matching(folder, patterns):
-        raise InputError(
-            f"{folder} already holds {existing[0]}; choose another --out, or pass {remedy}"
-        )
+def check_writable(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"cannot write into {folder}: {nearest} is a file, not a folder")
@@ -56,8 +46,8 @@ def replacing(path: Path) -> Iterator[Path]:
 def staged(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` once all of them are written.
 
-    The files named in `stale` go at the same moment. A move that a kill cuts short is finished
-    by the next call of `finish_pending`.
+    The files that `stale` names by then go at the same moment. A move that a kill cuts short is
+    finished by the next call of `finish_pending`. Commands write through a `Destination`.
     """
     staging = folder / _STAGING
     try:
@@ -65,10 +55,10 @@ def staged(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir(parents=True)
         yield staging
-        written = [path for path in staging.rglob("*") if path.is_file()]
-        for path in written:
-            sync(path)
-        gone = set(stale) - {path.name for path in written}
+        written = staged_names(staging)
+        for name in written:
+            sync(staging / name)
+        gone = set(stale) - set(written)
         with replacing(staging / _READY) as ready:
             ready.write_text(json.dumps(sorted(gone)))
     except BaseException as error:
@@ -81,17 +71,22 @@ def staged(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
     finish_pending(folder)
 
 
+def staged_names(staging: Path) -> list[str]:
+    """The paths, within the scratch folder, of the files that are to move."""
+    files = (path for path in staging.rglob("*") if path.is_file() and path.name != _READY)
+    return sorted(path.relative_to(staging).as_posix() for path in files)
+
+
 def finish_pending(folder: Path) -> None:
     """Move a complete staged set into place."""
     staging = folder / _STAGING
     if not (staging / _READY).is_file():
         return
-    for path in sorted(staging.rglob("*")):
-        if path.is_file() and path.name != _READY:
-            target = folder / path.relative_to(staging)
-            target.parent.mkdir(exist_ok=True)
-            os.replace(path, target)
-    for name in json.loads((staging / _READY).read_text()):
-        (folder / Path(name).name).unlink(missing_ok=True)
+    for name in staged_names(staging):
+        (folder / name).parent.mkdir(exist_ok=True)
+        os.replace(staging / name, folder / name)
+    for stale in map(Path, json.loads((staging / _READY).read_text())):
+        if not stale.is_absolute() and ".." not in stale.parts:
+            (folder / stale).unlink(missing_ok=True)
     sync(folder)
     shutil.rmtree(staging)

@@ -5,28 +5,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.simulation import model_fields, simulate
 from tumor_fem.io.case import Case
 from tumor_fem.io.case_schema import Settings
+from tumor_fem.io.destination import Destination
 from tumor_fem.io.domain import Domain
 from tumor_fem.io.grids import Grid
+from tumor_fem.io.inputs import input_files
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshes import gather_mesh
-from tumor_fem.io.output import staged
+from tumor_fem.io.toml_text import as_toml
 from tumor_fem.parallel import only_root
 
-_DATA = [stem + end for stem in ("d[0-9]*", "mesh", "window") for end in (".npy", ".xdmf", ".h5")]
-OUTPUTS = ("case.toml", "truth", *_DATA)
 
-
-def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
+def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bool) -> None:
     """Run a [simulate] section into a folder that `load_case` reads. Collective."""
     domain = case.domain
     truth = {name: domain.field(plan[name]) for name in ("mu", "xi", "rho0")}
     times, frames = sorted(set(plan["times"])), sorted(set(plan.get("window_times", [])))
+    destination = only_root(domain.comm, lambda: _destination(case, plan, folder, overwrite))
     window = _window_grid(domain, plan["window_box"]) if frames else None
     placed = window and domain.place(window, "[simulate] window_box")
     states = simulate(
@@ -59,9 +58,10 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
         return stem.name + ".xdmf"
 
     def write() -> None:
+        assert destination is not None
         left_out = ("simulate", "snapshots", "window", "table")
         settings = {key: value for key, value in case.settings.items() if key not in left_out}
-        with staged(folder) as staging:
+        with destination.writing() as staging:
             if mesh is not None:
                 write_mesh(staging / "mesh.xdmf", mesh)
                 settings["domain"] = {"mesh": "mesh.xdmf"}
@@ -78,10 +78,21 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path) -> None:
             (staging / "truth").mkdir()
             for name, values in exact.items():
                 write_field(staging / "truth" / name, values)
-            text = _as_toml(_as_written(settings, folder))
+            text = as_toml(_as_written(settings, folder))
             (staging / "case.toml").write_text(text, encoding="utf-8")
 
     only_root(domain.comm, write)
+
+
+def _destination(case: Case, plan: Settings, folder: Path, overwrite: bool) -> Destination:
+    """The folder, checked before the simulation for all that will be written into it."""
+    stems = [f"d{j}" for j in range(len(set(plan["times"])))]
+    stems += [f"truth/{name}" for name in ("mu", "xi", "rho0")]
+    stems, ends = (stems, [".npy"]) if case.domain.box else ([*stems, "mesh"], [".xdmf", ".h5"])
+    names = ["case.toml", *(stem + end for stem in stems for end in ends)]
+    destination = Destination(folder, "case", overwrite, input_files(case.path, case.settings))
+    destination.check(names + (["window.npy"] if plan.get("window_times") else []))
+    return destination
 
 
 def _window_grid(domain: Domain, box: list[list[float]]) -> Grid:
@@ -93,17 +104,6 @@ def _window_grid(domain: Domain, box: list[list[float]]) -> Grid:
     widths = np.minimum(np.ptp(box, axis=1), space.high - space.low)
     counts = widths / (np.diag(domain.box.axes) if domain.box else spacing)
     return Grid.of_box(box, tuple(max(round(count), 1) + 1 for count in counts))
-
-
-def _as_toml(settings: Settings) -> str:
-    """One section after another, each value on one line, as a person would write them."""
-    sections = []
-    for name, value in settings.items():
-        for entry in value if isinstance(value, list) else [value]:
-            text = tomli_w.dumps({name: entry}, indent=0)
-            text = text.replace(",\n]", "]").replace("[\n", "[").replace(",\n", ", ")
-            sections.append(text.replace(f"[{name}]", f"[[{name}]]", int(entry is not value)))
-    return "\n".join(sections)
 
 
 def _as_written(value: Any, folder: Path) -> Settings | Any:

@@ -1,5 +1,6 @@
 """Write everything that a finished reconstruction or forecast leaves in its folder."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -7,11 +8,14 @@ from pathlib import Path
 from tumor_fem.inverse.auto.posterior import SEED
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.case import Case
+from tumor_fem.io.case_schema import Settings
+from tumor_fem.io.destination import Destination
+from tumor_fem.io.grids import grid_suffix
 from tumor_fem.io.images import Image, is_image, read_image
-from tumor_fem.io.output import matching, refuse_existing, staged
+from tumor_fem.io.inputs import input_files
 from tumor_fem.io.provenance import library_versions
 from tumor_fem.io.results import ARCHIVE, gather_result
-from tumor_fem.parallel import only_root
+from tumor_fem.parallel import from_root, only_root
 from tumor_fem.report.html import write_forecast_pages, write_result_pages
 
 _RECOVERED = [
@@ -19,27 +23,37 @@ _RECOVERED = [
 ]
 _FORECAST = [f"{name}_[0-9]*" for name in ("density", "density_std", "probability")]
 _ON_GRID = (*_RECOVERED, "confounding", *_FORECAST)
-#: Patterns of all the files that a run may write.
-OUTPUTS = (
-    "summary.json",
-    ARCHIVE,
-    "fields.xdmf",
-    "fields.h5",
-    *(f"{name}.html" for name in ("report", "forecast")),
-    *(f"{name}.png" for name in ("fields", "fit", "convergence", "forecast", "volume")),
-    *(name + suffix for name in _ON_GRID for suffix in (".npy", ".nii.gz")),
-)
+_STORED = ("summary.json", ARCHIVE, "fields.xdmf", "fields.h5")
+RESULT_FILES = (*_STORED, "report.html", "fields.png", "fit.png", "convergence.png")
+FORECAST_FILES = (*_STORED, "forecast.html", "forecast.png", "volume.png")
+
+
+def grid_files(fields: Iterable[str], settings: Settings) -> list[str]:
+    """The files in which these fields of a case go onto its first snapshot's grid."""
+    suffix = grid_suffix(settings)
+    return [name + suffix for name in fields] if suffix else []
 
 
 def save_result(
-    result: Result, folder: str | PathLike[str], case: Case | None = None, overwrite: bool = False
+    result: Result,
+    folder: str | PathLike[str],
+    case: Case | None = None,
+    overwrite: bool = False,
+    *,
+    inputs: Sequence[str | PathLike[str]] = (),
 ) -> None:
     """Write the summary, fields, pictures and report of a reconstruction or a forecast.
 
-    With `case`, the fields also go onto its first snapshot's grid. Collective.
+    With `case`, the fields also go onto its first snapshot's grid. `overwrite` replaces an earlier
+    result, but never a file that the case or the result names, or one of `inputs`. Collective.
     """
-    folder, comm = Path(folder), result.mesh.comm
-    only_root(comm, lambda: refuse_existing(folder, () if overwrite else OUTPUTS))
+    comm = result.mesh.comm
+    read = [*map(Path, inputs), *_sources(result.summary), case and [case.path, case.settings]]
+    destination = Destination(
+        Path(folder), "result", overwrite, from_root(comm, lambda: input_files(read))
+    )
+    fitted = "stages" in result.summary
+    only_root(comm, lambda: destination.check(RESULT_FILES if fitted else FORECAST_FILES))
     grid, gridded = None, {}
     provenance = {"versions": library_versions(), "ranks": comm.size, "seed": SEED}
     summary = {"provenance": provenance} | result.summary
@@ -58,15 +72,22 @@ def save_result(
     def write() -> None:
         assert whole is not None
         scan = _background(case) if case and whole.mesh.points.shape[1] == 3 else None
-        with staged(folder, stale=matching(folder, OUTPUTS)) as staging:
+        with destination.writing() as staging:
             whole.write(staging)
             for name, values in gridded.items():
                 assert grid is not None
                 grid.write(staging / name, values)
-            pages = write_result_pages if "stages" in whole.summary else write_forecast_pages
+            pages = write_result_pages if fitted else write_forecast_pages
             pages(staging, whole, scan)
 
     only_root(comm, write)
+
+
+def _sources(summary: dict) -> list[Path]:
+    """The files that a result says it was made from."""
+    scans = [str(scan.get("source")) for scan in summary.get("observations", [])]
+    hashed = summary.get("provenance", {}).get("input_hashes", {})
+    return [Path(name.partition(", frame ")[0]) for name in (*scans, *hashed)]
 
 
 def _with_case(summary: dict, case: Case) -> dict:
