@@ -1,0 +1,38 @@
+"""Checkpoints of format version 1, as release 0.1.0 left them, go on to a result.
+
+`auto` was stopped within its joint refinement, and `paper` within its second stage.
+"""
+
+import shutil
+
+import pytest
+from support import ROOT
+
+import tumor_fem as tf
+from tumor_fem.io.checkpoints import Checkpoints
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests/data/checkpoint_v1", tmp_path / "stored")
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_stored_checkpoint_resumes(command, stored, method):
+    path, out = stored / f"{method}.toml", stored / method
+    assert "Resuming" in command("reconstruct", path, "--out", out, "--method", method, "--resume")
+    assert not (out / "checkpoint").exists()
+    case, resumed = tf.load_case(path), tf.load_result(out)
+    whole = tf.reconstruct(
+        case.model, case.observations, case.unknowns, method=method, solver=case.solver
+    )
+    for name, found in resumed.arrays_on(case.domain.space, ["mu", "xi", "rho0"]).items():
+        # Wide enough for a checkpoint that serves only as a warm start.
+        assert found == pytest.approx(whole.arrays[name], abs=0.02 * whole.arrays[name].max())
+
+
+def test_a_stored_checkpoint_is_discarded_whole(stored):
+    journal = Checkpoints(stored / "auto", {}, tf.box_mesh([[0, 1]], [4]).comm, None)
+    assert journal.found()
+    journal.discard()
+    assert list((stored / "auto").iterdir()) == []
