@@ -64,6 +64,8 @@ def test_held_out_scan_is_unseen_and_the_baselines_are_beaten(model):
     ours, still, constant = (scores[k] for k in ("forecast", "no change", "constant coefficients"))
     assert ours["l2_error"] < 0.5 * constant["l2_error"] < 0.5 * still["l2_error"]
     assert ours["dice"] > 0.95 > still["dice"] and abs(ours["volume_error"]) < 0.06
+    assert still["dice"] < scores["uniform margin"]["dice"] < ours["dice"]
+    assert ahead.summary["holdout"]["in_band"] is None
     other = tf.hold_out(model, [*data[:-1], data[-1].with_noise(0.5)], threshold=0.7, samples=0)
     assert other.arrays["density_0"] == pytest.approx(ahead.arrays["density_0"], rel=1e-7)
     with pytest.raises(tf.InputError, match="was fitted to the scan"):
@@ -75,7 +77,9 @@ def test_commands_forecast_from_a_saved_result(command, case, tmp_path):
     command("reconstruct", case, "--holdout", "--out", fit)
     assert json.loads((fit / "summary.json").read_text())["snapshot_times"] == TIMES[:-1]
     common = ("forecast", case, "--result", fit, "--samples", 4)
-    assert "no change: Dice" in command(*common, "--holdout", "--out", tmp_path / "held")
+    text = command(*common, "--holdout", "--out", tmp_path / "held")
+    assert "no change: Dice" in text and "uniform margin: Dice" in text
+    assert "the 90% band" in text
     (tmp_path / "plan.toml").write_text(
         "[[chemotherapy]]\ntimes = [1.5]\ndoses = 1\nefficacy = 2\nhalf_life = 1"
     )

@@ -112,6 +112,8 @@ def _describe_forecast(summary: dict) -> None:
         for name, scores in held["scores"].items():
             error = "" if scores["l2_error"] is None else f", L² error {scores['l2_error']:.1%}"
             say(f"  {name}: Dice {scores['dice']:.3f}, volume {scores['volume']:.4g}{error}")
+        if held["band"]:
+            say(f"The measured volume is {'inside' if held['in_band'] else 'outside'} the 90% band")
     warn(summary["warnings"])
 
 

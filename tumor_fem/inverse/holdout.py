@@ -1,21 +1,20 @@
-"""Score a forecast on a scan that the fit never saw, beside two baselines."""
+"""Score a forecast on a scan that the fit never saw, beside simpler predictions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.auto.stages import stage_one_alone
 from tumor_fem.inverse.forecasting import SAMPLES, forecast
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.plain_rules import measured_volume, uniform_margin, visits
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
+from tumor_fem.inverse.scores import score, score_band
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
-from tumor_fem.parallel import total
 from tumor_fem.solvers.options import Solver
 
 
@@ -82,37 +81,19 @@ def hold_out(
         predictions["constant coefficients"] = simple.arrays["density_0"]
 
     level = found.summary["threshold"]
-    scores = {name: score(held, state, level) for name, state in predictions.items()}
-    volume = total(problem.comm, held.sampler.volumes @ _measured_tumour(held, level))
+    scores = {
+        name: score(held, held.sampler.matrix @ state, level) for name, state in predictions.items()
+    }
+    seen = visits(earlier, level)
+    widened = uniform_margin(seen, held.time, held.sampler.points, level)
+    scores["uniform margin"] = score(held, widened, level, bool(seen[-1].threshold))
+    volume = measured_volume(held, level)
     found.summary["holdout"] = {
         "time": held.time,
         "source": held.name,
         "volume": volume,
         "scores": scores,
+        **score_band(found.summary["volume"], held.time, volume, scores["forecast"]),
     }
     found.arrays["held_out"] = held.sampler.to_vertices(held.values)
     return found
-
-
-def _measured_tumour(held: Observation, threshold: float) -> np.ndarray:
-    return held.values > (threshold if held.threshold is None else 0.5)
-
-
-def score(held: Observation, state: np.ndarray, threshold: float) -> dict[str, float | None]:
-    """Dice, volume and L² error of a local state, where the scan has values. Collective."""
-    volumes, predicted = held.sampler.volumes, held.sampler.matrix @ state
-
-    def integral(values: np.ndarray) -> float:
-        return total(held.sampler.space.comm, volumes @ values)
-
-    ours, theirs = predicted > threshold, _measured_tumour(held, threshold)
-    volume, true_volume = integral(ours), integral(theirs)
-    error = np.sqrt(integral((predicted - held.values) ** 2) / (integral(held.values**2) or 1))
-    return {
-        "dice": 2 * integral(ours & theirs) / (volume + true_volume)
-        if volume + true_volume
-        else 1.0,
-        "volume": volume,
-        "volume_error": volume / true_volume - 1 if true_volume else None,
-        "l2_error": float(error) if held.threshold is None else None,
-    }
