@@ -1,5 +1,6 @@
 """The manual's examples run, its links work, and it names every key, flag and function."""
 
+import json
 import re
 import shlex
 
@@ -62,7 +63,8 @@ def test_tutorial_on_flat_scans(command, tmp_path):
         (tmp_path / f"{name}.toml").write_text(text)
     run_commands(command, "tutorial")
     assert tf.load_result("fit").constants["diffusion"] == pytest.approx(0.15, rel=0.2)
-    assert tf.load_result("test").summary["holdout"]["scores"]["forecast"]["dice"] > 0.9
+    tested = json.loads((tmp_path / "test/summary.json").read_text())
+    assert tested["scores"]["forecast"]["dice"] > 0.9
     treated, untreated = (tf.load_result(f).arrays["density_0"].sum() for f in ("treated", "ahead"))
     assert treated < 0.8 * untreated
     assert (tmp_path / "fit/report.html").exists() and (tmp_path / "fit/mu_std.nii.gz").exists()

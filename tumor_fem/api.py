@@ -2,6 +2,7 @@
 
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.auto.design import design
+from tumor_fem.inverse.backtesting import backtest
 from tumor_fem.inverse.forecasting import forecast
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.holdout import hold_out
@@ -15,6 +16,7 @@ from tumor_fem.io.meshes import box_mesh, read_mesh
 from tumor_fem.io.results import load_result
 from tumor_fem.model.equation import Model
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
+from tumor_fem.report.backtest_page import save_backtest
 from tumor_fem.report.pictures import draw_comparison
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.publish import save_result
@@ -31,6 +33,7 @@ __all__ = [
     "SolveError",
     "Solver",
     "Unknown",
+    "backtest",
     "box_mesh",
     "check_gradient",
     "design",
@@ -42,6 +45,7 @@ __all__ = [
     "read_mesh",
     "reconstruct",
     "relative_error",
+    "save_backtest",
     "save_result",
     "simulate",
     "values_at",

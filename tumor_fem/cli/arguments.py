@@ -41,13 +41,18 @@ def build_parser() -> argparse.ArgumentParser:
     ahead = command("forecast", "looking_ahead", "carry a reconstruction to later times")
     writes(ahead, "the folder for the forecast")
     ahead.add_argument("--times", nargs="+", metavar="TIME", help="times or dates")
-    ahead.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
-    ahead.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
     either = ahead.add_mutually_exclusive_group()
     either.add_argument(
         "--treatment", type=Path, metavar="FILE", help="a plan from the last scan on"
     )
     either.add_argument("--holdout", action="store_true", help="score a forecast of the last scan")
+
+    back = command("backtest", "backtest", "forecast each later visit, and score the forecasts")
+    writes(back, "the folder for the page and the scores")
+    back.add_argument("--ahead", metavar="N", help="visits that each fit forecasts (default 2)")
+    for sub in (ahead, back):
+        sub.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
+        sub.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
 
     design = command("design", "looking_ahead", "rank scan times and window placements")
     writes(design, "a folder for design.json", required=False)
@@ -57,7 +62,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     for sub in (ahead, design):
         sub.add_argument("--result", type=Path, metavar="DIR", help="a finished reconstruction")
-    for sub in (fit, ahead, design):
+    for sub in (fit, ahead, back, design):
         sub.add_argument("--quiet", action="store_true", help="show no progress")
 
     simulate = command("simulate", "preparing", "make noisy observations from known fields")

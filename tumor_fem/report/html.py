@@ -110,7 +110,7 @@ def _observation_table(summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -123,7 +123,7 @@ def _write_page(path: Path, whole: Gathered, scan: Image | None, **content: Any)
     # A null then reads as an absent key, which the templates allow for.
     summary = {key: value for key, value in whole.summary.items() if value is not None}
     dim = whole.mesh.points.shape[1]
-    page = _templates().get_template(path.name)
+    page = templates().get_template(path.name)
     text = page.render(
         summary=summary,
         mesh=whole.mesh,

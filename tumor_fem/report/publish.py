@@ -1,9 +1,12 @@
 """Write everything that a finished reconstruction or forecast leaves in its folder."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+
+from mpi4py import MPI
 
 from tumor_fem.inverse.auto.posterior import SEED
 from tumor_fem.inverse.result import Result
@@ -48,17 +51,16 @@ def save_result(
     result, but never a file that the case or the result names, or one of `inputs`. Collective.
     """
     comm = result.mesh.comm
-    read = [*map(Path, inputs), *_sources(result.summary), case and [case.path, case.settings]]
-    destination = Destination(
-        Path(folder), "result", overwrite, from_root(comm, lambda: input_files(read))
-    )
+    scans = [str(scan.get("source")) for scan in result.summary.get("observations", [])]
+    hashed = result.summary.get("provenance", {}).get("input_hashes", {})
+    destination = result_destination(comm, folder, case, overwrite, [*inputs, *scans, *hashed])
     fitted = "stages" in result.summary
     only_root(comm, lambda: destination.check(RESULT_FILES if fitted else FORECAST_FILES))
     grid, gridded = None, {}
     provenance = {"versions": library_versions(), "ranks": comm.size, "seed": SEED}
     summary = {"provenance": provenance} | result.summary
     if case is not None:
-        summary, grid = _with_case(summary, case), case.grid
+        summary, grid = with_case(summary, case), case.grid
     result = replace(result, summary=summary)
     if case is not None and grid is not None:
         placed = case.domain.place(grid, "the first snapshot")
@@ -83,14 +85,21 @@ def save_result(
     only_root(comm, write)
 
 
-def _sources(summary: dict) -> list[Path]:
-    """The files that a result says it was made from."""
-    scans = [str(scan.get("source")) for scan in summary.get("observations", [])]
-    hashed = summary.get("provenance", {}).get("input_hashes", {})
-    return [Path(name.partition(", frame ")[0]) for name in (*scans, *hashed)]
+def result_destination(
+    comm: MPI.Comm,
+    folder: str | PathLike[str],
+    case: Case | None,
+    overwrite: bool,
+    sources: Iterable[str | PathLike[str]],
+) -> Destination:
+    """A folder in which the case's files, and those that `sources` name, are safe. Collective."""
+    named = [Path(os.fspath(source).partition(", frame ")[0]) for source in sources]
+    inputs = from_root(comm, lambda: input_files(named, case and [case.path, case.settings]))
+    return Destination(Path(folder), "result", overwrite, inputs)
 
 
-def _with_case(summary: dict, case: Case) -> dict:
+def with_case(summary: dict, case: Case) -> dict:
+    """The summary with the case's path, inputs, time origin and notes."""
     origin = case.time_origin if case.observations else None
     return summary | {
         "case": str(case.path),
