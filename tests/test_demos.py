@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+from scipy.io import savemat
 from support import ROOT, run, unit_mesh
 
 import tumor_fem as tf
@@ -33,6 +34,19 @@ def test_two_stage_on_another_mesh(tmp_path):
 def test_paper_experiment_three_is_flagged(tmp_path):
     output = run(DEMOS / "paper_experiments.py", "III", "--cells", 16, "--out", tmp_path)
     assert "cannot separate mu from xi" in output
+
+
+def test_rat_glioma_on_a_synthetic_rat(tmp_path):
+    rat, (rows, columns) = tmp_path / "rats/rat01", np.indices((15, 17))
+    rat.mkdir(parents=True)
+    savemat(rat / "skull_out.mat", {"skull_out": [[2, 1], [15, 1], [15, 12], [2, 12]]})
+    for day in (0, 2, 4):
+        share = 0.8 / (1 + np.exp(np.hypot(rows - 8, columns - 7) - 1.5 - day / 2))
+        savemat(rat / f"tumor_t{day}.mat", {"tumor": 50970 * share * (share > 0.15)})
+    output = run(DEMOS / "rat_glioma.py", rat.parent, "--samples", 2, "--out", tmp_path / "out")
+    ours, margin, still = map(float, re.findall(r"Dice ([\d.]+), L²", output))
+    assert min(ours, margin) > still > 0.6
+    assert (tmp_path / "out/rat01/backtest/backtest.html").exists()
 
 
 def test_scratch_assay_prefers_the_law_that_made_the_data(tmp_path):
