@@ -117,6 +117,10 @@ class Space:
     @cached_property
     def boundary(self) -> np.ndarray:
         """Local indices of the vertices on the boundary. Collective at first use."""
+        if self.dim == 1:
+            # DOLFINx takes a vertex between two ranks' intervals for an end too.
+            cells = self.collect(np.bincount(self.cells.ravel(), minlength=self.size) * 1.0)
+            return np.flatnonzero(self.spread(cells) == 1).astype(np.int32)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         facets = exterior_facet_indices(self.mesh.topology)
         return fem.locate_dofs_topological(self.functions, self.dim - 1, facets)
