@@ -1,5 +1,8 @@
 """The two ways a run can fail."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A file, setting or argument cannot be used. Commands exit with status 2."""
@@ -7,3 +10,17 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A numerical solve failed, so there is no result. Commands exit with status 1."""
+
+
+@contextmanager
+def as_solve_errors() -> Iterator[None]:
+    """Report a breakdown of dense algebra as a failed solve."""
+    # Imported late, so that the command line can explain a broken installation.
+    from numpy.linalg import LinAlgError
+
+    try:
+        yield
+    except (LinAlgError, ArithmeticError) as error:
+        raise SolveError(
+            f"the arithmetic broke down ({error}); check the units and the starting guesses"
+        ) from None

@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from tumor_fem.errors import InputError
 from tumor_fem.model.fields import formula_in_space, vertex_values
 from tumor_fem.model.nodal import NotNodal, compile_nodal
+from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.terms import Flux, Source, Term
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
@@ -26,6 +27,10 @@ COEFFICIENTS = ("mu", "xi", "diffusion")
 
 # γ sees no density below this, so that ρ^κ and its derivative are defined after an undershoot.
 _LEAST_DENSITY = 1e-100
+
+
+class OpenExponent(float):
+    """An exponent that the user left unsaid, so that a fit may choose another."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +45,12 @@ class Model:
         boundary: "no-flux", or b as a number, a formula in x, y, z, t, or a callable of (x, t)
             that returns UFL.
         tissues: tags on the cells.
-        exponent: κ in the degenerate law γ = diffusion · ρ^κ.
+        exponent: κ in the degenerate law γ = diffusion · ρ^κ. By default 0, unless a fit finds
+            edges that call for 1.
         tensor: a matrix-valued function A that makes the flux −γ A ∇ρ, as from DTI.
         treatments: radiotherapy and chemotherapy.
         extra_terms: a callable of (rho, v, x, t) that returns a form to add to the residual.
+        errors: what is known of how scans depart from the solution.
     """
 
     mesh: Mesh
@@ -51,10 +58,11 @@ class Model:
     diffusion: float | str | fem.Function | Mapping[int, float] | Callable[..., Expr] = 1.0
     boundary: float | str | Callable[..., Expr] = "no-flux"
     tissues: MeshTags | None = None
-    exponent: float = 0.0
+    exponent: float = OpenExponent(0.0)
     tensor: fem.Function | None = None
     treatments: Sequence[Treatment] = ()
     extra_terms: Callable[..., ufl.Form] | None = None
+    errors: ScanErrors = ScanErrors()
 
     def __post_init__(self) -> None:
         if self.reaction not in SIGNS:

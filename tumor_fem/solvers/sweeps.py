@@ -3,6 +3,8 @@
 With τ = (1 − 1/√2) Δt, a step from u solves two stages of the form M(U − w) + τ R(U, t) = 0:
 first with w = u, then with w = u + (1 + √2)(U₁ − u). The second stage is the new state. The
 tangent and the adjoint differentiate exactly these equations.
+
+A restart moves the state a share of the way into given bounds, just after a node of the grid.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,18 +23,28 @@ from tumor_fem.solvers.reversal import reversed_steps
 DIAGONAL = 1 - 1 / np.sqrt(2)
 REACH = (1 - DIAGONAL) / DIAGONAL
 
-#: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time.
+#: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time,
+#: and "restart" for the share, if there are restarts.
 Fields = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
+class Restart:
+    """The derivatives of a restarted state, in the state before it and in the share."""
+
+    kept: np.ndarray
+    gap: np.ndarray
+
+
+@dataclass(frozen=True)
 class Step:
-    """The two stages of the step from `begin` to `end`."""
+    """The two stages of the step from `begin` to `end`, and the restart that it began with."""
 
     begin: float
     end: float
     middle: np.ndarray
     state: np.ndarray
+    restart: Restart | None = None
 
     @property
     def tau(self) -> float:
@@ -44,7 +56,7 @@ class Step:
 
 
 class Cost(Protocol):
-    """A sum of functions of the state at nodes of the time grid. Neither method communicates."""
+    """A sum of functions of the state at nodes of the time grid. Ranks call it in one order."""
 
     def value(self, node: int, state: np.ndarray) -> float:
         """This rank's share of the term at a node."""
@@ -63,12 +75,25 @@ class Sweeper:
         self.operator = Operator(self.equation, self.solver.tuned)
         self.pattern = self.operator.pattern
         self.implicit = ImplicitSolver(self.operator, self.solver)
+        #: By time, the least and the greatest local state that a restart moves towards.
+        self.restarts: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+        self._share: np.ndarray | None = None
 
     def set_coefficients(self, fields: Fields) -> None:
         given = {"diffusion": self.equation.known_diffusion, **fields}
         for name, function in self.equation.coefficients.items():
             function.x.array[:] = given[name]
+        self._share = fields.get("restart")
         self.implicit.refresh()
+
+    def restarted(self, state: np.ndarray, time: float) -> tuple[np.ndarray, Restart | None]:
+        """The state from which the solution goes on after `time`."""
+        for moment, bounds in self.restarts.items():
+            if self._share is not None and abs(moment - time) <= 1e-9 * moment:
+                gap = np.clip(state, *bounds) - state
+                held = (gap != 0) | (bounds[0] == bounds[1])
+                return state + self._share * gap, Restart(1 - self._share * held, gap)
+        return state, None
 
     def advance(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
         """Step from `state` at the first time through the others, with the present coefficients."""
@@ -76,6 +101,9 @@ class Sweeper:
         slope = bend = np.zeros_like(state)
         for begin, end in zip(times[:-1], times[1:], strict=True):
             tau = DIAGONAL * (end - begin)
+            state, restart = self.restarted(state, begin)
+            if restart:
+                slope = bend = np.zeros_like(state)
             middle = self.implicit.solve(
                 state, state + tau * (slope + tau * bend), begin + tau, tau
             )
@@ -84,9 +112,9 @@ class Sweeper:
             rest = end - begin - tau
             state = self.implicit.solve(base, base + change + tau * rest * bend, end, tau)
             slope = (state - base) / tau
-            if begin > times[0]:
+            if begin > times[0] and not restart:
                 bend = (slope - change / tau) / rest
-            yield Step(begin, end, middle, state)
+            yield Step(begin, end, middle, state, restart)
 
     def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
         """The state at each time, the first included."""
@@ -107,16 +135,25 @@ class Sweeper:
             for stage in step.stages():
                 self.implicit.move_to(*stage)
                 push = np.zeros(self.space.size)
-                for name in sorted(direction.keys() - {"rho0"}):
+                for name in sorted(direction.keys() - {"rho0", "restart"}):
                     push -= self.operator.derivative(name).apply(self.pattern, direction[name])
                 pushes.append(push)
-            change = self.linear_step(step, change, pushes)
+            change = self.linear_step(step, change, pushes, direction.get("restart", 0.0))
             yield step.state, change
 
     def linear_step(
-        self, step: Step, change: np.ndarray, pushes: Sequence[np.ndarray]
+        self,
+        step: Step,
+        change: np.ndarray,
+        pushes: Sequence[np.ndarray],
+        share: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """Carry a small change through a step, with an additive source for each stage."""
+        """Carry a small change, and one of the restart's share, through a step.
+
+        `pushes` has an additive source for each stage.
+        """
+        if step.restart:
+            change = step.restart.kept * change + step.restart.gap * share
         base = change
         for stage, push in zip(step.stages(), pushes, strict=True):
             self.implicit.move_to(*stage)
@@ -132,7 +169,8 @@ class Sweeper:
         self.set_coefficients(fields)
         space, start = self.space, fields["rho0"]
         values = {0: cost.value(0, start)}
-        sums = {name: np.zeros(space.size) for name in names if name != "rho0"}
+        sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
+        on_share = np.zeros(space.owned)
         carried, multiplier = np.zeros(space.owned), None
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
@@ -161,8 +199,13 @@ class Sweeper:
             on_base = space.mass * multiplier[: space.owned]
             earlier = transposed(first, REACH * on_base, REACH * multiplier)
             carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
+            if step.restart:
+                on_share += carried * step.restart.gap[: space.owned]
+                carried, multiplier = carried * step.restart.kept[: space.owned], None
 
         gradient = {name: space.collect(additive) for name, additive in sums.items()}
+        if "restart" in names:
+            gradient["restart"] = on_share
         if "rho0" in names:
             gradient["rho0"] = pull(0, start)
         return total(space.comm, sum(values.values())), gradient

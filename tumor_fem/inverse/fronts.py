@@ -1,0 +1,75 @@
+"""The geometry of a tumour's edge on the mesh: slopes, distances, and moving it. Collective."""
+
+from itertools import permutations
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from tumor_fem.parallel import largest, total
+from tumor_fem.space import Space
+
+_MOST_MOVES = 40
+#: A rule for the mean over a standard normal displacement.
+NODES, WEIGHTS = hermegauss(7)[0], hermegauss(7)[1] / np.sqrt(2 * np.pi)
+
+
+def cell_gradients(space: Space, state: np.ndarray) -> np.ndarray:
+    """Owned cells by axes."""
+    edges = space.points[space.cells[:, 1:]] - space.points[space.cells[:, :1]]
+    rises = state[space.cells[:, 1:]] - state[space.cells[:, :1]]
+    return np.linalg.solve(edges, rises[:, :, None])[:, :, 0]
+
+
+def gradient(space: Space, state: np.ndarray) -> np.ndarray:
+    """Local vertices by axes: the mean gradient of the cells around each."""
+    slopes = cell_gradients(space, state)
+    return np.column_stack([space.cell_to_vertex(slope) for slope in slopes.T])
+
+
+def distance_from(space: Space, marked: np.ndarray) -> np.ndarray:
+    """The straight distance of each local vertex from the marked ones."""
+    rim = marked & (space.smooth(marked * 1.0) < 1 - 1e-9)
+    points = np.concatenate(space.comm.allgather(space.points[rim]))
+    return np.where(marked, 0, KDTree(points).query(space.points)[0])
+
+
+class Fronts:
+    """Moves the level sets of a state along their normals, by upwind steps of ρ' = ±|∇ρ|."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        sides = np.linalg.inv(space.points[space.cells[:, 1:]] - space.points[space.cells[:, :1]])
+        hats = np.concatenate([-sides.sum(axis=2, keepdims=True), sides], axis=2)
+        first, second = np.array(list(permutations(range(space.dim + 1), 2))).T
+        # With minus the stiffness as weights, the squared rises at a vertex sum to |∇ρ|².
+        weights = -space.cell_volumes[:, None] * np.sum(hats[:, :, first] * hats[:, :, second], 1)
+        spots = (space.cells[:, first].ravel(), space.cells[:, second].ravel())
+        self._edges, self._positive = (
+            sparse.csr_array((w.ravel(), spots), (space.size,) * 2).tocoo()
+            for w in (weights, np.maximum(weights, 0))
+        )
+        #: The typical distance between vertices, which the fine part of a mesh sets.
+        self.spacing = np.exp(
+            total(space.comm, np.log(space.mass)) / space.dim / space.vertex_count
+        )
+
+    def widen(self, state: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
+        """The state with its edge moved out by this distance, or in where that is negative."""
+        space, edges, positive = self._space, self._edges, self._positive.data
+        furthest = largest(space.comm, np.abs(distance))
+        moves = int(min(np.ceil(furthest / (0.7 * self.spacing)), _MOST_MOVES))
+        side = np.sign(np.broadcast_to(distance, state.shape))
+        stride = np.abs(np.broadcast_to(distance, state.shape)[: space.owned]) / max(moves, 1)
+        for _ in range(moves):
+            rises = np.maximum(side[edges.row] * (state[edges.col] - state[edges.row]), 0)
+            squares, first, second = (
+                space.collect(np.bincount(edges.row, weights * rises**power, space.size))
+                for weights, power in ((edges.data, 2), (positive, 1), (positive, 2))
+            )
+            # In a small cell, a value must not pass those of its neighbours.
+            room = second / np.maximum(first, np.finfo(float).tiny)
+            change = np.minimum(stride * np.sqrt(np.maximum(squares, 0) / space.mass), room)
+            state = state + side * space.spread(change)
+        return state
