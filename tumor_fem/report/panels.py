@@ -25,6 +25,7 @@ class Panel:
         std: in 1D, a band of two standard deviations is drawn.
         measured: in 1D, these values are drawn as dots beside the curve.
         outline: a field and a level, whose contour is drawn on maps.
+        decided: the vertices that get colours and set their scale; the rest are grey.
     """
 
     title: str
@@ -36,6 +37,11 @@ class Panel:
     std: np.ndarray | None = None
     measured: np.ndarray | None = None
     outline: tuple[np.ndarray, float] | None = None
+    decided: np.ndarray | None = None
+
+    @property
+    def shown(self) -> np.ndarray:
+        return self.values if self.decided is None else np.where(self.decided, self.values, np.nan)
 
 
 def draw(section: Section, panel: Panel) -> Tile:
@@ -50,7 +56,7 @@ def draw(section: Section, panel: Panel) -> Tile:
 def draw_across(sections: Sequence[Section], panel: Panel) -> list[Tile]:
     """One field on each section, all on one colour scale."""
     if panel.limits is None and len(sections) > 1:
-        panel = replace(panel, limits=value_range(*(s.visible(panel.values) for s in sections)))
+        panel = replace(panel, limits=value_range(*(s.visible(panel.shown) for s in sections)))
     return [draw(section, panel) for section in sections]
 
 
@@ -62,7 +68,9 @@ def _curve(axes: Axes, section: Section, panel: Panel) -> None:
         axes.fill_between(x, y - reach, y + reach, color=BLUE, alpha=0.22, linewidth=0)
     if panel.measured is not None:
         axes.plot(x, panel.measured[order], ".", color=ORANGE, markersize=4)
-    axes.plot(x, y, color=BLUE, linewidth=1.3)
+    if panel.decided is not None:
+        axes.plot(x, y, color=GREY, linewidth=1.3, linestyle=":")
+    axes.plot(x, panel.shown[order], color=BLUE, linewidth=1.3)
     if len(lone := section.isolated(panel.values)):
         axes.plot(section.points[lone, 0], panel.values[lone], "_", color=BLUE)
     axes.set_xlim(x[0], x[-1])
@@ -75,12 +83,15 @@ def _curve(axes: Axes, section: Section, panel: Panel) -> None:
 
 
 def _map(axes: Axes, section: Section, panel: Panel) -> None:
-    low, high = panel.limits or value_range(section.visible(panel.values))
+    low, high = panel.limits or value_range(section.visible(panel.shown))
     norm = Normalize(low, high) if panel.power == 1 else PowerNorm(panel.power, low, high)
     scale = ScalarMappable(norm, colormaps[panel.colours])
     image = section.raster(panel.values)
     colours = scale.to_rgba(image)[:, :, :3]
     opacity, behind = np.isfinite(image).astype(float), np.full(image.shape, 0.75)
+    if panel.decided is not None:
+        undecided = section.raster(1.0 * panel.decided) < 0.5
+        opacity[undecided], behind[undecided] = 0, 0.55
     if section.backdrop is not None:
         # Dimmed, so that white matter is not taken for the pale end of a colour scale.
         behind = 0.75 * section.backdrop

@@ -51,7 +51,14 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
     """The estimates, their standard deviations, and the maps of what the data can tell."""
     arrays, kinds = result.arrays, result.summary.get("unknowns") or {}
     known = {name for name in SYMBOLS if kinds.get(name) == "known"}
-    names = [n for n in SYMBOLS if n in arrays and not (n == "diffusion" and n in known)]
+    # A constant is a number, which the summary gives.
+    numbers = {name for name in SYMBOLS if kinds.get(name) in ("constant", "per-tissue")}
+    numbers |= set(result.summary.get("uniform") or ())
+    numbers |= {
+        name for name in known & arrays.keys() if name == "diffusion" or not np.ptp(arrays[name])
+    }
+    names = [name for name in SYMBOLS if name in arrays and name not in numbers]
+    decided = {n: arrays[f"{n}_informed"] > 0.5 for n in names if f"{n}_informed" in arrays}
     stds = {n: arrays[f"{n}_std"] for n in names if np.any(arrays.get(f"{n}_std", 0) > 0)}
     fit, dim = last_fit(result), sections[0].dim
     outline = (fit[0], 0.5 * value_range(fit[0])[1]) if fit else None
@@ -69,8 +76,14 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
         meaning += "; bands span two standard deviations on each side"
     if dim > 1 and outline:
         meaning += "; the pink line is the last fit at half its peak"
+    if not all(marked.all() for marked in decided.values()):
+        look = "dotted" if dim == 1 else "dark grey"
+        meaning += f"; a field is {look} where the prior decides it and not the data"
     titles = {n: SYMBOLS[n] + (" (known)" if n in known else "") for n in names}
-    estimates = [panel(titles[n], arrays[n], fades=n == "rho0", std=stds.get(n)) for n in names]
+    estimates = [
+        panel(titles[n], arrays[n], fades=n == "rho0", std=stds.get(n), decided=decided.get(n))
+        for n in names
+    ]
     spreads = [
         panel(f"standard deviation of {SYMBOLS[n]}", std, colours="copper", limits=from_zero(std))
         for n, std in stds.items()
@@ -81,9 +94,16 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
         if f"{n}_informed" in arrays
     ]
     confounding = [
-        panel("confounding of μ and ξ", values, limits=(0, 1), colours="cividis_r", power=6)
+        panel(
+            "confounding of μ and ξ",
+            values,
+            limits=(0, 1),
+            colours="cividis_r",
+            power=6,
+            decided=decided.get("mu"),
+        )
         for name, values in arrays.items()
-        if name == "confounding"
+        if name == "confounding" and {"mu", "xi"} & set(names)
     ]
     return [
         *rows("Estimates", f"Here {meaning}.", estimates),
