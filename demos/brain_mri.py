@@ -67,6 +67,12 @@ mu.splines = 130
 xi.splines = 130
 rho0.splines = 280
 
+[errors]               # these scans have white noise alone, and saying so saves time
+smooth = 0
+shift = 0
+warp = 0
+restart = 0
+
 [solver]
 time_step = 17
 """

@@ -94,3 +94,16 @@ times = {TIMES}
 noise = 0.002
 refine = 1
 """
+
+
+def disc_scans(cells=20):
+    """A model, and four scans of a ragged disc that is full to its edge, as in measured tumours."""
+    model = tf.Model(tf.box_mesh([[0, 10]] * 2, [cells] * 2), diffusion=0.05)
+    points = np.mgrid[0.13:10:0.37, 0.11:10:0.37].reshape(2, -1).T
+    radius, angle = np.hypot(*(points - 5).T), np.arctan2(*(points - 5).T)
+    random, scans = np.random.default_rng(0), []
+    for time in range(4):
+        edge = 1.6 + 0.5 * time + 0.3 * np.sin(3 * angle + 0.8 * time)
+        values = (radius < edge) * random.normal(0.6, 0.02, len(points))
+        scans.append(tf.Observation.at_points(model.mesh, time, points, values))
+    return model, scans

@@ -15,6 +15,7 @@ from tumor_fem.io.case import load_case
 from tumor_fem.io.meshes import box_mesh, read_mesh
 from tumor_fem.io.results import load_result
 from tumor_fem.model.equation import Model
+from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
 from tumor_fem.report.backtest_page import save_backtest
 from tumor_fem.report.pictures import draw_comparison
@@ -30,6 +31,7 @@ __all__ = [
     "Progress",
     "Radiotherapy",
     "Result",
+    "ScanErrors",
     "SolveError",
     "Solver",
     "Unknown",

@@ -170,7 +170,7 @@ def test_a_result_records_how_it_was_made(command, case, tmp_path):
     command("reconstruct", case, "--out", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
     made = summary["provenance"]
-    assert summary["format_version"] == 1 and made["seed"] == 0
+    assert summary["format_version"] == 2 and made["seed"] == 0
     assert made["settings"]["model"]["diffusion"] == 0.01 and "petsc" in made["versions"]
     assert [len(digest) for digest in made["input_hashes"].values()] == [64] * 4
 
@@ -186,7 +186,17 @@ def test_the_stored_version_1_result_opens_whole():
     assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
 
 
+def test_the_stored_version_2_result_opens_whole():
+    stored = STORED.with_name("result_v2")
+    result, expected = tf.load_result(stored), json.loads((stored / "expected.json").read_text())
+    sums = {name: result.arrays[name].sum() for name in expected["sums"]}
+    assert sums == pytest.approx(expected["sums"]) and result.summary["errors"]["restart"] == 0.5
+    assert next(result.samples(1))["xi"].x.array.sum() == pytest.approx(expected["first_draw"])
+    ahead = tf.forecast(tf.Model(result.mesh, diffusion=0.3), result, [90], samples=4)
+    assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
+
+
 def test_a_newer_format_is_refused(tmp_path):
-    archive.write_archive(tmp_path / "result.npz", {"format_version": 2}, {})
-    with pytest.raises(tf.InputError, match="format version 2"):
+    archive.write_archive(tmp_path / "result.npz", {"format_version": 3}, {})
+    with pytest.raises(tf.InputError, match="format version 3"):
         tf.load_result(tmp_path)

@@ -5,6 +5,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -29,6 +30,14 @@ def test_a_stored_checkpoint_resumes(command, stored, method):
     for name, found in resumed.arrays_on(case.domain.space, ["mu", "xi", "rho0"]).items():
         # Wide enough for a checkpoint that serves only as a warm start.
         assert found == pytest.approx(whole.arrays[name], abs=0.02 * whole.arrays[name].max())
+
+
+def test_the_stored_version_2_checkpoint_goes_on_where_it_stopped(command, stored):
+    out = shutil.copytree(ROOT / "tests/data/checkpoint_v2", stored / "later")
+    output = command("reconstruct", stored / "auto.toml", "--out", out, "--resume")
+    assert "coefficients: round" not in output and "joint refinement: round 1" in output
+    truth = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 17))
+    assert np.load(out / "mu.npy") == pytest.approx(truth, rel=0.1)
 
 
 def test_a_stored_checkpoint_is_discarded_whole(stored):

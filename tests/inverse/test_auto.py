@@ -203,7 +203,15 @@ def test_a_small_tumour_that_invades(known):
     reached = np.abs(x - 120) < 15
     assert result.arrays["mu"][reached] == pytest.approx(0.03 + 0.01 * np.sin(x[reached] / 15), 0.1)
     assert result.arrays["mu_informed"][reached].min() > 0.8 > result.arrays["mu_informed"][-1]
-    assert errors(result, truth)[2] < 0.1 and warned(result, "The prior, not the data, decides mu")
+    assert errors(result, truth)[2] < 0.1
+    assert not warned(result, "The prior, not the data, decides mu")
+
+
+def test_a_tumour_that_the_data_say_little_of_is_flagged(model):
+    first, *later = observe(model, TRUTH | {"mu": "1.5 + sin(25 * x)"}, [0, 0.5, 1.5], noise=0.01)
+    seen = first.sampler.points[:, 0] < 0.3
+    later = [tf.Observation(o.time, o.sampler.select(seen), o.values[seen]) for o in later]
+    assert warned(tf.reconstruct(model, [first, *later]), "The prior, not the data, decides mu")
 
 
 def test_a_known_rho0_cannot_stand_beside_a_snapshot_at_time_zero(model):

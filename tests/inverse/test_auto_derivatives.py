@@ -1,29 +1,62 @@
 """Taylor tests of the default method's own derivatives, and its Hessian against the true one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support import TRUTH, observe, unit_mesh
+from scipy import linalg
+from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto.evidence import Gaussian, Quadratic, factors_for
+from tumor_fem.inverse.auto import marquardt, representation
+from tumor_fem.inverse.auto.arrow import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence import slopes
 from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.gaussian import Gaussian, optimum
 from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.links import Link
-from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.auto.objective import Objective
+from tumor_fem.inverse.auto.restarts import restart_bounds
+from tumor_fem.inverse.auto.whitened import Whitened
+from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.simulation import model_fields
 
 
-def prepared(unknowns, names, dim=1, cells=40):
+def fit_at(problem, fields, density=True, restart=False):
+    layout = Layout(problem)
+    parts = representation.coefficients(layout, fields)
+    parts += [representation.density(layout, fields["rho0"])] if density else []
+    if restart:
+        problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
+        parts.append((representation.restart_share(layout)[0], np.array([0.6])))
+    fit = Fit("test", layout, parts, fields, 0.0, layout.observations, layout.errors)
+    fit.prepare()
+    return fit
+
+
+def prepared(unknowns, density=True, dim=1, cells=40):
     model = tf.Model(unit_mesh(dim, cells), diffusion="0.01 + 0.01 * rho")
     solver = tf.Solver(tolerance=1e-13, time_step=0.1)
     problem = Problem(model, observe(model, noise=0.02), unknowns, solver)
-    layout, fields = Layout(problem), model_fields(model, **TRUTH, diffusion=1.0)
-    parts = [layout.block(name, fields[name]) for name in names]
-    fit = Fit("test", layout, parts, fields, 0.0, problem.observations)
-    fit.stand_still(1.0)
-    return fit
+    return fit_at(problem, model_fields(model, **TRUTH, diffusion=1.0), density)
+
+
+def invading():
+    """With outlines, logarithms, ξ as ξ/μ and restarts."""
+    model, scans = disc_scans(12)
+    solver = tf.Solver(tolerance=1e-13, time_step=0.5)
+    problem = Problem(model, scans[:3], {"diffusion": "constant"}, solver)
+    start = "0.6 * exp(-((x - 5)^2 + (y - 5)^2) / 4)"
+    return fit_at(
+        problem, model_fields(model, mu=1, xi=1.6, rho0=start, diffusion=0.05), restart=True
+    )
+
+
+def quadratic(fit):
+    misfit = fit.misfit()
+    return fit.model(misfit, misfit.gradient(fit.state.latent))
 
 
 def order(function, h):
@@ -33,7 +66,7 @@ def order(function, h):
     return np.log2(far / near)
 
 
-@pytest.mark.parametrize("link", [Link(0, np.inf, 0.3), Link(-1, 2, 0.2), Link(-1, 1, 0.1, True)])
+@pytest.mark.parametrize("link", [Link(0, np.inf, 0.3), Link(-1, 2, 0.2), Link(-np.inf, 1, 0.1)])
 @pytest.mark.parametrize("row", [0, 1])
 def test_links(link, row):
     latent = np.linspace(-1.5, 2.5, 17)
@@ -43,61 +76,129 @@ def test_links(link, row):
     assert link.inverse(link(np.array([0.4]))) == pytest.approx(0.4, abs=1e-3)
 
 
-def test_objective_in_whitened_variables():
-    unknowns = {"mu": tf.Unknown(bounds=(0, 2.1)), "xi": "constant", "diffusion": "field"}
-    fit = prepared(unknowns, ["mu", "xi", "diffusion", "rho0"])
-    fit._choose(Journal())
-    step = np.random.default_rng(0).normal(size=len(fit.state.z))
+def bounded():
+    return prepared({"mu": tf.Unknown(bounds=(0, 2.1)), "xi": "constant", "diffusion": "field"})
+
+
+@pytest.mark.parametrize("make", [bounded, invading])
+def test_objective_in_whitened_variables(make):
+    fit = make()
+    misfit, state, model = fit.misfit(), fit.state, quadratic(fit)
+    # The first guess is rough, and so far out in the prior that rounding would hide the remainder.
+    latent = optimum(fit.priors, state.theta, model.damped(1e4 * fit.blocks.metric), state.latent)
+    whitened = Whitened(fit.priors, state.theta, model, latent[0].latent_of(latent[1]), fit.comm)
+    step = 0.1 * np.random.default_rng(0).normal(size=whitened.size)
 
     def along(t):
-        value, gradient = fit.objective((t + 0.3) * step)
+        x = (t + 0.3) * step
+        value, gradient = whitened.objective(x, misfit.gradient(whitened.latent(x)))
         return value, gradient @ step
 
     assert order(along, 1e-3) == pytest.approx(2, abs=0.03)
 
 
+def test_restarts_in_the_sweeps():
+    misfit, fields, directions = small_misfit(tf.Model(unit_mesh(2, 8), diffusion=0.1))
+    x = misfit.sweeper.space.points[:, 0]
+    plain = misfit(fields)
+    misfit.sweeper.restarts = {0.0: (0.2 + x / 7,) * 2, 0.1: (0.3 + 0 * x, 0.33 + 0 * x)}
+    fields["restart"], directions["restart"] = 0.6 + 0 * x, 1 + 0 * x
+    assert abs(misfit(fields) / plain - 1) > 0.1
+    assert all(check.passed for check in check_directions(misfit, fields, directions).values())
+
+
 @pytest.mark.parametrize("prior", ["smooth", "h1"])
 def test_marginal_likelihood_and_estimate_in_the_settings(prior):
-    fit = prepared({"mu": tf.Unknown(prior=prior)}, ["mu", "xi"])
-    model, blocks = fit.quadratic(), fit.blocks
+    unknowns = {"mu": tf.Unknown(prior=prior), "xi": tf.Unknown(bounds=(-np.inf, np.inf))}
+    fit = prepared(unknowns, density=False)
+    model, priors, latent = quadratic(fit), fit.priors, fit.state.latent
+    assert {"smooth", "warp", "shift"} < priors.terms.keys()
 
     def along(t):
-        thetas = [theta + t for theta in fit.thetas().values()]
-        posterior = Gaussian(blocks, factors_for(blocks, thetas), model, fit.state.latent)
-        z = posterior.newton(posterior.nearest())
-        value = posterior.objective(z)[0] + np.log(np.diag(posterior.triangle)).sum()
-        gradient, _, moves = posterior.settings_slopes(thetas)
-        return (value, gradient.sum()), (posterior.shift(z), moves.sum(axis=0))
+        theta = fit.state.theta + t
+        posterior = Gaussian(priors, priors.factor(theta, latent), model, latent)
+        found, best = slopes(posterior, theta), posterior.latent_of(posterior.newton())
+        return (posterior.surprise(), found.gradient.sum()), (best, found.moves.sum(axis=1))
 
     for k in (0, 1):
         assert order(lambda t, k=k: along(t)[k], 0.01) == pytest.approx(2, abs=0.1)
 
 
-def test_integrating_out_a_block_keeps_the_minimum():
+def test_arrow_algebra_agrees_with_dense():
     random = np.random.default_rng(1)
-    root, factor = random.normal(size=(9, 7)), random.normal(size=(3, 3))
-    model = Quadratic(*random.normal(size=(2, 7)), root.T @ root)
-    prior = np.zeros((7, 7))
-    prior[4:, 4:] = np.linalg.inv(factor @ factor.T)
-    best = np.linalg.solve(model.hessian + prior, model.hessian @ model.centre - model.gradient)
-    assert model.without_last(factor).at(best[:4])[1] == pytest.approx(0, abs=1e-9)
+    roots = random.normal(size=(2, 9, 7))
+    products = [root.T @ root for root in roots]
+    arrow = Arrow(
+        sum(p[:4, :4] for p in products),
+        [p[4:, :4] for p in products],
+        [p[4:, 4:] for p in products],
+    )
+    dense, factor, vector = np.eye(10) + arrow @ np.eye(10), Cholesky(arrow), random.normal(size=10)
+    inverse = linalg.inv(dense)
+    assert dense == pytest.approx(dense.T) and not dense[4:7, 7:].any()
+    assert factor.solve(vector) == pytest.approx(inverse @ vector)
+    assert factor.shared_root() @ factor.shared_root().T == pytest.approx(inverse[:4, :4])
+    assert factor.freedom() == pytest.approx(10 - np.trace(inverse))
+    assert 2 * factor.half_log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+def curvatures(fit, change):
+    """Along a change of the coefficients: by the Hessian, and by the full model's tangent."""
+    misfit, latent = fit.linear.objective, fit.state.latent
+    shared = change[: fit.blocks.size]
+    direction = {name: basis @ shared for name, basis in fit.blocks.tangents(latent).items()}
+    tangent = fit.layout.problem.sweeper.tangent(fit.fields(), misfit.times, direction)
+    cost, errors = (
+        misfit.likelihood(latent, fit.seen),
+        change[len(shared) :].reshape(len(misfit.visits), -1),
+    )
+    exact = sum(
+        cost.loss(o).weights
+        @ (o.sampler.of(moved) + misfit.patterns[o] @ errors[misfit.visits.index(o.time)]) ** 2
+        for node, (_, moved) in enumerate(tangent)
+        for o in cost.nodes.get(node, [])
+    )
+    return change @ (fit.linear.hessian(misfit) @ change), exact
 
 
 @pytest.mark.parametrize("dim, cells", [(1, 300), (2, 12)])
 def test_reduced_hessian_is_close_to_the_gauss_newton_one(dim, cells):
-    fit = prepared({"diffusion": "field"}, ["mu", "xi", "diffusion", "rho0"], dim, cells)
-    misfit = fit.misfit
+    fit = prepared({"diffusion": "field"}, dim=dim, cells=cells)
     for block, part in fit.blocks:
-        change = np.cos(6 * block.lattice.nodes[:, 0])
-        tangent = misfit.sweeper.tangent(
-            fit.fields(), misfit.times, {block.name: block.basis @ change}
-        )
-        exact = sum(
-            weights @ (o.sampler.matrix @ moved) ** 2
-            for node, (_, moved) in enumerate(tangent)
-            for o, weights in misfit.terms.get(node, [])
-        )
-        assert change @ fit.state.hessian[part, part] @ change == pytest.approx(exact, rel=0.1)
+        change = np.zeros(len(fit.state.latent))
+        change[part] = np.cos(6 * block.lattice.nodes[:, 0])
+        reduced, exact = curvatures(fit, change)
+        assert reduced == pytest.approx(exact, rel=0.1)
+
+
+def test_the_hessian_of_a_front_is_exact():
+    fit = invading()
+    reduced, exact = curvatures(fit, np.random.default_rng(0).normal(size=len(fit.state.latent)))
+    assert reduced == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_marquardt_step_that_fails_or_misleads_is_shortened(monkeypatch):
+    fit = prepared({})
+    misfit, state = fit.misfit(), fit.state
+    state.latent[fit.blocks.parts["mu"]] *= 1.3
+    here = misfit.gradient(state.latent)
+    arguments = (misfit, here, fit.priors, state.theta, fit.model(misfit, here), state.latent, 0.0)
+    whole, value, trials = marquardt.marquardt_step(*arguments)[0], Objective.value, []
+
+    def treacherous(self, latent):
+        trials.append(latent)
+        if len(trials) == 1:
+            raise tf.SolveError("blown up")
+        found = value(self, latent)
+        return replace(found, value=found.value + 1e9 * (len(trials) == 2))
+
+    monkeypatch.setattr(Objective, "value", treacherous)
+    step = marquardt.marquardt_step(*arguments)[0]
+    moved = [
+        np.linalg.norm((s.latent - state.latent)[fit.blocks.parts["mu"]]) for s in (step, whole)
+    ]
+    assert len(trials) == 3 and step.refused and moved[0] < 0.8 * moved[1]
+    assert value(misfit, step.latent).value < here.value
 
 
 @pytest.mark.parametrize("newton_scaled", [False, True])

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from support import TRUTH, observe, small_misfit, unit_mesh
+from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.inverse.first_guess import window_rates
@@ -31,6 +32,7 @@ def sweeps():
 
     cases = {
         "linear": (tf.Model(unit_mesh(1, 30), diffusion=0.1), {}),
+        "held ends": (tf.Model(unit_mesh(1, 30), diffusion=0.1, boundary=0.1), {}),
         "nonlinear": (tf.Model(unit_mesh(2, 8), "decay", "0.1 + rho^2", "0.2 + t * x"), {}),
         "assembled": (tf.Model(unit_mesh(2, 8), extra_terms=drift), {"tuned": False}),
         "krylov": (tf.Model(unit_mesh(3, 13), diffusion=0.1, boundary=0.1), {}),
@@ -91,6 +93,19 @@ def ahead():
     figures["scores"] = [s["l2_error"] for s in found.summary["holdout"]["scores"].values()]
     best = tf.design(model, scans[:-1], scans=2, latest=2, result=result, solver=solver).windows[0]
     figures["design"] = [*best.times, best.score]
+
+
+def real_scans():
+    model, scans = disc_scans(14)
+    outlined = [replace(o, values=o.shown, threshold=0.3, nonzero=None) for o in scans]
+    for name, data in (("sheer", scans[:3]), ("segmented", outlined[:2])):
+        solver = tf.Solver(time_step=0.5)
+        result = tf.reconstruct(model, data, {"diffusion": "constant"}, solver=solver)
+        found = tf.forecast(model, result, [3], threshold=0.3, samples=4, solver=solver)
+        figures[f"{name} errors"] = [size or 0 for size in result.summary["errors"].values()]
+        figures[f"{name} band"] = found.summary["volume"]["high"]
+        record(f"{name} mu", model.mesh, result.arrays["mu"])
+        record(f"{name} forecast", model.mesh, found.arrays["density_0"])
 
 
 if __name__ == "__main__":

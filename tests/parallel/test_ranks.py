@@ -10,7 +10,8 @@ FIGURES = Path(__file__).with_name("figures.py")
 
 
 @pytest.mark.parametrize(
-    "group, tolerance", [("sweeps", 1e-9), ("data", 1e-6), ("fits", 1e-4), ("ahead", 1e-4)]
+    "group, tolerance",
+    [("sweeps", 1e-9), ("data", 1e-6), ("fits", 1e-4), ("ahead", 1e-4), ("real_scans", 1e-4)],
 )
 def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
     for ranks in (1, 3):
@@ -40,6 +41,27 @@ def test_bad_file_gives_one_message_and_every_rank_exits_2(case):
     )
     output = run("-c", script, ranks=3)
     assert output.count("error:") == 1 and "d1.npy" in output
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_breakdown_of_the_algebra_gives_one_message_and_exit_1(case, tmp_path, ranks):
+    script = f"""
+from tumor_fem.cli import main
+from mpi4py import MPI
+import numpy, scipy.linalg
+
+def broken(*_, **__):
+    raise numpy.linalg.LinAlgError("no convergence")
+
+for home, name in (scipy.linalg, "cholesky"), (numpy.linalg, "eigh"):
+    whole = getattr(home, name)
+    setattr(home, name, broken)
+    status = main(["reconstruct", {str(case)!r}, "--out", {str(tmp_path)!r} + "/" + name])
+    assert MPI.COMM_WORLD.allgather(status) == [1] * {ranks}
+    setattr(home, name, whole)
+"""
+    assert run("-c", script, ranks=ranks).count("error:") == 2
+    assert not list(tmp_path.glob("*/result.npz"))
 
 
 def test_messy_and_bad_inputs_end_alike_on_one_and_three_ranks(tmp_path):

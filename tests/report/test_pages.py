@@ -17,8 +17,9 @@ from tumor_fem.io.meshes import box_mesh
 from tumor_fem.io.results import Gathered
 from tumor_fem.report import scene
 from tumor_fem.report.html import write_forecast_pages, write_result_pages
+from tumor_fem.report.panels import Panel, draw
 from tumor_fem.report.pictures import draw_comparison
-from tumor_fem.report.sections import Section, focus_of
+from tumor_fem.report.sections import Section, focus_of, sections_through
 from tumor_fem.space import space_of
 
 HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90
@@ -154,7 +155,7 @@ def test_report_gives_the_facts_in_order(pages):
         "2D, 81 vertices, 128 cells",
         "RMS residual 0.0123",
         "xi 0.06 0.051 to 0.072",
-        "[μ] [ξ] [ρ₀]",
+        "dark grey where the prior decides it and not the data. [μ] [ρ₀]",
         "[standard deviation of μ] Where",
         "[μ informed]",
         "[confounding of μ and ξ]",
@@ -168,6 +169,24 @@ def test_report_gives_the_facts_in_order(pages):
     ]:
         assert phrase in text[place:]
         place = text.index(phrase, place)
+
+
+def test_a_field_with_no_variation_is_a_number(tmp_path):
+    result = full_result(1)
+    result.summary["uniform"] = {"mu": [0.05, 0.041, 0.062]}
+    write_result_pages(tmp_path, result)
+    text = words(tmp_path / "report.html")
+    assert "μ 0.05 0.041 to 0.062" in text and "[μ" not in text and "[ρ₀]" in text
+
+
+def test_what_the_prior_decides_is_grey_and_sets_no_colour():
+    mesh = box(2, 9)
+    x, section = mesh.points[:, 0], sections_through(mesh, bump(mesh, 30))[0]
+    tame, wild = (
+        draw(section, Panel("μ", np.where(x < 0.9 * x.max(), x, far), decided=x < 0)).pixels
+        for far in (0, 1e3)
+    )
+    assert (tame == wild).all() and (tame == 140).all(axis=2).mean() > 0.1
 
 
 def test_forecast_gives_scores_and_maps(pages):

@@ -91,6 +91,7 @@ def _describe(summary: dict) -> None:
         settings = [f"{k} {prior[k]:.3g}" for k in ("std", "length", "weight") if k in prior]
         say(f"Prior of {name}: {prior['kind']}, {', '.join(settings)}")
     say(f"RMS residual: {summary['rms_residual']:.4g}")
+    say(*(f"Note: {note}" for note in summary["notes"]))
     warn(summary["warnings"])
 
 

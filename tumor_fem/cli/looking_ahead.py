@@ -13,7 +13,6 @@ from tumor_fem.inverse import forecasting
 from tumor_fem.inverse.auto import design as planning
 from tumor_fem.inverse.holdout import hold_out, split_last
 from tumor_fem.io import case_values as read
-from tumor_fem.io.archive import FORMAT_VERSION
 from tumor_fem.io.case import Case, CaseFile
 from tumor_fem.io.case_file import read_settings
 from tumor_fem.io.case_schema import TREATMENTS
@@ -143,7 +142,7 @@ def design(arguments: Namespace) -> None:
 
     def write() -> None:
         with destination.writing() as staging:
-            write_json(staging / _DESIGN, {"format_version": FORMAT_VERSION, **asdict(found)})
+            write_json(staging / _DESIGN, {"format_version": 1, **asdict(found)})
 
     if out is not None:
         only_root(WORLD, write)

@@ -11,11 +11,19 @@ from tumor_fem.space import Space
 
 
 class Draws:
-    """Departures from the estimate of "mu", "xi", "diffusion", "rho0" and "start". Collective."""
+    """Departures from the `estimates` of "mu", "xi", "diffusion", "rho0" and "start". Collective.
+
+    Draws 2k and 2k + 1 are opposite in the latent.
+    """
 
     def __init__(
-        self, stored: Mapping[str, np.ndarray], space: Space, tissues: MeshTags | None
+        self,
+        stored: Mapping[str, np.ndarray],
+        estimates: Mapping[str, np.ndarray],
+        space: Space,
+        tissues: MeshTags | None,
     ) -> None:
+        self._stored, self._estimates = stored, estimates
         self._parts, self.count = {}, 0
         for name in (key.removesuffix("/draws") for key in stored if key.endswith("/draws")):
             moves = stored[f"{name}/draws"]
@@ -34,4 +42,24 @@ class Draws:
             self._parts[name], self.count = (basis, moves), len(moves)
 
     def __getitem__(self, index: int) -> dict[str, np.ndarray]:
-        return {name: basis @ moves[index] for name, (basis, moves) in self._parts.items()}
+        found: dict[str, np.ndarray] = {}
+        for name, (basis, moves) in self._parts.items():
+            found[name] = move = basis @ moves[index]
+            if name in self._estimates and self._stored.get(f"{name}/logarithm", False):
+                estimate = self._estimates[name]
+                if self._stored[f"{name}/times_mu"]:
+                    move = move + self._parts["mu"][0] @ self._parts["mu"][1][index]
+                if name == "start":
+                    found[name] = estimate * move
+                elif name == "rho0":
+                    found[name] = moved(estimate, estimate * move) - estimate
+                else:
+                    found[name] = estimate * np.expm1(move)
+        return found
+
+
+def moved(density: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """density + change to first order, but a fall never takes it through zero."""
+    falls = (change < 0) & (density > 0)
+    shares = np.divide(change, density, out=np.zeros_like(change), where=falls)
+    return np.where(falls, density * np.exp(shares), np.maximum(density + change, density))

@@ -1,18 +1,19 @@
 """Carry a finished reconstruction forward in time, with its uncertainty."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from tumor_fem.errors import InputError, SolveError
-from tumor_fem.inverse.draws import Draws
+from tumor_fem.inverse.draws import Draws, moved
+from tumor_fem.inverse.drift import Drift
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.simulation import states_at
-from tumor_fem.model.equation import Model
+from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.options import Solver
@@ -54,7 +55,7 @@ def forecast(
     that counts as tumour; by default half of the last scan's peak. The fields are `density_j`,
     `density_std_j` and `probability_j` for the j-th time in order, and the summary has the volumes.
     """
-    fields = result.fields_on(model)
+    fields, model = result.fields_on(model), result.fitted(model)
     times, last = sorted(set(times)), result.summary["snapshot_times"][-1]
     if not times or not last <= times[0] <= times[-1] < np.inf:
         raise InputError(f"a forecast needs times at or after the last scan, at time {last:g}")
@@ -70,31 +71,50 @@ def forecast(
         )
 
     sweeper = Sweeper(model, solver)
-    space, draws = sweeper.space, Draws(result.posterior, sweeper.space, model.tissues)
+    space = sweeper.space
+    draws = Draws(result.posterior, fields | {"start": fields["rho0"]}, space, model.tissues)
     if samples > draws.count > 0:
         raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
     scans = sorted(set(result.summary["snapshot_times"]))
-    past = choose_times(sweeper, fields, result.summary["start_time"], scans, _TIME_TOLERANCE)
-    *earlier, now = states_at(sweeper, fields, past, scans)
+    drift = Drift(space, result.summary)
+    restarting = _with_restarts(sweeper, result, scans)
+    begin = result.summary["start_time"]
+    tolerance = max(_TIME_TOLERANCE, result.summary.get("time_tolerance", 0) / 2)
+    past = choose_times(sweeper, fields | restarting, begin, scans, tolerance)
+
+    def at_scans(fields: Fields) -> list[np.ndarray]:
+        states = states_at(sweeper, {**fields, **restarting}, past, scans)
+        return [sweeper.restarted(*pair)[0] for pair in zip(states, scans, strict=True)]
+
+    *earlier, now = at_scans(fields)
     threshold = threshold or 0.5 * largest(space.comm, now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
-    future = choose_times(sweeper, fields | {"rho0": now}, last, stops, _TIME_TOLERANCE)
+    future = choose_times(
+        sweeper, fields | {"rho0": now}, last, stops, max(_TIME_TOLERANCE, tolerance / 4)
+    )
+    wanted = [node_of(np.array(stops), time) for time in times]
 
-    def carry(moves: Fields) -> tuple[list[np.ndarray], list[float]]:
-        """The states at `times`, and the volumes at `stops`, for a departure from the estimate."""
-        moves = {name: moves.get("start" if name == "rho0" else name, 0 * now) for name in fields}
-        state = now
-        if any(largest(space.comm, np.abs(move)) for move in moves.values()):
-            # The posterior is Gaussian only as far as the fit is linear; a finite draw would
-            # stray from the very data that it was drawn to agree with.
-            nudged = {name: fields[name] + _SMALL * moves[name] for name in fields}
-            state = now + (deque(sweeper.forward(nudged, list(past)), 1)[0] - now) / _SMALL
-        drawn = {name: fields[name] + moves[name] for name in fields} | {"rho0": state}
-        states = states_at(sweeper, drawn, future, stops)
-        volumes = [volume_above(space, state, threshold) for state in states]
-        return [states[node_of(np.array(stops), time)] for time in times], volumes
+    @lru_cache(1)
+    def change_by_now(pair: int) -> np.ndarray:
+        """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
+        from the very data that it was drawn to agree with."""
+        up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws[2 * pair + k] for k in (0, 1)))
+        nudged = {n: f + _SMALL / 2 * (up.get(n, 0) - down.get(n, 0)) for n, f in fields.items()}
+        return (at_scans(nudged)[-1] - now) / _SMALL
 
-    best, volumes = carry({})
+    def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
+        """One draw's states at `times`, and its volumes at `stops`."""
+        moves, side = draws[index], (-1) ** index
+        drawn = {
+            name: drift.pace(index) * (fields[name] + moves.get(name, 0)) for name in COEFFICIENTS
+        }
+        drawn["rho0"] = moved(now, side * change_by_now(index // 2))
+        states = drift.drawn(states_at(sweeper, drawn, future, stops), stops, index)
+        return [states[k] for k in wanted], [volume_above(space, s, threshold) for s in states]
+
+    likeliest = states_at(sweeper, fields | {"rho0": now}, future, stops)
+    volumes = [volume_above(space, state, threshold) for state in likeliest]
+    best = [drift.expected(likeliest[k], stops[k]) for k in wanted]
     arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
     seen = [volume_above(space, state, threshold) for state in (*earlier, now)]
     summary: dict[str, Any] = {
@@ -112,10 +132,20 @@ def forecast(
     }
     found = Result(model.mesh, model.tissues, summary, arrays)
     if samples and draws.count:
-        _add_spread(found, (lambda k: carry(draws[k])), samples, progress or (lambda _: None))
+        _add_spread(found, carry, samples, progress or (lambda _: None))
     elif samples:
         summary["warnings"].append("The forecast has no uncertainty: the paper method gives none.")
     return found
+
+
+def _with_restarts(sweeper: Sweeper, result: Result, scans: list[float]) -> dict[str, np.ndarray]:
+    """Give the sweeper the result's restarts, and return the field that turns them on."""
+    if not (share := result.summary.get("errors", {}).get("restart")):
+        return {}
+    for j, time in enumerate(scans):
+        least, most = result.arrays_on(sweeper.space, [f"least_{j}", f"most_{j}"]).values()
+        sweeper.restarts[time] = (least, most)
+    return {"restart": np.full(sweeper.space.size, share)}
 
 
 def _add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str], None]) -> None:
@@ -144,6 +174,7 @@ def _add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str
     std = np.sqrt(np.maximum(square - mean**2, 0))
     for j in range(len(best)):
         found.arrays |= {f"density_std_{j}": std[j], f"probability_{j}": chance[j]}
+    # By this rule one more draw falls inside 9 times in 10, however few the draws.
     summary["volume"]["low"], summary["volume"]["high"] = np.percentile(
-        volumes, [5, 95], 0
+        volumes, [5, 95], 0, method="weibull"
     ).tolist()

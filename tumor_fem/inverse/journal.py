@@ -35,7 +35,7 @@ class Replayed:
     to its last iterate with all that it had learned. `tag` tells one descent from another.
     """
 
-    def __init__(self, function: Function, journal: Journal, key: str, tag: int) -> None:
+    def __init__(self, function: Function, journal: Journal, key: str, tag: str) -> None:
         self._function, self._journal, self._key, self._tag = function, journal, key, tag
         record = journal.recall(key)
         self._rows = list(record["rows"]) if record and record["tag"] == tag else []

@@ -14,8 +14,8 @@ from tumor_fem.model.fields import function_values
 from tumor_fem.parallel import total
 from tumor_fem.space import space_of
 
-# A segmentation's step is smoothed over this share of its threshold, to have a derivative.
-_EDGE_WIDTH = 0.1
+#: A segmentation's step is smoothed over this share of its threshold, to have a derivative.
+EDGE_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,7 @@ class Observation:
         window: True for a frame of the paper's d_ω, which cannot serve as the first snapshot.
         source: a name for messages.
         threshold: for a segmentation, the density above which the value is 1 and below which 0.
+        nonzero: where rows are averages, the share of each row's measurements that are not 0.
     """
 
     time: float
@@ -36,6 +37,7 @@ class Observation:
     window: bool = False
     source: str = ""
     threshold: float | None = None
+    nonzero: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.time < np.inf:
@@ -64,9 +66,14 @@ class Observation:
         if values.ndim != 1 or np.size(points) != len(values) * space.dim:
             raise InputError(f"points must have shape (n, {space.dim}), and values shape (n,)")
         placed = PlacedPoints(space, np.reshape(points, (-1, space.dim)))
-        return cls(
-            time, *placed.sample(values, average=len(values) > space.vertex_count), **options
-        )
+        sampler, means = placed.sample(values, average=len(values) > space.vertex_count)
+        nonzero = placed.sample(shown_mask(values), average=not sampler.scattered)[1]
+        return cls(time, sampler, means, nonzero=nonzero if 0 in values else None, **options)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The share of each row's measurements that are not 0."""
+        return 1.0 * (self.values != 0) if self.nonzero is None else self.nonzero
 
     @property
     def name(self) -> str:
@@ -81,20 +88,27 @@ class Observation:
         comm = self.sampler.space.comm
         draw = ndtri(scrambled(self.sampler.ids, seed))
         size = ratio * np.sqrt(total(comm, self.values**2) / total(comm, draw**2))
-        return replace(self, values=self.values + size * draw)
+        return replace(
+            self, values=self.values + size * draw, nonzero=None if ratio else self.nonzero
+        )
 
     def predict(self, state: np.ndarray) -> np.ndarray:
         """What would be measured of this local state."""
         density = self.sampler.matrix @ state
         if self.threshold is None:
             return density
-        return expit((density / self.threshold - 1) / _EDGE_WIDTH)
+        return expit((density / self.threshold - 1) / EDGE_WIDTH)
 
     def gain(self, predicted: np.ndarray) -> np.ndarray | float:
         """The derivative of what `predict` gave in the density at each row."""
         if self.threshold is None:
             return 1.0
-        return predicted * (1 - predicted) / (_EDGE_WIDTH * self.threshold)
+        return predicted * (1 - predicted) / (EDGE_WIDTH * self.threshold)
+
+
+def shown_mask(values: np.ndarray) -> np.ndarray:
+    """1 where a value is not 0, and NaN where there is none."""
+    return np.where(np.isfinite(values), values != 0, np.nan)
 
 
 def scrambled(ids: np.ndarray, seed: int) -> np.ndarray:

@@ -75,7 +75,7 @@ def minimise(
     chosen = {"tao_type": "bqnls", memory + "hist_size": "30", memory + "scale_type": "scalar"}
     if newton_scaled:
         chosen |= {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_scale_type": "none"}
-        chosen |= {"tao_lmvm_mat_lmvm_hist_size": "30", "tao_ls_max_funcs": "8"}
+        chosen |= {"tao_lmvm_mat_lmvm_hist_size": "30", "tao_ls_max_funcs": "6"}
     configure(tao, chosen | dict(options or {}))
 
     done, clock = stage.iterations, time.perf_counter()

@@ -40,17 +40,22 @@ def no_change(last: Observation, points: np.ndarray, threshold: float) -> np.nda
     return values[_nearest(rows, points)[1]]
 
 
+def edge_speed(seen: Sequence[Observation], threshold: float) -> float:
+    """The least-squares slope of the radius of a ball as large as the tumour."""
+    dim = seen[0].sampler.space.dim
+    radii = [(measured_volume(scan, threshold) / _UNIT_BALL[dim]) ** (1 / dim) for scan in seen]
+    return float(np.polyfit([scan.time - seen[-1].time for scan in seen], radii, 1)[0])
+
+
 def uniform_margin(
     seen: Sequence[Observation], time: float, points: np.ndarray, threshold: float
 ) -> np.ndarray:
     """The density at this rank's points, if the last outline widens at its past rate until `time`.
 
-    The rate is the least-squares slope of the radius of a ball as large as the tumour. The gain
-    takes the median density within the outline. An outline that has shrunk stays as it is.
+    The gain takes the median density within the outline. An outline that has shrunk stays as it is.
     """
-    last, dim = seen[-1], points.shape[1]
-    radii = [(measured_volume(scan, threshold) / _UNIT_BALL[dim]) ** (1 / dim) for scan in seen]
-    margin = np.polyfit([scan.time - last.time for scan in seen], radii, 1)[0] * (time - last.time)
+    last = seen[-1]
+    margin = edge_speed(seen, threshold) * (time - last.time)
     rows, values = _all_rows(last, threshold)
     before, inside = values[_nearest(rows, points)[1]], values > threshold
     if margin <= 0 or inside.all() or not inside.any():

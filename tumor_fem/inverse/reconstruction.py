@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from threadpoolctl import threadpool_limits
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, as_solve_errors
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.memory import check_share, expected_memory
@@ -41,7 +41,7 @@ def run_method(problem: Problem, method: str, journal: Journal) -> Result:
     if method not in METHODS:
         raise InputError(f"the method must be one of {', '.join(METHODS)}, not {method!r}")
     check_share(expected_memory(problem), problem.comm, "the reconstruction")
-    with threadpool_limits(1):
+    with threadpool_limits(1), as_solve_errors():
         result = METHODS[method](problem, journal)
     result.summary["solver"] = asdict(problem.sweeper.solver)
     return result

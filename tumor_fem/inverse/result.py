@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from tumor_fem.inverse.objective import Misfit
 from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.model.equation import Model
+from tumor_fem.model.equation import Model, OpenExponent
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.space import Space, space_of
@@ -44,7 +44,7 @@ class Result:
     def samples(self, count: int) -> Iterator[dict[str, fem.Function]]:
         """Draws of mu, xi, diffusion and rho0 from the posterior; at most 200. Collective."""
         space = space_of(self.mesh)
-        draws = Draws(self.posterior, space, self.tissues)
+        draws = Draws(self.posterior, self.arrays, space, self.tissues)
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
         for moves in (draws[index] for index in range(count)):
@@ -65,6 +65,12 @@ class Result:
         if not same:
             raise InputError("the result was made on another mesh than this case's")
         return dict(zip(names, source.carry([self.arrays[n] for n in names], target), strict=True))
+
+    def fitted(self, model: Model) -> Model:
+        """The model with the law of diffusion that the fit chose, if the model left it open."""
+        if not isinstance(model.exponent, OpenExponent):
+            return model
+        return replace(model, exponent=self.summary.get("exponent", 0.0))
 
     def fields_on(self, model: Model) -> dict[str, np.ndarray]:
         """The coefficients, and as "rho0" the state at the start time, for a model. Collective."""
@@ -113,7 +119,7 @@ def assemble_result(
     stages: list[Stage],
     misfit: Misfit,
     fields: Fields,
-    noise: Mapping[Observation, float] | None = None,
+    noise: Mapping[Observation, float | None] | None = None,
 ) -> Result:
     """The parts of a result that all methods share, for the solution from `fields`.
 
@@ -142,6 +148,7 @@ def assemble_result(
     summary: dict[str, Any] = {
         "method": method,
         "reaction": problem.model.reaction,
+        "exponent": float(problem.model.exponent),
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},
         "stages": [asdict(stage) for stage in stages],
         "constants": {},

@@ -12,6 +12,8 @@ from tumor_fem.model.fields import FieldLike
 KINDS = ("field", "constant", "per-tissue", "known")
 PRIORS = ("smooth", "h1", "tv")
 DEFAULT_KINDS = {"mu": "field", "xi": "field", "diffusion": "known", "rho0": "field"}
+#: The default. Unlike equal bounds that the user gave, it lets `auto` keep a rate positive.
+NO_BOUNDS = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Unknown:
 
     kind: str = "field"
     value: FieldLike | None = None
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: tuple[float, float] = NO_BOUNDS
     prior: str = "smooth"
     length: float | None = None
     std: float | None = None

@@ -11,7 +11,8 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 
-FORMAT_VERSION = 1
+#: Version 2 added restarts and logarithmic draws, which a reader of version 1 would misread.
+FORMAT_VERSION = 2
 
 
 def write_archive(path: Path, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -39,10 +40,10 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         zlib.error,
     ) as error:
         raise InputError(f"{path} is damaged, or was not written by tumor_fem: {error}") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this tumor_fem reads version "
-            f"{FORMAT_VERSION}; upgrade tumor_fem"
+            f"{path} has format version {version}, and this tumor_fem reads up to "
+            f"version {FORMAT_VERSION}; upgrade tumor_fem"
         )
     return record, arrays
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, partial
 from os import PathLike
@@ -15,9 +15,9 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.holdout import split_last
-from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.observations import Observation, shown_mask
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.inverse.unknowns import DEFAULT_KINDS, Unknown
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.anatomy import domain_arrays
 from tumor_fem.io.case_file import read_settings
 from tumor_fem.io.case_schema import Settings
@@ -29,6 +29,7 @@ from tumor_fem.io.samples import Samples, read_movie, read_snapshot
 from tumor_fem.io.tables import read_table
 from tumor_fem.io.timeline import days
 from tumor_fem.model.equation import Model
+from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
 from tumor_fem.parallel import from_root
 from tumor_fem.solvers.options import Solver
@@ -54,6 +55,8 @@ class Case:
         if "tensor" in given:
             given["tensor"] = self.domain.tensor(given["tensor"], given.pop("tensor_layout"))
         treatments = self.treatments(self.settings, self.path)
+        with blamed_on(self.path):
+            given["errors"] = ScanErrors(**self.settings.get("errors", {}))
         return Model(self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given)
 
     @property
@@ -91,7 +94,7 @@ class Case:
             unknowns[name] = Unknown(
                 kind="known" if "known" in given else given.get("unknowns", kind),
                 value=self.domain.field(given.get("known", given.get("guess"))),
-                bounds=tuple(given.get("bounds", (-np.inf, np.inf))),
+                bounds=tuple(given.get("bounds", NO_BOUNDS)),
                 prior=prior.pop("kind", "smooth"),
                 **prior,
             )
@@ -130,8 +133,14 @@ class Case:
         self, samples: Samples, time: float, entry: Settings, window: bool = False
     ) -> Observation:
         source = str(entry["file"]) + (f", frame {entry['frame']}" if "frame" in entry else "")
-        rows = self.domain.rows(samples, source, average="position" not in entry)
-        return Observation(time, *rows, entry.get("noise"), window, source, entry.get("threshold"))
+        average, nonzero = "position" not in entry, None
+        rows = self.domain.rows(samples, source, average)
+        if "threshold" not in entry and not window and 0 in samples.values:
+            shown = replace(samples, values=shown_mask(samples.values))
+            nonzero = self.domain.rows(shown, source, average)[1]
+        return Observation(
+            time, *rows, entry.get("noise"), window, source, entry.get("threshold"), nonzero
+        )
 
     def _table(self, entry: Settings) -> list[Observation]:
         names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))

@@ -84,6 +84,10 @@ SCHEMA = Section(
         "guess": Section(dict(_FIELDS)),
         "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
         "prior": Section(dict.fromkeys(DEFAULT_KINDS, _PRIOR)),
+        "errors": Section(
+            dict.fromkeys(("smooth", "shift", "warp", "hidden_below", "restart"), read.not_negative)
+            | dict.fromkeys(("smooth_length", "warp_length"), read.positive)
+        ),
         "snapshots": Section(
             {
                 "time": read.moment,

@@ -32,7 +32,7 @@ class Gathered:
     posterior: dict[str, np.ndarray]
 
     def write(self, folder: Path) -> None:
-        summary = {"format_version": FORMAT_VERSION, **self.summary}
+        summary = self.summary | {"format_version": FORMAT_VERSION}
         write_json(folder / "summary.json", summary)
         write_mesh(folder / "fields.xdmf", self.mesh, self.arrays)
         contents = mesh_contents(self.mesh)

@@ -10,12 +10,13 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, as_solve_errors
+from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.blocks import Blocks, gram
-from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.hierarchy import Hierarchy
 from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.noise import typical_size
-from tumor_fem.inverse.auto.reduced import sandwich
+from tumor_fem.inverse.auto.reduced import Tangents, sandwich
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.observations import Observation
@@ -96,9 +97,10 @@ def design(
     digits = 1 - np.floor(np.log10(spans)).astype(int)
     rounded = [min(round(first + span, n), latest) for span, n in zip(spans, digits, strict=True)]
     stops = distinct_stops(first, [*rounded, *own])
-    with threadpool_limits(1):
+    with threadpool_limits(1), as_solve_errors():
         result = result or reconstruct_auto(problem, journal)
         journal.say("ranking plans")
+        problem = Problem(result.fitted(model), problem.observations, unknowns, solver)
         study = _Study(problem, result, stops, latest, noise)
         return from_root(problem.comm, partial(study.rank, scans, own, latest))
 
@@ -123,26 +125,26 @@ class _Study:
         fields = result.fields_on(problem.model)
         lead = choose_times(sweeper, fields, result.summary["start_time"], [first], 1e-3)
         fields["rho0"] = states_at(sweeper, fields, lead, [first])[0]
-        parts = [layout.block(name, fields[name]) for name in problem.sought]
-        parts.append(layout.start_block(fields["rho0"]))
-        fit = Fit("design", layout, parts, fields, first, problem.snapshots)
-        self._stops, self._blocks = stops, fit.blocks
-        factors = [block.prior.factor(fit.thetas()[block.name]) for block, _ in fit.blocks]
-        self._factor = fit.blocks.link(fit.state.latent)[1][:, None] * linalg.block_diag(*factors)
+        parts = representation.coefficients(layout, fields)
+        parts.append(representation.correction(layout, fields["rho0"]))
+        blocks, latent = Blocks(b for b, _ in parts), np.concatenate([v for _, v in parts])
+        priors, tangents = Hierarchy(blocks, {}, np.empty(0), latent), blocks.tangents(latent)
+        factor = priors.factor(priors.belief.start(), latent).shared.dense()
+        self._stops, self._factor = stops, blocks.link(latent)[1][:, None] * factor
         self._norms = {}
-        for block, part in list(fit.blocks)[:-1]:
-            mass = summed(
-                space.comm, gram(block.basis, space.mass_share * layout.tumour, block.basis)
-            )
-            size = space.norm(fields[block.name] * layout.tumour) or 1.0
-            self._norms[block.name] = (self._factor[part], mass / size**2)
+        for name in problem.sought:
+            used = slice(blocks.parts[name].stop)
+            basis = tangents[name][:, used]
+            mass = summed(space.comm, gram(basis, space.mass_share * layout.tumour, basis))
+            size = space.norm(fields[name] * layout.tumour) or 1.0
+            self._norms[name] = (self._factor[used], mass / size**2)
         self._boxes = _window_boxes(layout)
         self._scans: list[Any] = []
         self._windows: list[Any] = [0.0] * len(self._boxes)
-        self._measure(layout, fit.blocks, fields, latest, _noise_law(layout, noise))
+        self._measure(layout, tangents, fields, latest, _noise_law(layout, noise))
 
     def _measure(
-        self, layout: Layout, blocks: Blocks, fields: dict, latest: float, law: Callable
+        self, layout: Layout, tangents: Tangents, fields: dict, latest: float, law: Callable
     ) -> None:
         problem, reduced, stops = layout.problem, layout.reduced, self._stops
         comm, scan = problem.comm, problem.snapshots[0].sampler
@@ -154,7 +156,7 @@ class _Study:
             margin = 1e-9 * (high - low)
             inside = (vertices.points >= low - margin) & (vertices.points <= high + margin)
             views.append(vertices.select(inside.all(axis=1)))
-        seen = [reduced.information([(view, view.counts)]) for view in views]
+        seen = [reduced.information([(view, view.counts, None)]) for view in views]
         # The window's frames are spread evenly in time, and each candidate stands for those nearby.
         frames = np.gradient(np.minimum(stops, latest)) * (len(problem.window) or _FRAMES)
         frames /= latest - stops[0]
@@ -171,8 +173,8 @@ class _Study:
 
             only_root(comm, store)
 
-        add(0, fields["rho0"], reduced.at_start(blocks))
-        for node, state, carried in reduced.sensitivities(blocks, fields, times, nodes, nodes[1]):
+        add(0, fields["rho0"], reduced.at_start(tangents))
+        for node, state, carried in reduced.sensitivities(tangents, fields, times, nodes, nodes[1]):
             if node in nodes:
                 add(nodes.index(node), state, carried)
 
@@ -206,7 +208,8 @@ class _Study:
 
 def _noise_law(layout: Layout, ratio: float | None) -> Callable[[Sampler, np.ndarray], float]:
     """The noise in a planned view of a state: constant or in proportion, as the case's own is."""
-    snapshots, comm = layout.problem.snapshots, layout.space.comm
+    comm = layout.space.comm
+    snapshots = [o for o in layout.observations if o.threshold is None and not o.window]
     sizes = np.array([typical_size(snapshot) for snapshot in snapshots])
     noise = np.array([layout.noise[snapshot] for snapshot in snapshots])
     if ratio is None and np.median(noise / sizes) < 0.1 * _PLANNING_NOISE:

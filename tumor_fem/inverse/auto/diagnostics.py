@@ -4,9 +4,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from tumor_fem.inverse.auto.blocks import Block
+from tumor_fem.inverse.auto.findings import error_notes, residual_warnings
 from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.gaussian import Gaussian
 from tumor_fem.inverse.auto.layout import Layout
-from tumor_fem.inverse.auto.posterior import Posterior, at_vertices
+from tumor_fem.inverse.auto.posterior import Posterior, at_vertices, variances
 from tumor_fem.inverse.result import Result
 from tumor_fem.parallel import from_root
 
@@ -16,8 +18,8 @@ CONFOUNDED = 0.96
 _PROBE_WIDTH = 0.04
 # A value is poorly determined if two standard deviations exceed this share of its typical size.
 _POOR = 0.6
-# Residuals this many times the noise are not noise.
-_EXCESS = 1.5
+# The data show a field to vary if that makes them this much more probable, as a logarithm.
+_EVIDENCE = 3.0
 _MOST = 0.5
 
 
@@ -25,7 +27,15 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
     """Add the maps and warnings. `posteriors` has the posterior of each unknown."""
     layout, warnings = fit.layout, result.summary["warnings"]
     shares = result.summary["identifiability"] = {}
-    warnings += _residual_warnings(result, fit) + _sign_warnings(result, layout)
+    warnings += residual_warnings(fit) + _sign_warnings(result, layout)
+    result.summary["noise_inflation"] = float(np.sqrt(fit.misfit().dispersion))
+    result.summary["notes"] += error_notes(fit.errors())
+    uniform = result.summary["uniform"] = _uniform(fit, posteriors)
+    for name, (mean, low, high) in uniform.items():
+        result.summary["notes"].append(
+            f"The data show no variation in {name}: over the tumour it is {mean:.3g} (95%: "
+            f"{low:.3g} to {high:.3g}). Any pattern in its map is no more than a guess."
+        )
 
     if {"mu", "xi"} <= posteriors.keys():
         confounding = _confounding(posteriors["mu"].fit)
@@ -46,10 +56,10 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
         informed = _informed(posterior, name)
         if informed is not None:
             result.arrays[f"{name}_informed"] = informed
-            share = shares[f"{name}_informed"] = layout.space.mean(informed > 0.5)
-            if share < _MOST:
+            share = shares[f"{name}_informed"] = _share(layout, informed > 0.5)
+            if share < _MOST and name not in uniform:
                 warnings.append(
-                    f"The prior, not the data, decides {name} over {1 - share:.0%} of the mesh; "
+                    f"The prior, not the data, decides {name} over {1 - share:.0%} of the tumour; "
                     f"the map {name}_informed shows where."
                 )
         if name != "rho0":
@@ -61,19 +71,48 @@ def _share(layout: Layout, marked: np.ndarray) -> float:
     return layout.space.mean(marked * layout.tumour) / layout.space.mean(layout.tumour)
 
 
+def _uniform(fit: Fit, posteriors: dict[str, Posterior]) -> dict[str, tuple[float, float, float]]:
+    """The mean and 95% interval of each coefficient field that the data do not show to vary."""
+    state, blocks = fit.state, fit.blocks.blocks
+    fields = [name for name in fit.layout.problem.sought if blocks[name].lattice is not None]
+
+    def flat_ones(posterior: Gaussian) -> list[str]:
+        priors, least, found = posterior.priors, posterior.surprise(), []
+        for name in fields:
+            theta, term = state.theta.copy(), priors.terms[name]
+            theta[term.settings] = term.prior.flat(theta[term.settings])
+            flat = Gaussian(
+                priors, priors.factor(theta, state.latent), posterior.model, state.latent
+            )
+            varies_with_mu = blocks[name].times_mu and "mu" not in found
+            if flat.surprise() < least + _EVIDENCE and not varies_with_mu:
+                found.append(name)
+        return found
+
+    names = fit.ask(flat_ones) if fields else []
+    return {name: posteriors[name].mean_over(name, fit.layout.tumour) for name in names}
+
+
 def _informed(posterior: Posterior, name: str) -> np.ndarray | None:
     """The share of a field's prior variance that the data remove, at each local vertex."""
     fit, block = posterior.fit, posterior.blocks.blocks[name]
-    belief = fit.beliefs(fit.state.latent)[list(fit.blocks.blocks).index(name)]
-    thetas = (fit.thetas()[name], belief.start(None))
-    chosen, typical = from_root(fit.comm, lambda: [block.prior.variation(t) for t in thetas])
-    if chosen is None or typical is None:
+    if block.lattice is None or not len(fit.thetas()[name]):
         return None
+    if name == "rho0" and block.log_unit:
+        # The logarithm of a faint tail is never known, but that the tail is faint is.
+        return np.clip(1 - (posterior.std(name) / (0.3 * block.log_unit)) ** 2, 0, 1)
+    thetas = (fit.thetas()[name], fit.priors.belief.start()[fit.priors.terms[name].settings])
+    covariances = from_root(fit.comm, lambda: [block.prior.variation(t) for t in thetas])
     # If the data show a field to be flat, its chosen prior is narrow because of them.
-    prior = np.maximum(*(at_vertices(block.basis, c, block.basis) for c in (chosen, typical)))
-    # Beyond its lattice ρ₀ is zero, because the scans show no tumour there.
-    left = posterior.covariance(name, name, latent=True) / np.where(prior > 0, prior, 1)
-    return np.clip(1 - left, 0, 1)
+    prior = np.maximum(
+        *(
+            at_vertices(block.basis, covariance)
+            for covariance in covariances
+            if covariance is not None
+        )
+    )
+    left = variances(block.basis, posterior.spread[posterior.blocks.parts[name]])
+    return np.clip(1 - left / prior, 0, 1)
 
 
 def _confounding(fit: Fit) -> np.ndarray | None:
@@ -97,18 +136,23 @@ def _confounding(fit: Fit) -> np.ndarray | None:
         return np.pad(bumps, ((0, int(block.lattice.partial)), (0, int(mu.lattice.partial))))
 
     def correlations() -> np.ndarray:
-        hessian = fit.state.hessian
+        hessian = fit.linear.hessian(fit.linear.objective).corner
         if (start := blocks.parts.get("rho0")) is not None:
             own = hessian[start, start]
             own = own + 1e-9 * own.max() * np.eye(len(own))
             hessian = hessian - hessian[:, start] @ np.linalg.solve(own, hessian[start])
 
-        def product(a: Block, b: Block) -> np.ndarray:
-            coupling = hessian[blocks.parts[a.name], blocks.parts[b.name]]
-            return np.sum(probes(a) * (coupling @ probes(b)), axis=0)
+        in_mu, in_xi = np.zeros((2, blocks.size, probes(mu).shape[1]))
+        in_mu[blocks.parts["mu"]], in_xi[blocks.parts["xi"]] = probes(mu), probes(xi)
+        if xi.times_mu:
+            # To change μ alone, ξ/μ must make up for it.
+            in_mu -= in_xi * xi.log_unit / mu.log_unit
 
-        sizes = product(mu, mu) * product(xi, xi)
-        return np.divide(product(mu, xi) ** 2, sizes, out=np.ones_like(sizes), where=sizes > 0)
+        def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.sum(a * (hessian @ b), axis=0)
+
+        sizes, both = product(in_mu, in_mu) * product(in_xi, in_xi), product(in_mu, in_xi)
+        return np.divide(both**2, sizes, out=np.ones_like(sizes), where=sizes > 0)
 
     return np.clip(mu.basis @ from_root(fit.comm, correlations), 0, 1)
 
@@ -133,31 +177,6 @@ def _vagueness_warnings(result: Result, layout: Layout, block: Block) -> list[st
                 f"deviations exceed {_POOR:.0%} of its typical size.{cause}"
             )
     return warnings
-
-
-def _residual_warnings(result: Result, fit: Fit) -> list[str]:
-    """Name the source whose residuals exceed its noise most, if any does."""
-    weighting, state = fit.weighting, fit.state
-    residuals = weighting.residuals(fit.misfit, fit.fields())
-    expected = residuals.rows * (weighting.noise**2 + weighting.floor_variance) + 9 * state.error
-    result.summary["noise_inflation"] = float(np.sqrt(state.dispersion))
-    names = np.array([observation.name for observation in weighting.observations])
-    worst = (0.0, "")
-    for name in dict.fromkeys(names):
-        rows = residuals.rows[names == name].sum()
-        ratio = np.sqrt(
-            residuals.squares[names == name].sum() / expected[names == name].sum() if rows else 0
-        )
-        # Few rows pin down neither the residual nor the noise.
-        if ratio > _EXCESS * (1 + 2 / np.sqrt(max(rows, 1))):
-            worst = max(worst, (float(ratio), str(name)))
-    if not worst[0]:
-        return []
-    return [
-        f"The residual is {worst[0]:.1f} times the noise in {worst[1]}: the model does not explain "
-        "the data. Check the reaction's sign convention, the boundary, the diffusivity and the "
-        "times. The uncertainty is widened, but cannot cover a wrong model."
-    ]
 
 
 def _sign_warnings(result: Result, layout: Layout) -> list[str]:

@@ -8,16 +8,15 @@ from scipy.special import expit
 
 @dataclass(frozen=True)
 class Link:
-    """The identity, bent over a width `softness` at each finite bound; then `exp` if `log`."""
+    """The identity, bent over a width `softness` at each finite bound."""
 
     low: float = -np.inf
     high: float = np.inf
     softness: float = 1.0
-    log: bool = False
 
     @property
     def linear(self) -> bool:
-        return not self.log and np.isinf(self.low) and np.isinf(self.high)
+        return np.isinf(self.low) and np.isinf(self.high)
 
     def derivatives(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The value, and its first and second derivative."""
@@ -29,19 +28,15 @@ class Link:
                 value = value + side * self.softness * np.log1p(np.exp(-np.abs(past)))
                 slope = slope - expit(past)
                 bend = bend + side * expit(past) * expit(-past) / self.softness
-        if not self.log:
-            return value, slope, bend
-        value = np.exp(np.clip(value, -200, 200))
-        return value, value * slope, value * (bend + slope**2)
+        return value, slope, bend
 
     def __call__(self, latent: np.ndarray) -> np.ndarray:
         return self.derivatives(latent)[0]
 
-    def inverse(self, values: np.ndarray) -> np.ndarray:
+    def inverse(self, values: np.ndarray | float) -> np.ndarray:
         """The latent of values that are first moved a little inside the bounds."""
-        latent = np.log(values) if self.log else np.array(values, dtype=float)
         margin = 0.01 * self.softness
-        latent = np.clip(latent, self.low + margin, self.high - margin)
+        latent = np.clip(values, self.low + margin, self.high - margin)
         inside = [(latent - self.low) / self.softness, (self.high - latent) / self.softness]
         lower, upper = (self.softness * np.log(-np.expm1(-distance)) for distance in inside)
         return latent + lower - upper

@@ -21,8 +21,8 @@ _PATCH = {1: (4, 9), 2: (4, 37), 3: (3, 57)}
 _PATCHES = 600
 # With no usable patch, the fit starts from this share of the data's size and goes by residuals.
 _BLIND_GUESS = 0.05
-# A segmentation is all 0 and 1, so it has no scatter to go by. This puts its outline in doubt.
-_OUTLINE_NOISE = 0.3
+#: A segmentation has no scatter to go by. With this noise, each of its voxels counts once.
+OUTLINE_NOISE = 0.3
 
 
 class _Patches:
@@ -93,12 +93,13 @@ def estimate_noise(observations: Sequence[Observation]) -> np.ndarray:
             if observation.sampler not in patches:
                 patches[observation.sampler] = _Patches(observation.sampler)
             pools[key].append(patches[observation.sampler].variances(observation.values))
-    blind = _BLIND_GUESS * max(map(typical_size, observations))
+    sizes = [typical_size(o) for o in observations if o.threshold is None]
+    blind = _BLIND_GUESS * max(sizes, default=1.0)
     pooled = {key: np.concatenate(pool) for key, pool in pools.items()}
     found = {key: np.sqrt(np.median(pool)) if len(pool) else blind for key, pool in pooled.items()}
     return np.array(
         [
-            o.noise or found.get(key, _OUTLINE_NOISE)
+            o.noise or found.get(key, OUTLINE_NOISE)
             for o, key in zip(observations, keys, strict=True)
         ]
     )

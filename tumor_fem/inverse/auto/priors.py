@@ -1,9 +1,10 @@
 """Gaussian priors on a block of latent values, with the logarithms θ of their settings. Serial.
 
-A field's prior is a vague common level plus variation about it. Only the variation has settings.
+A field's prior is a vague common level, or trend, plus variation about it. Only the
+variation has settings.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,39 +15,52 @@ from tumor_fem.inverse.unknowns import Unknown
 
 # Before the data speak, a field varies by this share of its level, within a factor of e,
 _TYPICAL_VARIATION, _VARIATION_SPREAD = 0.3, 1.0
+# or of 1.4 for a logarithm, whose scale no unit changes,
+_LOG_VARIATION_SPREAD = 0.35
 # and over this share of the tumour's extent, within a factor of 2.
 _TYPICAL_LENGTH, _LENGTH_SPREAD = 0.2, 0.7
 # Total variation is rounded off below this share of the typical gradient.
 _TV_ROUNDING = 0.01
+# An error's size has a prior that rises towards 0 as this power, so that it vanishes unless the
+# data show it at about three standard deviations.
+_PULL_TO_ZERO = 2.0
 
 
 @dataclass(frozen=True)
 class Belief:
-    """What is assumed of each entry of θ: a normal law, a range, and whether the user fixed it."""
+    """What is assumed of each entry of θ: a normal law, a range, and whether the user fixed it.
+
+    `pull` tilts the law towards small values.
+    """
 
     centre: np.ndarray
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
     given: np.ndarray
+    pull: np.ndarray
 
     @classmethod
     def of(cls, *rows: tuple[float, float, float, float, float | None]) -> "Belief":
         """From rows of (typical, spread of the logarithm, least, most, the user's value)."""
         table = np.array([[np.nan if v is None else v for v in row] for row in rows]).reshape(-1, 5)
         typical, spread, least, most, given = table.T
-        return cls(np.log(typical), spread, np.log(least), np.log(most), np.log(given))
+        with np.errstate(divide="ignore"):
+            given = np.log(given)
+        return cls(np.log(typical), spread, np.log(least), np.log(most), given, 0 * spread)
 
     @classmethod
     def joined(cls, beliefs: list["Belief"]) -> "Belief":
         columns = zip(*(vars(belief).values() for belief in beliefs), strict=True)
         return cls(*map(np.concatenate, columns))
 
-    def start(self, earlier: np.ndarray | None) -> np.ndarray:
-        """θ to search from: the user's values, else an earlier stage's, else typical ones."""
-        if earlier is None or not len(earlier):
-            earlier = self.centre
-        return np.where(np.isnan(self.given), earlier, self.given)
+    def start(self) -> np.ndarray:
+        """θ to search from: the user's values, or else typical ones."""
+        return np.where(np.isnan(self.given), self.centre, self.given)
+
+    def slope(self, theta: np.ndarray) -> np.ndarray:
+        """The gradient of minus the log density."""
+        return (theta - self.centre) / self.spread**2 + self.pull
 
 
 class Prior:
@@ -73,16 +87,19 @@ class Prior:
         """The covariance without the common level, if the block is a field."""
         return None
 
+    def flat(self, theta: np.ndarray) -> np.ndarray:
+        """Settings that leave a field no variation."""
+        return theta
+
     def describe(self, theta: np.ndarray) -> dict[str, float | str]:
         return {}
 
 
 class _FieldPrior(Prior):
-    def __init__(self, lattice: Lattice, unknown: Unknown, level: float, vague: float) -> None:
+    def __init__(self, lattice: Lattice, unknown: Unknown, trend: Prior) -> None:
         self._lattice, self._unknown = lattice, unknown
         self._extent = float(np.max(np.ptp(lattice.nodes, axis=0)))
-        size = len(lattice.nodes) + lattice.partial
-        super().__init__(np.full(size, level), np.full((size, 1), vague))
+        super().__init__(trend.mean, trend._factor)
 
     def _padded(self, matrix: np.ndarray, corner: float) -> np.ndarray:
         """With a row and column for the remainder, which is independent of the rest."""
@@ -98,22 +115,31 @@ class _FieldPrior(Prior):
 class Smooth(_FieldPrior):
     """Squared-exponential covariance. θ holds its standard deviation and its length."""
 
-    def __init__(self, lattice: Lattice, unknown: Unknown, level: float, vague: float) -> None:
-        super().__init__(lattice, unknown, level, vague)
+    def __init__(self, lattice: Lattice, unknown: Unknown, trend: Prior, doubt: float) -> None:
+        super().__init__(lattice, unknown, trend)
+        self._doubt = doubt
         self._squares = cdist(lattice.nodes, lattice.nodes, "sqeuclidean")
 
     def belief(self, level: float) -> Belief:
         std, length = _TYPICAL_VARIATION * level, _TYPICAL_LENGTH * self._extent
         shortest = 0.6 * float(self._lattice.spacing.min())
         return Belief.of(
-            (std, _VARIATION_SPREAD, 1e-3 * std, 1e3 * std, self._unknown.std),
-            (length, _LENGTH_SPREAD, shortest, 10 * length, self._unknown.length),
+            (
+                std,
+                self._doubt,
+                std / np.exp(7 * self._doubt),
+                std * np.exp(7 * self._doubt**2),
+                self._unknown.std,
+            ),
+            (length, min(_LENGTH_SPREAD, self._doubt), shortest, 10 * length, self._unknown.length),
         )
 
     def variation(self, theta: np.ndarray) -> np.ndarray:
         std, length = np.exp(theta)
-        # The cap keeps denormal numbers, which are slow, out of the factorisations.
-        return std**2 * self._padded(np.exp(-np.minimum(0.5 * self._squares / length**2, 80)), 1)
+        return std**2 * self._padded(_bell(self._squares, length), 1)
+
+    def flat(self, theta: np.ndarray) -> np.ndarray:
+        return theta - [np.log(1e6), 0]
 
     def slopes(self, theta: np.ndarray) -> list[np.ndarray]:
         covariance = self.variation(theta)
@@ -126,8 +152,8 @@ class Smooth(_FieldPrior):
 class H1(_FieldPrior):
     """The penalty (w/2) ∫ |∇f|², by differences on the lattice. θ holds w."""
 
-    def __init__(self, lattice: Lattice, unknown: Unknown, level: float, vague: float) -> None:
-        super().__init__(lattice, unknown, level, vague)
+    def __init__(self, lattice: Lattice, unknown: Unknown, trend: Prior) -> None:
+        super().__init__(lattice, unknown, trend)
         self._differences = lattice.differences()
         self._volume = float(np.prod(lattice.spacing))
         self._set_conductance(np.ones(len(lattice.nodes)))
@@ -150,6 +176,9 @@ class H1(_FieldPrior):
     def variation(self, theta: np.ndarray) -> np.ndarray:
         return self._unit / np.exp(theta[0])
 
+    def flat(self, theta: np.ndarray) -> np.ndarray:
+        return theta + np.log(1e12)
+
     def slopes(self, theta: np.ndarray) -> list[np.ndarray]:
         return [-self.variation(theta)]
 
@@ -160,10 +189,8 @@ class H1(_FieldPrior):
 class TotalVariation(H1):
     """The penalty w ∫ |∇f|, as the limit of H¹ penalties weighted by 1/|∇f|. θ holds w."""
 
-    def __init__(
-        self, lattice: Lattice, unknown: Unknown, level: float, vague: float, size: float
-    ) -> None:
-        super().__init__(lattice, unknown, level, vague)
+    def __init__(self, lattice: Lattice, unknown: Unknown, trend: Prior, size: float) -> None:
+        super().__init__(lattice, unknown, trend)
         self._least_gradient = 1e-3 * size / self._extent
         self._set_conductance(np.full(len(lattice.nodes), self._extent / size))
 
@@ -173,12 +200,64 @@ class TotalVariation(H1):
             self._set_conductance(1 / np.sqrt(squares + (_TV_ROUNDING * typical) ** 2))
 
 
+class ErrorPrior(Prior):
+    """An error about zero: a smooth field on a lattice, or a number of independent values.
+
+    θ holds its standard deviation, and a field's length, which is at least `shortest` spacings.
+    """
+
+    def __init__(
+        self,
+        support: Lattice | int,
+        first: float,
+        std: float | None,
+        length: float | None = None,
+        may_vanish: bool = True,
+        shortest: float = 0.5,
+    ) -> None:
+        rows = [(first, 10.0, 1e-9 * first, 100 * first, std)]
+        self._squares = None
+        if isinstance(support, Lattice):
+            self._squares = cdist(support.nodes, support.nodes, "sqeuclidean")
+            spacing, extent = float(support.spacing.min()), float(np.sqrt(self._squares.max()))
+            rows.append((1.5 * spacing, _LENGTH_SPREAD, shortest * spacing, extent, length))
+        self.mean = np.zeros(len(support.nodes) if isinstance(support, Lattice) else support)
+        self._belief = replace(
+            Belief.of(*rows), pull=may_vanish * _PULL_TO_ZERO * np.eye(len(rows))[0]
+        )
+
+    def belief(self, level: float) -> Belief:
+        return self._belief
+
+    def _covariance(self, theta: np.ndarray) -> np.ndarray:
+        if self._squares is None:
+            return np.exp(2 * theta[0]) * np.eye(len(self.mean))
+        return np.exp(2 * theta[0]) * _bell(self._squares, np.exp(theta[1]))
+
+    def factor(self, theta: np.ndarray) -> np.ndarray:
+        if np.isinf(theta[0]):
+            return np.empty((len(self.mean), 0))
+        return square_root(self._covariance(theta), 1e-7)
+
+    def slopes(self, theta: np.ndarray) -> list[np.ndarray]:
+        if np.isinf(theta[0]):
+            return []
+        covariance = self._covariance(theta)
+        if self._squares is None:
+            return [2 * covariance]
+        return [2 * covariance, covariance * self._squares / np.exp(2 * theta[1])]
+
+
 def field_prior(
-    lattice: Lattice, unknown: Unknown, level: float, vague: float, size: float
+    lattice: Lattice, unknown: Unknown, trend: Prior, size: float, logarithm: bool
 ) -> Prior:
     if unknown.prior == "tv":
-        return TotalVariation(lattice, unknown, level, vague, size)
-    return (Smooth if unknown.prior == "smooth" else H1)(lattice, unknown, level, vague)
+        return TotalVariation(lattice, unknown, trend, size)
+    if unknown.prior == "h1":
+        return H1(lattice, unknown, trend)
+    return Smooth(
+        lattice, unknown, trend, _LOG_VARIATION_SPREAD if logarithm else _VARIATION_SPREAD
+    )
 
 
 def rough_prior(lattice: Lattice, std: float) -> Prior:
@@ -190,9 +269,14 @@ def rough_prior(lattice: Lattice, std: float) -> Prior:
     return Prior(np.zeros(len(factor)), factor)
 
 
-def square_root(covariance: np.ndarray) -> np.ndarray:
+def _bell(squares: np.ndarray, length: float) -> np.ndarray:
+    # The cap keeps denormal numbers, which are slow, out of the factorisations.
+    return np.exp(-np.minimum(0.5 * squares / length**2, 80))
+
+
+def square_root(covariance: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
     """A factor L with L Lᵀ = covariance and as few columns as its numerical rank."""
-    tolerance = 1e-13 * np.diag(covariance).max()
+    tolerance *= np.diag(covariance).max()
     triangle, pivots, rank, _ = linalg.lapack.dpstrf(covariance, tol=tolerance, lower=1)
     factor = np.empty((len(covariance), rank))
     factor[pivots - 1] = np.tril(triangle)[:, :rank]

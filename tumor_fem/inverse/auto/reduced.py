@@ -1,103 +1,118 @@
-"""The linearised model projected onto a lattice's splines, and the Gauss-Newton Hessian from it.
+"""The linearised model in a basis of states, and the Gauss-Newton Hessian from it.
 
-One forward solve gives the trajectory. The operator's derivatives along it are averaged over a
-dozen long steps and projected, and rank 0 then carries all the sensitivities at once as one dense
-matrix. The cost hardly grows with the mesh or with the number of observations.
+One forward solve gives the trajectory. The operator's derivatives along it are projected, and
+rank 0 carries all the sensitivities at once as one dense matrix. A smooth solution needs only a
+lattice's splines and a dozen long steps, whatever the mesh. A sharp front needs the vertices near
+the tumour and every step, and its Hessian is then exact.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.blocks import Blocks, gram
-from tumor_fem.inverse.auto.priors import square_root
-from tumor_fem.inverse.objective import Misfit, Weighted
+from tumor_fem.inverse.auto.arrow import Arrow
 from tumor_fem.inverse.sampling import Sampler
-from tumor_fem.parallel import only_root
+from tumor_fem.model.equation import COEFFICIENTS
+from tumor_fem.parallel import largest, only_root
+from tumor_fem.solvers.direct import solve_many
 from tumor_fem.solvers.pattern import Derivative
-from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Sweeper
+from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Restart, Sweeper
 
 # A long step ends once it spans this share of the whole time, or this share of the time so far
 # (sensitivities change fastest at first), or once the state has changed by this share.
 _OF_WHOLE, _OF_ELAPSED, _OF_STATE = 1 / 8, 0.45, 0.35
-# Up to this many snapshots each end a long step; more are moved to the nearest end, like frames.
-_MOST_FORCED = 12
+#: Up to this many visits each end a long step; more are moved to the nearest end, like frames.
+MOST_VISITS = 24
+
+#: Each field's derivative in all the coefficients.
+Tangents = Mapping[str, sparse.csr_array]
+#: One observation's rows, their weights, and the patterns of its visit's errors if it has any.
+Rows = tuple[Sampler, np.ndarray, sparse.csr_array | None]
+#: The operator's derivatives by name, times a stage's τ.
+Derivatives = dict[str, Derivative]
 
 
 class ReducedModel:
     """Sensitivities in the span of `states`, local vertices by functions. All is collective."""
 
-    def __init__(self, sweeper: Sweeper, states: sparse.csr_array) -> None:
-        self._sweeper, self._space = sweeper, sweeper.space
+    def __init__(self, sweeper: Sweeper, states: sparse.csr_array, every_step: bool) -> None:
+        self._sweeper, self._space, self._every_step = sweeper, sweeper.space, every_step
         self._states = sparse.csr_array(sparse.diags_array(sweeper.implicit.free * 1.0) @ states)
         self._tests = self._states.T.tocsr()
         self._mass = self._project(Derivative(diagonal=self._space.mass_share), self._states)
         if self._mass is not None:
             # Splines that the mesh cannot tell apart would make the matrix singular. Much less
             # than this, and rounding in the Hessian would show in the result.
-            self._mass[np.diag_indices_from(self._mass)] += 1e-8 * self._mass.max()
+            self._mass += 1e-8 * self._mass.max() * sparse.eye_array(states.shape[1])
 
     def _project(self, derivative: Derivative, basis: sparse.csr_array) -> Any:
-        """The Galerkin projection, on rank 0."""
+        """The sparse Galerkin projection, on rank 0."""
         matrix = sparse.csr_array((self._space.size,) * 2)
         if derivative.entries is not None:
             matrix = self._sweeper.pattern.matrix(derivative.entries)
         if derivative.diagonal is not None:
             matrix = matrix + sparse.diags_array(derivative.diagonal)
-        return self._space.comm.reduce((self._tests @ (matrix @ basis)).toarray())
+        return self._space.comm.reduce(self._tests @ (matrix @ basis))
 
-    def information(self, terms: list[tuple[Sampler, np.ndarray]]) -> Any:
-        """On rank 0, the matrix of Σ weight · (sampled state)² in the splines' coefficients."""
-        return self._information(terms, self._states)
+    def _moments(self, values: np.ndarray | float, basis: sparse.csr_array) -> Any:
+        return self._project(Derivative(diagonal=values * self._space.mass_share), basis)
 
-    def _information(self, terms: list[tuple[Sampler, np.ndarray]], basis: sparse.csr_array) -> Any:
+    def information(self, rows: list[Rows], basis: sparse.csr_array | None = None) -> Any:
+        """On rank 0, the sparse matrix of Σ weight · (sampled state)², in the states or `basis`."""
+        basis = self._states if basis is None else basis
         weights: dict[Sampler, Any] = defaultdict(float)
-        for sampler, weight in terms:
+        for sampler, weight, _ in rows:
             weights[sampler] = weights[sampler] + weight
-        matrix = np.zeros((basis.shape[1],) * 2)
+        matrix = sparse.csr_array((basis.shape[1],) * 2)
         for sampler, weight in weights.items():
-            sampled = sampler.matrix @ basis
-            matrix += gram(sampled, weight, sampled)
+            sampled = sampler.of(basis)
+            matrix += _product(sampled, weight, sampled)
         return self._space.comm.reduce(matrix)
 
-    def at_start(self, blocks: Blocks) -> np.ndarray:
+    def at_start(self, tangents: Tangents) -> np.ndarray:
         """The sensitivity matrix Y of `sensitivities` at the first time."""
-        rows = self._states.shape[1] if self._space.comm.rank == 0 else 0
-        carried = np.zeros((rows, blocks.size))
-        if "rho0" in blocks.parts:
-            mass = Derivative(diagonal=self._space.mass_share)
-            moments = self._project(mass, blocks.blocks["rho0"].basis)
-            if rows:
-                carried[:, blocks.parts["rho0"]] = np.linalg.solve(self._mass, moments)
-        return carried
+        moments = self._moments(1.0, _of_start(tangents))
+        found = only_root(self._space.comm, lambda: solve_many(self._mass, moments.toarray()))
+        return np.empty((0, 0)) if found is None else found
 
     def sensitivities(
-        self, blocks: Blocks, fields: Fields, times: np.ndarray, forced: Collection[int], first: int
+        self,
+        tangents: Tangents,
+        fields: Fields,
+        times: np.ndarray,
+        forced: Collection[int],
+        first: int,
     ) -> Iterator[tuple[int, np.ndarray, Any]]:
         """Yield (node, state, Y) at every node. Y is None but at the end of a long step.
 
-        There, on rank 0, it is the derivative of the state's spline coefficients in the blocks'
-        coefficients; on other ranks it is empty. `forced` nodes end a step. Steps are graded from
-        node `first` on.
+        There, on rank 0, it is the derivative of the state's coefficients in the blocks'; on other
+        ranks it is empty. `forced` nodes end a step, and must include any restarts. Steps are
+        graded from node `first` on.
         """
-        sweeper, space, comm = self._sweeper, self._space, self._space.comm
-        names = ["rho", *(name for name in blocks.blocks if name != "rho0")]
-        bases = {"rho": self._states} | {block.name: block.basis for block, _ in blocks}
-        carried = self.at_start(blocks)
+        sweeper, space = self._sweeper, self._space
+        names = ["rho", *(name for name in tangents if name in COEFFICIENTS)]
+        carried = self.at_start(tangents)
         sweeper.set_coefficients(fields)
         begin, anchor = times[0], fields["rho0"]
         sums = dict.fromkeys(names, Derivative())
         for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
-            # These weights are the scheme's own quadrature rule.
-            for stage, share in zip(step.stages(), (1 - DIAGONAL, DIAGONAL), strict=True):
+            if step.restart:
+                self._restart(carried, step.restart, tangents)
+            stages = []
+            for stage in step.stages():
                 sweeper.implicit.move_to(*stage)
-                for name in names:
-                    weight = share * (step.end - step.begin)
-                    sums[name] += sweeper.operator.derivative(name) * weight
+                stages.append({n: sweeper.operator.derivative(n) * step.tau for n in names})
+            if self._every_step:
+                self._cross(carried, stages, tangents)
+                yield node, step.state, carried
+                continue
+            # These weights are the scheme's own quadrature rule.
+            sums = {
+                n: sums[n] + stages[0][n] * (1 - DIAGONAL) + stages[1][n] * DIAGONAL for n in names
+            }
             span, elapsed = (step.end - begin) * (1 + 1e-6), begin - times[0]
             size = max(space.norm(anchor), space.norm(step.state))
             if not (
@@ -109,74 +124,104 @@ class ReducedModel:
             ):
                 yield node, step.state, None
                 continue
-            integrals = {name: self._project(sums[name], bases[name]) for name in names}
-            pieces = int(np.ceil(span / max(1.01 * elapsed, span / 4) - 1e-9))
-            only_root(comm, partial(self._cross, carried, blocks, integrals, pieces))
+            least = max(span / max(1.01 * elapsed, span / 4), self._growth(sums["rho"]))
+            pieces = int(np.ceil(least - 1e-9))
+            self._cross(carried, [{n: sums[n] * (1 / pieces) for n in names}], tangents, pieces)
             yield node, step.state, carried
             begin, anchor, sums = step.end, step.state, dict.fromkeys(names, Derivative())
 
-    def _cross(self, carried: np.ndarray, blocks: Blocks, integrals: Fields, pieces: int) -> None:
-        """Advance the sensitivities in place, by `pieces` SDIRK steps."""
-        tau = DIAGONAL / pieces
-        inverse = np.linalg.inv(self._mass + tau * integrals["rho"])
-        damping = _flushed(inverse @ self._mass)
-        pushes = np.zeros_like(carried)
-        for name, part in blocks.parts.items():
-            if name != "rho0":
-                pushes[:, part] = _flushed(-tau * (inverse @ integrals[name]))
-        for _ in range(pieces):
-            middle = damping @ carried + pushes
-            carried[:] = damping @ (carried + REACH * (middle - carried)) + pushes
+    def _growth(self, jacobian: Derivative) -> float:
+        """The most e-folds of growth in a long step. An implicit step overstates more than one."""
+        space, diagonal = self._space, jacobian.diagonal
+        rates = 0 if diagonal is None else -space.collect(diagonal) / space.mass
+        return largest(space.comm, rates) / DIAGONAL
 
-    def hessian(self, blocks: Blocks, misfit: Misfit, fields: Fields) -> Any:
-        """The misfit's Gauss-Newton Hessian in the blocks' coefficients, on rank 0."""
-        times, comm = misfit.times, self._space.comm
-        hessian = np.zeros((blocks.size if comm.rank == 0 else 0,) * 2)
-        if "rho0" in blocks.parts:
-            at_start = _linearised(misfit.terms.get(0, []), fields["rho0"])
-            direct = self._information(at_start, blocks.blocks["rho0"].basis)
-            if comm.rank == 0:
-                hessian[blocks.parts["rho0"], blocks.parts["rho0"]] = direct
+    def _restart(self, carried: np.ndarray, restart: Restart, tangents: Tangents) -> None:
+        kept = self._moments(restart.kept, self._states)
+        share = self._moments(restart.gap, tangents["restart"]) if "restart" in tangents else 0
 
-        later = sorted(misfit.terms.keys() - {0})
-        forced = {node for node in later if any(not o.window for o, _ in misfit.terms[node])}
-        forced = {later[0], *(forced if len(forced) <= _MOST_FORCED else ())}
+        def move() -> None:
+            carried[:] = solve_many(self._mass, kept @ carried + share)
 
-        def add(sensitivity: np.ndarray, terms: list[tuple[Sampler, np.ndarray]]) -> None:
-            if terms:
-                information = self.information(terms)
-                only_root(
-                    comm, lambda: np.add(hessian, sandwich(sensitivity, information), out=hessian)
-                )
+        only_root(self._space.comm, move)
 
+    def _cross(
+        self, carried: np.ndarray, stages: Sequence[Derivatives], tangents: Tangents, count: int = 1
+    ) -> None:
+        """Advance the sensitivities in place by SDIRK steps. One stage may stand for both."""
+        bases = {"rho": self._states, **tangents}
+        projected = [[self._project(d, bases[name]) for name, d in s.items()] for s in stages]
+
+        def stage(number: int, base: np.ndarray) -> np.ndarray:
+            jacobian, *sources = projected[number]
+            return solve_many(self._mass + jacobian, self._mass @ base - sum(sources))
+
+        def cross() -> None:
+            for _ in range(count):
+                carried[:] = stage(-1, carried + REACH * (stage(0, carried) - carried))
+
+        only_root(self._space.comm, cross)
+
+    def hessian(
+        self,
+        tangents: Tangents,
+        fields: Fields,
+        times: np.ndarray,
+        rows: Mapping[int, list[Rows]],
+        scans: Collection[int],
+    ) -> Arrow:
+        """The Gauss-Newton Hessian of the rows at each node, on rank 0.
+
+        `scans` are the nodes that hold snapshots.
+        """
+        # The start is seen directly, with whatever detail it has.
+        direct = self.information(rows.get(0, []), _of_start(tangents))
+        corner = np.empty((0, 0)) if direct is None else direct.toarray()
+        visits = [(e.toarray(), b) for e, b in self._errors(rows.get(0, []), _of_start(tangents))]
+
+        def add(sensitivity: np.ndarray, seen: list[Rows]) -> None:
+            if seen and (found := self.information(seen)) is not None:
+                np.add(corner, sandwich(sensitivity, found), out=corner)
+
+        later = sorted(rows.keys() - {0})
+        forced = {later[0], *(scans if len(scans) <= MOST_VISITS else ())}
         # Observations between two ends wait to learn which end is nearer.
-        waiting: list[tuple[float, list]] = []
-        last_terms: list[tuple[Sampler, np.ndarray]] = []
+        waiting: list[tuple[float, list[Rows]]] = []
+        last_rows: list[Rows] = []
         last_time, last = -np.inf, np.empty(0)
-        for node, state, carried in self.sensitivities(blocks, fields, times, forced, later[0]):
-            waiting.append((times[node], _linearised(misfit.terms.get(node, []), state)))
+        for node, _, carried in self.sensitivities(tangents, fields, times, forced, later[0]):
+            waiting.append((times[node], rows.get(node, [])))
             if carried is not None:
                 middle = (last_time + times[node]) / 2 * (1 - 1e-9)
-                add(last, last_terms + [t for time, ts in waiting if time < middle for t in ts])
-                last_terms = [term for time, terms in waiting if time >= middle for term in terms]
+                add(last, last_rows + [r for time, rs in waiting if time < middle for r in rs])
+                last_rows = [r for time, rs in waiting if time >= middle for r in rs]
                 last_time, last, waiting = times[node], carried.copy(), []
-        add(last, last_terms)
-        return hessian
+                found = self._errors(rows.get(node, []), self._states)
+                visits += [(edge @ carried, block) for edge, block in found]
+        add(last, last_rows)
+        return Arrow(corner, [edge for edge, _ in visits], [block for _, block in visits])
+
+    def _errors(self, rows: list[Rows], basis: sparse.csr_array) -> list[tuple[Any, np.ndarray]]:
+        """On rank 0, the products of a visit's errors with `basis` and with themselves, if any."""
+        scans = [(sampler, w, errors) for sampler, w, errors in rows if errors is not None]
+        if not scans:
+            return []
+        comm = self._space.comm
+        edge = comm.reduce(sum(_product(e, w, s.of(basis)) for s, w, e in scans))
+        block = comm.reduce(sum(_product(e, w, e) for _, w, e in scans))
+        return [] if edge is None else [(edge, block.toarray())]
 
 
-def sandwich(sensitivity: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """Yᵀ G Y, through a factor of G, which is small where little is observed."""
-    if not information.any():
-        return np.zeros((sensitivity.shape[1],) * 2)
-    half = _flushed(square_root(information).T) @ sensitivity
-    return half.T @ half
+def sandwich(sensitivity: np.ndarray, information: sparse.csr_array) -> np.ndarray:
+    """Yᵀ G Y, on just the rows of Y that are observed."""
+    seen = np.flatnonzero(information.diagonal())
+    product = sensitivity[seen].T @ (information[seen] @ sensitivity)
+    return (product + product.T) / 2
 
 
-def _linearised(terms: list[Weighted], state: np.ndarray) -> list[tuple[Sampler, np.ndarray]]:
-    return [(o.sampler, weights * o.gain(o.predict(state)) ** 2) for o, weights in terms]
+def _of_start(tangents: Tangents) -> sparse.csr_array:
+    return tangents.get("rho0", sparse.csr_array(next(iter(tangents.values())).shape))
 
 
-def _flushed(matrix: np.ndarray) -> np.ndarray:
-    """Without entries so small that products of them would be denormal, which is slow."""
-    matrix[np.abs(matrix) < 1e-30 * np.abs(matrix).max()] = 0
-    return matrix
+def _product(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -> Any:
+    return left.T.tocsr() @ (sparse.diags_array(weights) @ right)

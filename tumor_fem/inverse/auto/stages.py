@@ -1,17 +1,24 @@
 """The default method: the paper's two stages, then a joint refinement of all unknowns."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 
 from tumor_fem.errors import SolveError
+from tumor_fem.inverse.auto import representation, sheer
 from tumor_fem.inverse.auto.diagnostics import add_diagnostics
 from tumor_fem.inverse.auto.fit import Fit
 from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.posterior import Posterior, add_uncertainty
+from tumor_fem.inverse.auto.restarts import restart_bounds
+from tumor_fem.inverse.auto.rounds import run
 from tumor_fem.inverse.first_guess import constant_rates
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import STAGE_NAMES, Result, assemble_result, skipped, why_no_stage_two
+from tumor_fem.parallel import total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.solvers.timegrid import choose_times
 
@@ -19,7 +26,8 @@ JOINT = "joint refinement"
 
 
 def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
-    layout = Layout(problem)
+    layout, given_law = _lay_out(problem), problem.model.exponent
+    problem = layout.problem
     first = _stage_one(layout, journal) if problem.sought else None
     no_second = why_no_stage_two(problem)
     second = None if no_second else _stage_two(layout, journal, first)
@@ -33,7 +41,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         second.stage if second else skipped(STAGE_NAMES[1], str(no_second)),
         *([kept.stage] if kept else []),
     ]
-    result = assemble_result(problem, "auto", stages, main.misfit, main.fields(), layout.noise)
+    result = _result(main, stages)
     origin = kept or second
     if origin is not None:
         result.arrays["rho0"] = origin.fields()["rho0"]
@@ -44,12 +52,13 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     journal.say("estimating the uncertainty")
     posterior = Posterior(_with_free_start(main) if main is first else main)
     posteriors = dict.fromkeys(problem.sought, posterior)
-    if second or problem.first_time == 0:
+    if second or (problem.first_time == 0 and "rho0" in posterior.blocks.parts):
         # Only in the joint posterior does ρ₀'s uncertainty include the coefficients'.
         widest = joint or second or main
         posteriors["rho0"] = posterior if widest is main else Posterior(widest)
     add_uncertainty(result, posterior, posteriors)
     add_diagnostics(result, main, posteriors)
+    result.summary["notes"] += sheer.notes(layout, given_law)
     if first and problem.first_time > 0 and not kept:
         result.summary["warnings"].append(
             "No initial density at time 0 explains the snapshots as well as starting from the "
@@ -61,83 +70,125 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
 
 def stage_one_alone(problem: Problem, journal: Journal) -> Result:
     """The coefficients and a start from which to forecast, without ρ₀ or uncertainty."""
-    fit = _stage_one(Layout(problem), journal)
-    return assemble_result(problem, "auto", [fit.stage], fit.misfit, fit.fields())
+    fit = _stage_one(_lay_out(problem), journal)
+    return _result(fit, [fit.stage])
+
+
+def _lay_out(problem: Problem) -> Layout:
+    layout = Layout(problem)
+    if other := sheer.porous(layout):
+        problem, layout = other, Layout(other)
+    if layout.errors.restart != 0:
+        problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
+    return layout
 
 
 def _stage_one(layout: Layout, journal: Journal) -> Fit:
-    """Fit the coefficients from the first snapshot on. Its noise makes the start unknown too."""
+    """Fit the coefficients from the first snapshot on. Its errors make the start unknown too."""
     problem = layout.problem
     # A table's first rows have no neighbours to be smoothed with; at time 0 they are the start.
-    exact = (
-        problem.first_time == 0
-        and problem.snapshots[0].sampler.scattered
-        and not problem.snapshots[0].threshold
-    )
-    start = problem.density_at(0.0) if exact else layout.denoised_start()
-    guess = constant_rates(problem, start) | {"rho0": start}
-    parts = [layout.block(name, guess[name]) for name in problem.sought]
-    if problem.snapshots[0].threshold is not None or (layout.invasive and not exact):
-        # An outline leaves the density open, and an invading tumour's future lies in a tail that
-        # is lost in the noise. Then the start needs a prior like ρ₀'s, which keeps it positive.
-        parts.append(layout.block("rho0", start, as_field=True))
-    elif not exact:
-        parts.append(layout.start_block(start))
+    first = layout.scans_at(problem.first_time)[0]
+    exact = problem.first_time == 0 and first.sampler.scattered and not first.threshold
+    start = problem.density_at(0.0) if exact else layout.denoised(problem.first_time)
+    if layout.step.sheer:
+        # No tail lies hidden beyond a sheer edge.
+        exact, start = True, restart_bounds(layout, problem.first_time)[0].clip(0)
+    thinnest = sheer.thinnest_front(layout)
+    guess = (thinnest or constant_rates(problem, start)) | {"rho0": start}
+    parts = representation.coefficients(layout, guess, held=bool(thinnest))
+    if not exact:
+        free_start = representation.seed if layout.hidden_tail else representation.correction
+        parts.append(free_start(layout, start))
+    if layout.errors.restart is None:
+        parts.append(representation.restart_share(layout))
     data = [
         o
-        for o in problem.observations
-        if o.time >= problem.first_time and not (exact and o.time == 0)
+        for o in layout.observations
+        if o.time >= problem.first_time and not (exact and o.time == problem.first_time)
     ]
-    fit = Fit(STAGE_NAMES[0], layout, parts, guess, problem.first_time, data)
-    fit.run(journal)
-    return fit
+    fit = Fit(STAGE_NAMES[0], layout, parts, guess, problem.first_time, data, layout.errors)
+    return run(fit, journal)
 
 
 def _stage_two(layout: Layout, journal: Journal, first: Fit | None) -> Fit:
     """Fit ρ₀ with the coefficients held. Late data add little here, and wait for the joint fit."""
-    problem = layout.problem
-    times = sorted({snapshot.time for snapshot in problem.snapshots})
-    data = [o for o in problem.observations if not first or o.time <= times[1]]
-    fields = first.fields() if first else problem.given | {"rho0": layout.denoised_start()}
-    guess = problem.given.get("rho0", _shrunk(problem, fields))
-    fit = Fit(STAGE_NAMES[1], layout, [layout.block("rho0", guess)], fields, 0.0, data)
-    fit.run(journal)
-    return fit
+    problem, times = layout.problem, list(layout.shown)
+    data = [o for o in layout.observations if not first or o.time <= times[1]]
+    fields = first.fields() if first else problem.given | {"rho0": layout.denoised(times[0])}
+    fields.pop("restart", None)
+    parts = [representation.density(layout, problem.given.get("rho0", _shrunk(problem, fields)))]
+    errors = first.errors() if first else layout.errors
+    if len(times) == 1:
+        # One scan cannot tell its own errors from the tumour's shape.
+        sizes = {name: getattr(errors, name) or 0.0 for name in ("smooth", "shift", "warp")}
+        errors = replace(errors, **sizes)
+    elif errors.restart is None:
+        parts.append(representation.restart_share(layout))
+    fit = Fit(STAGE_NAMES[1], layout, parts, fields, 0.0, data, errors)
+    return run(fit, journal)
 
 
 def _joint(layout: Layout, journal: Journal, first: Fit, second: Fit | None) -> Fit | None:
-    """Fit everything to all the data from time 0. None if that solve fails."""
+    """Fit everything to all the data from time 0. None if that solve fails.
+
+    The scans' errors stay as stage 1 found them, or they would hide a wrong time origin.
+    """
     problem = layout.problem
-    parts = [part for part in first.parts() if part[0].name != "rho0"]
+    parts = [part for part in first.parts() if part[0].name in problem.sought]
     parts += second.parts() if second else []
-    thetas = first.thetas() | {"rho0": np.empty(0)} | (second.thetas() if second else {})
-    fit = Fit(JOINT, layout, parts, problem.given, 0.0, problem.observations, thetas)
+    thetas = {name: first.thetas()[name] for name in problem.sought}
+    thetas |= second.thetas() if second else {}
+    fit = Fit(JOINT, layout, parts, problem.given, 0.0, layout.observations, first.errors(), thetas)
     try:
-        fit.run(journal)
+        return run(fit, journal)
     except SolveError:
         return None
-    return fit
 
 
 def _fits_as_well(joint: Fit, first: Fit) -> bool:
     """Whether the joint fit gives up no more misfit than stage 1's free start can have gained."""
-    shared = Misfit(first.misfit.sweeper, list(first.misfit.weights.items()), joint.misfit.times)
-    before = first.misfit(first.fields())
-    allowance = 1.5 * first.state.estimate.freedom * first.state.dispersion + 0.01 * before
-    return shared(joint.fields()) <= before + allowance
+    alike = {o: v for o, v in first.misfit().variances.items() if o in first.weighting.observations}
+
+    def misfit(fit: Fit) -> float:
+        variances = {**fit.misfit().variances, **alike}
+        cost = replace(fit.misfit(), variances=variances).likelihood(fit.state.latent, fit.seen)
+        used = [o for o in variances if o.time >= first.weighting.observations[0].time]
+        loss = total(fit.comm, sum(cost.loss(observation).value for observation in used))
+        return loss + fit.ask(lambda posterior: posterior.errors_penalty())
+
+    before = misfit(first)
+    return misfit(joint) <= 1.01 * before + 1.5 * first.state.freedom
 
 
 def _with_free_start(fit: Fit) -> Fit:
     """The same estimate with an uncertain start, so that the first snapshot's noise is counted."""
-    if "rho0" in fit.blocks.parts:
+    if "rho0" in fit.blocks.parts or fit.layout.step.sheer:
         return fit
-    layout = fit.layout
-    parts = [*fit.parts(), layout.start_block(fit.fixed["rho0"])]
-    free = Fit(
-        fit.stage.name, layout, parts, fit.fixed, 0.0, layout.problem.observations, fit.thetas()
-    )
-    free.stand_still(fit.state.dispersion)
+    layout, fields = fit.layout, fit.fields()
+    parts = [part for part in fit.parts() if part[0].name != "restart"]
+    thetas = {block.name: fit.thetas()[block.name] for block, _ in parts}
+    parts.append(representation.correction(layout, fields["rho0"]))
+    start = layout.problem.first_time
+    data = [o for o in layout.observations if o.time >= start]
+    free = Fit(fit.stage.name, layout, parts, fields, start, data, fit.errors(), thetas)
+    free.stand_at(fit)
     return free
+
+
+def _result(fit: Fit, stages: list[Stage]) -> Result:
+    """The estimates, the scans' errors, and what a forecast needs in order to restart."""
+    layout, problem, errors = fit.layout, fit.layout.problem, fit.errors()
+    used = [o for o in problem.observations if o.time >= fit.weighting.start]
+    misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], fit.misfit().times)
+    # An outlined scan has the noise of the values inside its outline.
+    inside = {o.time: noise for o, noise in layout.noise.items() if not (o.threshold or o.window)}
+    noise = {o: layout.noise.get(o, inside.get(o.time)) for o in problem.observations}
+    result = assemble_result(problem, "auto", stages, misfit, fit.fields(), noise)
+    result.summary["errors"] = asdict(errors)
+    result.summary["time_tolerance"] = fit.weighting.time_tolerance(errors)
+    for j, bounds in enumerate(problem.sweeper.restarts.values() if errors.restart else ()):
+        result.arrays[f"least_{j}"], result.arrays[f"most_{j}"] = bounds
+    return result
 
 
 def _shrunk(problem: Problem, fields: Fields) -> np.ndarray:

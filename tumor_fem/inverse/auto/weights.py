@@ -1,15 +1,15 @@
-"""Weigh one stage's observations by their noise, and measure what a fit leaves unexplained."""
+"""Weigh one stage's observations by their white noise and the discretisation's error."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tumor_fem.inverse.auto.layout import Layout
+from tumor_fem.inverse.auto.likelihood import OUTLIER, Likelihood
 from tumor_fem.inverse.auto.noise import discretisation_errors
-from tumor_fem.inverse.objective import Misfit
 from tumor_fem.inverse.observations import Observation
-from tumor_fem.parallel import summed
+from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.solvers.timegrid import choose_times
 
@@ -17,31 +17,11 @@ _TIME_TOLERANCES = (2e-5, 1e-3)
 # The mesh's error may lie in just a few patterns, which nearly exact data would take for signal.
 # It is allowed for as if it did, up to a noise-to-signal ratio that real noise would swamp.
 _FEW, _MOST_RATIO = 3, 0.002
+# The share of smooth noise's variance that is taken to be too fine for its splines. Without it, a
+# blurred scan would seem exact at just the scale where the mesh is not.
+_TOO_FINE = 0.1
 
-
-@dataclass(frozen=True)
-class Residuals:
-    """Sums for each observation, over its rows within the tumour.
-
-    Attributes:
-        squares: of the residuals, each counted once for every measurement that it averages.
-        weighted: of the squared residuals under the misfit's weights.
-        summary: moments of the solution at a few times, to tell how far it has moved.
-    """
-
-    rows: np.ndarray
-    squares: np.ndarray
-    weighted: np.ndarray
-    summary: np.ndarray
-
-    def mean_square(self, freedom: float) -> float:
-        """The reduced χ², for a fit that has this many degrees of freedom."""
-        rows = self.rows.sum()
-        return float(self.weighted.sum() / max(rows - freedom, 0.25 * rows, 1))
-
-    def moved_from(self, summary: np.ndarray) -> float:
-        changes = np.linalg.norm(self.summary - summary, axis=1)
-        return float(np.max(changes / np.maximum(np.linalg.norm(summary, axis=1), 1e-300)))
+Variances = Mapping[Observation, np.ndarray]
 
 
 class Weighting:
@@ -56,6 +36,7 @@ class Weighting:
             for o in observations
         ]
         rows, measurements, self._energy = summed(self._comm, np.array(sums)).T
+        self._measured = np.array([o.threshold is None for o in observations])
         # A smooth error spreads over about this many patterns, where noise spreads over all rows.
         self._patterns = np.minimum(rows, layout.state_basis.shape[1])
         self._most_variance = _MOST_RATIO**2 * self._energy / measurements
@@ -66,45 +47,67 @@ class Weighting:
         frames = np.sort(elapsed[[o.window for o in observations]])
         close = np.searchsorted(frames, 2.001 * elapsed) - np.searchsorted(frames, 0.499 * elapsed)
         self._repeats = np.where([o.window for o in observations], np.maximum(close, 1), 1)
+        # How far each row lies beyond the splines that carry smooth noise, from 0 to 1.
+        beyond = 1 - layout.error_basis.sum(axis=1)
+        self._beyond = {o.sampler: o.sampler.matrix @ beyond for o in observations}
+        self._spline_rows = max(layout.rows_per_error_spline, 1)
 
-    def discretise(self, fields: Fields) -> tuple[np.ndarray, np.ndarray]:
-        """A time grid whose error hides in the noise, and the discretisation errors on it."""
+    def time_tolerance(self, errors: ScanErrors) -> float:
+        """A relative error that hides in the noise, or in the model's own error."""
         visible = self.noise * np.sqrt(self._patterns / np.maximum(self._energy, 1e-300))
-        tolerance = float(np.clip(np.min(visible) / 5, *_TIME_TOLERANCES))
+        drift = (errors.restart or 0) * (errors.warp or 0) / self._layout.width
+        return float(np.clip(np.min(visible) / 5, *_TIME_TOLERANCES) + drift / 10)
+
+    def discretise(self, fields: Fields, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """A time grid, and the discretisation errors on it."""
         stops = [o.time for o in self.observations]
         times = choose_times(self._sweeper, fields, self.start, stops, tolerance)
         error = discretisation_errors(self._sweeper, fields, times, self.observations)
         return times, error + _TIME_TOLERANCES[0] ** 2 * self._energy
 
-    def error_variance(self, error: np.ndarray) -> np.ndarray:
+    def _error_variance(self, error: np.ndarray) -> np.ndarray:
         """The variance of white noise that is as strong in each pattern as these errors."""
         energy = error * self._repeats
         return np.maximum(energy / self._patterns, np.minimum(energy / _FEW, self._most_variance))
 
-    def least_dispersion(self, error: np.ndarray) -> float:
-        """Small residuals may lower an estimated noise, but not a given one or a mesh's error."""
-        if any(o.noise or o.threshold for o in self.observations):
-            return 1.0
-        floor = self.error_variance(error)
-        return float(np.max(floor / (floor + self.noise**2)))
-
-    def misfit(self, times: np.ndarray, error: np.ndarray) -> Misfit:
-        variances = self.noise**2 + self.error_variance(error)
+    def _white(self, error: np.ndarray) -> dict[Observation, np.ndarray]:
+        variances = self.noise**2 + self._error_variance(error)
         pairs = zip(self.observations, variances, strict=True)
-        return Misfit(self._sweeper, [(o, o.sampler.counts / v) for o, v in pairs], times)
+        return {o: variance / o.sampler.counts for o, variance in pairs if o.threshold is None}
 
-    def residuals(self, misfit: Misfit, fields: Fields) -> Residuals:
-        layout, count = self._layout, len(self.observations)
-        sums, moments = np.zeros((3, count)), []
-        for index, (observation, state) in enumerate(misfit.states(fields)):
-            within = observation.sampler.matrix @ layout.tumour > 0.4
-            squares = within * (observation.predict(state) - observation.values) ** 2
-            sums[:, index] = (
-                within.sum(),
-                observation.sampler.counts @ squares,
-                misfit.weights[observation] @ squares,
-            )
-            if index % -(-count // 6) == 0 or index == count - 1:
-                moments.append((layout.space.mass_share * state) @ layout.state_basis)
-        rows, squares, weighted = summed(self._comm, sums)
-        return Residuals(rows, squares, weighted, summed(self._comm, np.array(moments)))
+    def variances(
+        self, error: np.ndarray, rest: Variances, dispersion: float, smooth: float
+    ) -> Variances:
+        """Smooth noise that its splines do not carry counts as white noise."""
+        found = dict(rest)
+        for o, white in self._white(error).items():
+            shares = _TOO_FINE + self._spline_rows * self._beyond[o.sampler] ** 2
+            found[o] = dispersion * white + (not o.window) * shares * smooth**2 + rest.get(o, 0)
+        return found
+
+    def dispersion(
+        self, fitted: Likelihood, error: np.ndarray, rest: Variances, freedom: float
+    ) -> float:
+        """The factor on the white noise's variance that the residuals near the tumour call for."""
+        if not self._measured.any():
+            return 1.0
+        rows = [
+            (np.array([fitted.residuals(o) ** 2, rest.get(o, 0 * white)]) / white)[
+                :, self._beyond[o.sampler] < 0.1
+            ]
+            for o, white in self._white(error).items()
+        ]
+        squares, others = np.hstack(rows)
+        count = total(self._comm, len(squares))
+        explained = min(freedom / max(count, 1), 0.75)
+        found = total(self._comm, squares) / max(count, 1) + 1e-12
+        for _ in range(20):
+            shares = found / (found + others)
+            capped = np.minimum(squares / (found + others), OUTLIER**2)
+            ratio = total(self._comm, shares @ capped) / max(total(self._comm, shares), 1)
+            found = found * ratio / (1 - explained) + 1e-12
+        # Small residuals may lower an estimated noise, but not a given one or a mesh's error.
+        if any(o.noise for o in self.observations):
+            return max(found, 1.0)
+        floor = self._error_variance(error)
+        return max(found, float(np.max((floor / (floor + self.noise**2))[self._measured])))

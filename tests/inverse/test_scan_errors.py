@@ -1,0 +1,205 @@
+"""Each error of real scans, fitted with its remedy and with that remedy ruled out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from scipy import ndimage
+from support import disc_scans, observe, unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.inverse.fronts import Fronts
+from tumor_fem.space import space_of
+
+X = np.linspace(0, 120, 241)
+DAYS, LATER = [0, 40, 80, 120], 170
+RATES = {"mu": 0.03, "xi": 0.03, "diffusion": 0.15}
+CONSTANTS = dict.fromkeys(RATES, "constant")
+WHITE_ONLY = {"smooth": 0, "shift": 0, "warp": 0, "restart": 0}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return tf.Model(tf.box_mesh([[0, 120]], [160]), diffusion=0.1)
+
+
+def grown(model, days=DAYS, **changes):
+    """The truth at these days and at LATER, from a finer mesh."""
+    true = replace(model, diffusion=RATES["diffusion"], **changes)
+    start = "0.7 * exp(-(x - 60)^2 / 50)"
+    states = tf.simulate(true, RATES["mu"], RATES["xi"], start, [*days, LATER], refine=1)
+    return tf.values_at(states, X)
+
+
+@pytest.fixture(scope="module")
+def truth(model):
+    return grown(model)
+
+
+def noisy(rows, size=0.01, blur=0.0):
+    noise = np.random.default_rng(1).standard_normal(rows.shape)
+    noise = ndimage.gaussian_filter1d(noise, blur) if blur else noise
+    return rows + size * noise / noise.std()
+
+
+def fit(model, rows, unknowns=CONSTANTS, days=DAYS, **errors):
+    scans = [
+        tf.Observation.at_points(model.mesh, t, X, r) for t, r in zip(days, rows, strict=False)
+    ]
+    return tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans, unknowns)
+
+
+def forecast_error(model, result, truth):
+    ahead = tf.forecast(model, result, [LATER], samples=0)
+    return np.linalg.norm(tf.values_at([ahead["density_0"]], X) - truth[-1]) / np.linalg.norm(
+        truth[-1]
+    )
+
+
+def noted(result, text):
+    return any(text in note for note in result.summary["notes"])
+
+
+def test_on_clean_data_every_error_vanishes():
+    model = tf.Model(unit_mesh(1, 100), diffusion=0.01)
+    result = tf.reconstruct(model, observe(model, noise=0.02))
+    assert not any(result.summary["errors"].values()) and result.summary["notes"] == []
+
+
+def test_smooth_noise():
+    model = tf.Model(unit_mesh(1, 100), diffusion=0.01)
+    clean = observe(model)
+    rows = noisy(np.array([scan.values for scan in clean]), 0.02, blur=4)
+    scans = [replace(scan, values=row) for scan, row in zip(clean, rows, strict=True)]
+    found, plain = (
+        tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans)
+        for errors in ({}, WHITE_ONLY)
+    )
+    assert found.summary["errors"]["smooth"] == pytest.approx(0.02, rel=0.4)
+    assert noted(found, "smooth errors of about 0.0")
+    mu = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 101))
+    misses = [np.abs((r.arrays["mu"] - mu) / r.arrays["mu_std"]).max() for r in (found, plain)]
+    assert misses[0] < 3 < misses[1]
+
+
+def test_a_shift_between_visits(model, truth):
+    shifts = [0.8, -1.2, 1.3, -0.9]
+    rows = noisy(np.array([np.interp(X + s, X, r) for s, r in zip(shifts, truth, strict=False)]))
+    found, plain = fit(model, rows), fit(model, rows, **WHITE_ONLY)
+    assert found.summary["errors"]["shift"] == pytest.approx(1, rel=0.4)
+    assert noted(found, "Visits disagree in position by about")
+    assert forecast_error(model, found, truth) < 0.5 * forecast_error(model, plain, truth)
+
+
+def test_zero_outside_an_outline_is_no_wall(model, truth):
+    rows = noisy(truth) * (truth > 0.2)
+    unknowns = {"diffusion": "constant"}
+    found, plain = (
+        fit(model, rows, unknowns),
+        fit(model, rows, unknowns, hidden_below=0, **WHITE_ONLY),
+    )
+    assert found.summary["errors"]["hidden_below"] == pytest.approx(0.2, abs=0.02)
+    assert found.arrays["mu"] == pytest.approx(0.03, rel=0.25) and found.arrays["xi"].min() > 0
+    assert forecast_error(model, found, truth) < 0.3 * forecast_error(model, plain, truth)
+
+
+def test_noise_clipped_at_zero_is_no_outline(model, truth):
+    found = fit(model, np.maximum(noisy(truth, 0.02), 0), **WHITE_ONLY)
+    assert found.summary["errors"]["hidden_below"] == 0
+
+
+def test_segmentations_drawn_out_of_place(model, truth):
+    widths = [1.5, -2.0, -1.5, 2.5]
+    drawn = [np.interp(X - w * np.sign(X - 60), X, r) for w, r in zip(widths, truth, strict=False)]
+    scans = [
+        tf.Observation.at_points(model.mesh, time, X, 1.0 * (row > level), threshold=level)
+        for time, row in zip(DAYS, drawn, strict=True)
+        for level in (0.2, 0.6)
+    ]
+    unknowns = {"diffusion": "constant"}
+    found, plain = (
+        tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans, unknowns)
+        for errors in ({}, WHITE_ONLY)
+    )
+    assert found.summary["errors"]["warp"] == pytest.approx(1.9, rel=0.4)
+    assert forecast_error(model, found, truth) < 0.7 * forecast_error(model, plain, truth)
+
+
+def test_a_forecast_starts_from_the_last_scan_when_the_model_errs(model):
+    def push(rho, v, x, t):
+        return 0.08 * rho.dx(0) * v * ufl.dx
+
+    days = range(0, 121, 15)
+    truth = grown(model, days, extra_terms=push)
+    found, plain = (fit(model, noisy(truth), days=days, **e) for e in ({}, {"restart": 0}))
+    assert found.summary["errors"]["restart"] > 0.5 and noted(found, "The model errs")
+    starts = [tf.forecast(model, r, [120], samples=0)["density_0"] for r in (found, plain)]
+    misses = np.linalg.norm(tf.values_at(starts, X) - truth[-2], axis=1)
+    assert misses[0] < 0.7 * misses[1]
+    assert forecast_error(model, found, truth) < forecast_error(model, plain, truth)
+    spread = tf.forecast(model, found, [125, LATER], samples=10).arrays
+    exact = replace(
+        found, summary=found.summary | {"errors": {"restart": found.summary["errors"]["restart"]}}
+    )
+    alone = tf.forecast(model, exact, [125, LATER], samples=10).arrays
+    assert spread["density_std_1"].max() > 1.3 * alone["density_std_1"].max()
+
+
+def test_a_uniform_mu_is_reported_as_one_number(model, truth):
+    found = fit(model, noisy(truth, 0.03), {"diffusion": "constant"})
+    _, low, high = found.summary["uniform"]["mu"]
+    assert low < 0.03 < high < 1.3 * low and noted(found, "no variation in mu")
+    assert not any("The prior, not the data" in warning for warning in found.warnings)
+    for draw in found.samples(20):
+        assert draw["mu"].x.array.min() > 0 and draw["xi"].x.array.min() > 0
+
+
+def test_a_sheer_edge_is_fitted_by_the_porous_law_and_saved(tmp_path):
+    model, scans = disc_scans()
+    result = tf.reconstruct(model, scans[:-1], {"diffusion": "constant"})
+    assert result.summary["exponent"] == 1 and noted(result, "porous law")
+    assert result.summary["errors"]["restart"] > 0.9
+    tf.save_result(result, tmp_path)
+    saved = tf.load_result(tmp_path)
+    held = tf.hold_out(
+        model, scans, {"diffusion": "constant"}, result=saved, threshold=0.3, samples=10
+    )
+    scores = held.summary["holdout"]["scores"]
+    assert scores["forecast"]["dice"] > 0.9 > scores["no change"]["dice"]
+    assert held.arrays["density_0"].max() < 0.7
+
+
+def test_a_stated_law_of_diffusion_is_kept():
+    model, scans = disc_scans()
+    linear = replace(model, exponent=0)
+    assert tf.reconstruct(linear, scans[:2], CONSTANTS).summary["exponent"] == 0
+
+
+def test_xi_stays_positive_unless_its_bounds_say_otherwise():
+    model = tf.Model(unit_mesh(1, 30), diffusion=0.01)
+    scans = observe(model, {"mu": 0.2, "xi": -0.3, "rho0": "0.3 + x / 5"}, [0, 0.5, 1], 0.002)
+    for bounds, sign in (({}, 1), ({"bounds": (-np.inf, np.inf)}, -1)):
+        unknowns = {"mu": "constant", "xi": tf.Unknown("constant", **bounds)}
+        assert sign * tf.reconstruct(model, scans, unknowns).constants["xi"] > 0
+
+
+def test_errors_can_be_given_in_the_case_file(command, case, tmp_path):
+    case.write_text(case.read_text() + "\n[errors]\nshift = 0.01\nsmooth = 0\nrestart = 0.25\n")
+    assert "by about 0.01 on each axis" in command("reconstruct", case, "--out", tmp_path / "out")
+    assert tf.load_result(tmp_path / "out").summary["errors"]["restart"] == 0.25
+    case.write_text(case.read_text().replace("0.25", "1.5"))
+    assert f"{case}: restart is a share" in command("check", case, status=2)
+
+
+@pytest.mark.parametrize("dim, cells", [(1, 20), (2, 20), (3, 10)])
+@pytest.mark.parametrize("distance", [-0.1, 0.1])
+def test_widening_converges(dim, cells, distance):
+    errors = []
+    for count in (cells, 2 * cells):
+        space = space_of(unit_mesh(dim, count))
+        radius = np.linalg.norm(space.points - 0.5, axis=1)
+        profile = lambda r: 1 / (1 + np.exp((r - 0.3) / 0.05))  # noqa: E731
+        exact = profile(np.maximum(radius - distance, 0))
+        errors.append(space.norm(Fronts(space).widen(profile(radius), distance) - exact))
+    assert errors[1] < 0.75 * errors[0]

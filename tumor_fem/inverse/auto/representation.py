@@ -1,0 +1,183 @@
+"""How each unknown is represented, and what is assumed of it. All is collective.
+
+Each function gives a block, and its latent for a guessed field.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from tumor_fem.inverse.auto.blocks import Block, nearest_coefficients
+from tumor_fem.inverse.auto.layout import Layout
+from tumor_fem.inverse.auto.links import Link
+from tumor_fem.inverse.auto.priors import Prior, field_prior, rough_prior
+from tumor_fem.inverse.unknowns import NO_BOUNDS
+from tumor_fem.parallel import largest, summed
+
+Part = tuple[Block, np.ndarray]
+_UNBOUNDED = Link()
+#: A latent so far below 0 that the share of a restart is nil, and no gradient reaches it.
+NO_RESTART = -1.0
+
+# How far the logarithm of each level may stray from its first guess,
+_LOG_DOUBT = {"mu": 1.5, "xi": 1.5, "diffusion": 2.5}
+# and that of the capacity μ/ξ, which varies from place to place this share as much as a rate does.
+_CAPACITY_DOUBT, _CAPACITY_VARIATION = 0.5, 0.2
+# A value that is held near its guess strays, and a rate varies, by this share as much.
+_HELD = 0.15
+# The logarithm of a tumour's density varies this many times as much as that of a rate,
+_SEED_VARIATION = 5.0
+# and is this far below its peak where the scans show none.
+_NO_CELLS = 20.0
+
+
+def coefficients(layout: Layout, guess: Mapping[str, np.ndarray], held: bool = False) -> list[Part]:
+    """The unknown ones among μ, ξ and the diffusivity. With `held`, μ and ξ stay near the guess.
+
+    An invading tumour's rates are positive, so that no wall or blow-up can lie in its way.
+    """
+    problem, parts = layout.problem, dict[str, Part]()
+    invading, share = layout.invasive and problem.model.reaction == "growth", _HELD if held else 1
+    for name in problem.sought:
+        unknown, level = problem.unknowns[name], _level(layout, guess[name])
+        free = unknown.bounds is NO_BOUNDS or unknown.bounds == (0, np.inf)
+        if name == "diffusion":
+            with np.errstate(divide="ignore"):
+                low, high = np.log(unknown.bounds)
+            link = Link(low, high, min(0.03, (high - low) / 20))
+            parts[name] = _logarithm(layout, name, guess[name], 1.0, _LOG_DOUBT[name], link)
+        elif not (invading and free and level > 0):
+            parts[name] = _linear(layout, name, guess[name])
+        elif name == "xi" and unknown.kind == "field" and "mu" in parts and parts["mu"][0].log_unit:
+            ratio = guess["xi"] / parts["mu"][0].field(parts["mu"][1])
+            parts[name] = _xi_over_mu(layout, ratio, level, share)
+        else:
+            block, latent = _logarithm(layout, name, guess[name], level, share * _LOG_DOUBT[name])
+            parts[name] = replace(block, least_level=share * level), latent
+    return list(parts.values())
+
+
+def _xi_over_mu(layout: Layout, ratio: np.ndarray, unit: float, share: float) -> Part:
+    problem = layout.problem
+    if "xi" not in problem.given and all(0 < (o.threshold or 0) < 1 for o in problem.snapshots):
+        # Outlines cannot show the capacity, and such thresholds are shares of it.
+        ratio, share = np.ones_like(ratio), _HELD
+    block, latent = _logarithm(layout, "xi", ratio, unit, share * _CAPACITY_DOUBT)
+    return replace(block, times_mu=True, least_level=_CAPACITY_VARIATION * unit), latent
+
+
+def density(layout: Layout, guess: np.ndarray) -> Part:
+    """ρ₀."""
+    problem = layout.problem
+    peak = largest(problem.comm, layout.space.smooth(problem.density_at(problem.first_time)))
+    low, high = problem.unknowns["rho0"].bounds
+    free = problem.unknowns["rho0"].kind == "field" and (low, high) == (0, np.inf)
+    if layout.hidden_tail and free:
+        return seed(layout, guess)
+    link = Link(low, high, min(0.1 * peak, (high - low) / 20))
+    block = _block(layout, "rho0", float(link.inverse(_level(layout, guess))), peak, peak, link)
+    latent = link.inverse(nearest_coefficients(layout.space, block.basis, guess))
+    return replace(block, least_level=peak), latent
+
+
+def correction(layout: Layout, offset: np.ndarray) -> Part:
+    """Stage 1's starting state, as a correction to `offset` that the data alone decide."""
+    peak = largest(layout.space.comm, offset)
+    prior = rough_prior(layout.states, 0.3 * peak)
+    block = Block("rho0", layout.state_basis, prior, peak, lattice=layout.states, offset=offset)
+    return block, prior.mean
+
+
+def restart_share(layout: Layout) -> Part:
+    """A few visits can hardly tell the model's error from the scan's, so the prior takes a side.
+
+    A sheer edge leaves no doubt where it lies, so such a scan is believed unless the data object.
+    With any other, the share vanishes unless they call for it.
+    """
+    basis = sparse.csr_array(np.ones((layout.space.size, 1)))
+    mean, std = (1.3, 0.1) if layout.step.sheer else (NO_RESTART, 0.4)
+    prior = Prior(np.array([mean]), np.array([[std]]))
+    first = mean if layout.step.sheer else 0.5
+    return Block("restart", basis, prior, 0.7, Link(0, 1, 0.03)), np.array([first])
+
+
+def _level(layout: Layout, values: np.ndarray) -> float:
+    return layout.space.mean(values * layout.tumour) / layout.space.mean(layout.tumour)
+
+
+def _block(
+    layout: Layout, name: str, centre: float, doubt: float, size: float, link: Link, unit: float = 0
+) -> Block:
+    """Constants or a field, whose latent's level is `centre` to within `doubt`.
+
+    With a `unit` the latent is a logarithm, and tissues differ by about a factor of e.
+    """
+    unknown = layout.problem.unknowns[name]
+    if unknown.kind != "field":
+        pieces = layout.problem.pieces(name)
+        basis = sparse.csr_array(np.array(list(pieces.values())).T)
+        factor = 4 * doubt * np.eye(len(pieces))
+        if unit:
+            factor = np.column_stack([np.full(len(pieces), doubt), unit * np.eye(len(pieces))])
+        prior = Prior(np.full(len(pieces), centre), factor)
+        return Block(name, basis, prior, size, link, labels=tuple(pieces), log_unit=unit)
+    lattice = layout.lattice(name, bool(unit))
+    basis = lattice.basis(layout.space.points)
+    trend = Prior(np.full(basis.shape[1], centre), np.full((basis.shape[1], 1), doubt))
+    prior = field_prior(lattice, unknown, trend, size, bool(unit))
+    return Block(name, basis, prior, size, link, lattice, least_level=unit, log_unit=unit)
+
+
+def _linear(layout: Layout, name: str, guess: np.ndarray) -> Part:
+    problem, level = layout.problem, _level(layout, guess)
+    scale, bounds = problem.scales[name], problem.unknowns[name].bounds
+    # A negative ξ would let a growing tumour blow up.
+    positive = bounds is NO_BOUNDS and name == "xi" and problem.model.reaction == "growth"
+    low, high = (0, np.inf) if positive else bounds
+    size = max(abs(level), 0.02 * scale)
+    link = Link(low, high, min(0.03 * size, (high - low) / 20))
+    block = _block(layout, name, float(link.inverse(level)), 2 * max(size, scale), size, link)
+    latent = link.inverse(nearest_coefficients(layout.space, block.basis, guess))
+    return replace(block, least_level=0.02 * scale, size=max(size, scale)), latent
+
+
+def _logarithm(
+    layout: Layout, name: str, guess: np.ndarray, unit: float, doubt: float, link: Link = _UNBOUNDED
+) -> Part:
+    """The logarithm is in units of the field's own level, so that its prior's settings are too."""
+    level = _level(layout, guess)
+    centre = float(link.inverse(unit * np.log(level)))
+    block = _block(layout, name, centre, unit * doubt, unit, link, unit)
+    logs = unit * np.log(np.maximum(guess, 1e-3 * level))
+    return block, link.inverse(nearest_coefficients(layout.space, block.basis, logs))
+
+
+def seed(layout: Layout, guess: np.ndarray) -> Part:
+    """A density whose logarithm varies about that of a Gaussian, of any height, place and shape.
+
+    The tumour's future lies in a tail far below the noise, which only such a prior can supply.
+    """
+    space, lattice = layout.space, layout.lattice("rho0", True)
+    guess = space.smooth(guess)
+    peak = unit = largest(space.comm, guess)
+    dense = guess > 0.3 * peak
+    weights = space.mass_share * dense / (space.mean(dense) * space.volume)
+    centre = summed(space.comm, weights @ space.points)
+    offsets = space.points - centre
+    covariance = summed(space.comm, offsets.T * weights @ offsets)
+    covariance += layout.fronts.spacing**2 * np.eye(space.dim)
+    places = np.linalg.solve(np.linalg.cholesky(1.5 * covariance), (lattice.nodes - centre).T)
+    bends = [0.25 * a * b for a, b in combinations_with_replacement(places, 2)]
+    shapes = np.column_stack([np.ones(places.shape[1]), *places, *bends])
+    logs = -0.5 * np.sum(places**2, axis=0)
+    if lattice.partial:
+        logs, shapes = np.append(logs, -_NO_CELLS), np.pad(shapes, ((0, 1), (0, 0)))
+    trend = Prior(unit * (np.log(peak) + logs), unit * shapes)
+
+    size, basis = _SEED_VARIATION * unit, lattice.basis(space.points)
+    prior = field_prior(lattice, layout.problem.unknowns["rho0"], trend, size, True)
+    block = Block("rho0", basis, prior, size, lattice=lattice, least_level=size, log_unit=unit)
+    return block, trend.mean
