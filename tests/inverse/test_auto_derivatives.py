@@ -55,8 +55,8 @@ def invading():
 
 
 def quadratic(fit):
-    misfit = fit.misfit()
-    return fit.model(misfit, misfit.gradient(fit.state.latent))
+    misfit = fit.misfit
+    return fit.model(misfit.gradient(fit.state.latent))
 
 
 def order(function, h):
@@ -83,7 +83,7 @@ def bounded():
 @pytest.mark.parametrize("make", [bounded, invading])
 def test_objective_in_whitened_variables(make):
     fit = make()
-    misfit, state, model = fit.misfit(), fit.state, quadratic(fit)
+    misfit, state, model = fit.misfit, fit.state, quadratic(fit)
     # The first guess is rough, and so far out in the prior that rounding would hide the remainder.
     latent = optimum(fit.priors, state.theta, model.damped(1e4 * fit.blocks.metric), state.latent)
     whitened = Whitened(fit.priors, state.theta, model, latent[0].latent_of(latent[1]), fit.comm)
@@ -179,10 +179,10 @@ def test_the_hessian_of_a_front_is_exact():
 
 def test_a_marquardt_step_that_fails_or_misleads_is_shortened(monkeypatch):
     fit = prepared({})
-    misfit, state = fit.misfit(), fit.state
+    misfit, state = fit.misfit, fit.state
     state.latent[fit.blocks.parts["mu"]] *= 1.3
     here = misfit.gradient(state.latent)
-    arguments = (misfit, here, fit.priors, state.theta, fit.model(misfit, here), state.latent, 0.0)
+    arguments = (misfit, here, fit.priors, state.theta, fit.model(here), state.latent, 0.0)
     whole, value, trials = marquardt.marquardt_step(*arguments)[0], Objective.value, []
 
     def treacherous(self, latent):

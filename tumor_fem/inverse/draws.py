@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from tumor_fem.inverse.auto.lattice import Lattice
-from tumor_fem.model.fields import tissue_shares
+from tumor_fem.model.fields import tissue_shares, with_borders
 from tumor_fem.space import Space
 
 
@@ -39,6 +39,8 @@ class Draws:
                 basis = np.ones((space.size, 1))
             else:
                 basis = np.array(list(tissue_shares(space, tissues, name).values())).T
+                if moves.shape[1] > basis.shape[1]:
+                    basis = with_borders(space, basis)[0]
             self._parts[name], self.count = (basis, moves), len(moves)
 
     def __getitem__(self, index: int) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from tumor_fem.errors import InputError
 from tumor_fem.model.formula import Formula
 from tumor_fem.model.nodal import compile_nodal
-from tumor_fem.parallel import largest
+from tumor_fem.parallel import largest, summed
 from tumor_fem.space import Space
 
 type FieldLike = float | str | fem.Function | Mapping[int, float] | Callable[..., np.ndarray]
@@ -53,6 +53,19 @@ def tissue_shares(space: Space, tissues: MeshTags | None, name: str) -> dict[int
     tags = cell_tags(space, tissues)
     present = np.unique(np.concatenate(space.comm.allgather(np.unique(tags))))
     return {int(tag): space.cell_to_vertex(tags == tag) for tag in present}
+
+
+def with_borders(space: Space, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split vertices' shares of tissues into shares of tissues and of the borders between them.
+
+    The second array gives each part the mean of its tissues' values, which changes no vertex's.
+    Collective.
+    """
+    touching = summed(space.comm, shares.T @ shares) > 0
+    first, second = np.nonzero(np.triu(touching, 1))
+    own = np.eye(len(touching))
+    parts = np.hstack([shares**2, 2 * shares[:, first] * shares[:, second]])
+    return parts, np.vstack([own, (own[first] + own[second]) / 2])
 
 
 def vertex_values(

@@ -1,42 +1,55 @@
-"""A sparse system with hundreds of right-hand sides. Serial."""
+"""A sparse system with hundreds of right-hand sides. Serial.
+
+Ordered by Cuthill and McKee's rule, the matrix is block tridiagonal, so elimination is a chain of
+dense products. That is about twice as fast as MUMPS in 2D, and about as fast in 3D.
+"""
 
 import numpy as np
-from petsc4py import PETSc
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tumor_fem.errors import SolveError
 
-# Up to this size, a dense solve takes less time than setting up a sparse one.
-_DENSE = 300
+# Smaller blocks than this cost more in calls than they save in arithmetic.
+_LEAST_BLOCK = 48
 
 
-def solve_many(matrix: sparse.sparray, rhs: np.ndarray) -> np.ndarray:
-    if len(rhs) <= _DENSE:
-        found = np.linalg.solve(matrix.toarray(), rhs)
-    else:
-        found = _sparse_solve(matrix, rhs)
-    if not np.isfinite(found).all():
-        raise SolveError("the linearised model is singular; set a shorter time_step")
-    # Products of smaller entries would be denormal, which is slow.
-    found[np.abs(found) < 1e-100] = 0
-    return found
+class Factored:
+    """Solves with a matrix that needs no pivoting between blocks, such as mass plus diffusion."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        coupled = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(matrix.shape[0]))
+        order = reverse_cuthill_mckee(coupled, symmetric_mode=True)[::-1]
+        ordered = sparse.csr_array(matrix)[order][:, order]
+        # For each block: its rows, its inverse, its coupling to the last, and the last's to it.
+        self._links: list[tuple[np.ndarray, np.ndarray, sparse.csr_array, sparse.csr_array]] = []
+        last, inverse = slice(0, 0), np.empty((0, 0))
+        for part in _blocks(coupled[order][:, order]):
+            left, above = ordered[part, last], ordered[last, part]
+            last, inverse = part, linalg.inv(ordered[part, part] - left @ inverse @ above)
+            self._links.append((order[part], inverse, left, above))
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        found, last = np.empty(rhs.shape), np.empty((0, rhs.shape[1]))
+        for rows, inverse, left, _ in self._links:
+            found[rows] = rest = rhs[rows] - left @ last
+            last = inverse @ rest
+        pull = np.zeros_like(last)
+        for rows, inverse, _, above in reversed(self._links):
+            last = inverse @ (found[rows] - pull)
+            if not np.isfinite(last).all():
+                raise SolveError("the linearised model is singular; set a shorter time_step")
+            # Products of smaller entries would be denormal, which is slow.
+            last[np.abs(last) < 1e-100] = 0
+            found[rows], pull = last, above @ last
+        return found
 
 
-def _sparse_solve(matrix: sparse.sparray, rhs: np.ndarray) -> np.ndarray:
-    """NaN if it fails. MUMPS, where PETSc has it, is two to four times as fast as SuperLU."""
-    rows, comm = sparse.csr_array(matrix), PETSc.COMM_SELF
-    rows.sort_indices()
-    indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
-    operator = PETSc.Mat().createAIJ(rows.shape, csr=(*indices, rows.data), comm=comm)
-    ksp = PETSc.KSP().create(comm)
-    ksp.setOperators(operator)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc")
-    rhs, found = np.asfortranarray(rhs), np.zeros(rhs.shape, order="F")
-    sides = [PETSc.Mat().createDense(rhs.shape, array=part, comm=comm) for part in (rhs, found)]
-    ksp.matSolve(*sides)
-    solved = ksp.getConvergedReason() > 0
-    for item in (ksp, operator, *sides):
-        item.destroy()
-    return found if solved else np.nan * found
+def _blocks(coupled: sparse.csr_array) -> list[slice]:
+    """Runs of rows, each of which is coupled to none beyond the next."""
+    reach = np.maximum.accumulate(np.maximum.reduceat(coupled.indices, coupled.indptr[:-1])) + 1
+    parts, end = [], 0
+    while end < len(reach):
+        begin, end = end, min(max(reach[end - 1] if end else 0, end + _LEAST_BLOCK), len(reach))
+        parts.append(slice(int(begin), int(end)))
+    return parts

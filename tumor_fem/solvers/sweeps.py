@@ -78,6 +78,12 @@ class Sweeper:
         #: By time, the least and the greatest local state that a restart moves towards.
         self.restarts: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self._share: np.ndarray | None = None
+        #: If True, the last trajectory is kept within the memory budget, and not solved for again.
+        self.remembers = False
+        self._last: tuple[np.ndarray, list[Step]] = (np.empty(0), [])
+        # How many vectors fit. Every rank must follow one schedule, so the fullest one sets it.
+        fullest = largest(self.space.comm, self.space.size)
+        self._room = int(self.solver.memory_mb * 2**20 / (8 * fullest))
 
     def set_coefficients(self, fields: Fields) -> None:
         given = {"diffusion": self.equation.known_diffusion, **fields}
@@ -97,6 +103,22 @@ class Sweeper:
 
     def advance(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
         """Step from `state` at the first time through the others, with the present coefficients."""
+        if not self.remembers or 2 * len(times) > self._room:
+            self._last = (np.empty(0), [])
+            yield from self._solve(state, times)
+            return
+        rates = (function.x.array for function in self.equation.coefficients.values())
+        inputs = np.concatenate([times, state, *rates, [] if self._share is None else self._share])
+        if not total(self.space.comm, not np.array_equal(inputs, self._last[0])):
+            yield from self._last[1]
+            return
+        self._last, steps = (np.empty(0), []), []
+        for step in self._solve(state, times):
+            steps.append(step)
+            yield step
+        self._last = (inputs, steps)
+
+    def _solve(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
         # Newton's method starts from the rate of change, extrapolated in time.
         slope = bend = np.zeros_like(state)
         for begin, end in zip(times[:-1], times[1:], strict=True):
@@ -191,9 +213,7 @@ class Sweeper:
                 additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
             return solved
 
-        # Every rank must follow the same schedule, so the fullest one sets it.
-        room = int(self.solver.memory_mb * 2**20 / (8 * largest(space.comm, space.size)))
-        for node, step in reversed_steps(advance, start, len(times) - 1, room):
+        for node, step in reversed_steps(advance, start, len(times) - 1, self._room):
             first, second = step.stages()
             multiplier = transposed(second, pull(node, step.state), multiplier)
             on_base = space.mass * multiplier[: space.owned]

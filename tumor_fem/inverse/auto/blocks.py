@@ -20,7 +20,7 @@ class Block:
     Attributes:
         basis: local vertices by coefficients.
         size: a change in the coefficients beyond which no linear model of the data holds.
-        labels: the coefficients' names, if they are constants.
+        labels: the names of the coefficients that are constants, which come first.
         least_level: the size below which the prior does not take the field's level seriously.
         log_unit: if not 0, the coefficients are logarithms, in units of this.
         times_mu: True for a ξ that is given as ξ/μ, so that the capacity need not vary with μ.

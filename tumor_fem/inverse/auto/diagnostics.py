@@ -28,7 +28,7 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
     layout, warnings = fit.layout, result.summary["warnings"]
     shares = result.summary["identifiability"] = {}
     warnings += residual_warnings(fit) + _sign_warnings(result, layout)
-    result.summary["noise_inflation"] = float(np.sqrt(fit.misfit().dispersion))
+    result.summary["noise_inflation"] = float(np.sqrt(fit.misfit.dispersion))
     result.summary["notes"] += error_notes(fit.errors())
     uniform = result.summary["uniform"] = _uniform(fit, posteriors)
     for name, (mean, low, high) in uniform.items():
@@ -118,8 +118,8 @@ def _informed(posterior: Posterior, name: str) -> np.ndarray | None:
 def _confounding(fit: Fit) -> np.ndarray | None:
     """The squared correlation between the effects of a local change of μ and of ξ.
 
-    It owes nothing to the priors of μ and ξ, nor to the overall level of noise. None unless the
-    two are of one kind.
+    Where ξ is fitted as ξ/μ, the two changes are of μ and of the capacity. It owes nothing to
+    their priors, nor to the overall level of noise. None unless the two are of one kind.
     """
     blocks = fit.blocks
     mu, xi = blocks.blocks["mu"], blocks.blocks["xi"]
@@ -144,9 +144,6 @@ def _confounding(fit: Fit) -> np.ndarray | None:
 
         in_mu, in_xi = np.zeros((2, blocks.size, probes(mu).shape[1]))
         in_mu[blocks.parts["mu"]], in_xi[blocks.parts["xi"]] = probes(mu), probes(xi)
-        if xi.times_mu:
-            # To change μ alone, ξ/μ must make up for it.
-            in_mu -= in_xi * xi.log_unit / mu.log_unit
 
         def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return np.sum(a * (hessian @ b), axis=0)

@@ -6,9 +6,10 @@ import numpy as np
 
 from tumor_fem.inverse.auto.gaussian import Gaussian, Quadratic
 from tumor_fem.inverse.auto.hierarchy import Hierarchy, Term
+from tumor_fem.inverse.auto.priors import Belief
 
 # θ has settled once a step would gain less than this in log marginal likelihood.
-_SETTLED = 0.05
+_SETTLED = 0.25
 _MOST_STEPS, _LONGEST_STEP = 10, 1.0
 # A shrinking error has vanished once the data decide fewer of its directions than this.
 _VANISHED = 0.3
@@ -32,6 +33,10 @@ class Slopes:
     traces: np.ndarray
     information: np.ndarray
     moves: np.ndarray
+
+    def precision(self, belief: Belief, entries: np.ndarray) -> np.ndarray:
+        """That of the marked entries of θ, given the data."""
+        return (self.information + np.diag(belief.spread**-2))[np.ix_(entries, entries)]
 
 
 def slopes(posterior: Gaussian, theta: np.ndarray) -> Slopes:
@@ -84,24 +89,26 @@ def choose_settings(
 
     An error that vanishes gets a size of 0, which is −∞ in θ, and stays there. Unless the fit
     and the model's optimum are both `near`, θ stays, but for errors that are `growing`: the white
-    noise is then still too large, and the model's own error could pass for signal.
+    noise is then still too large, and the model's own error could pass for signal. The gain is
+    then infinite, so that no fit ends there.
     """
+    if not (near or growing):
+        return theta, np.inf
     belief, gained = priors.belief, 0.0
     longest, last = np.full(len(theta), _LONGEST_STEP), np.zeros(len(theta))
     for count in range(_MOST_STEPS if np.isnan(belief.given).any() else 0):
         posterior = Gaussian(priors, priors.factor(theta, latent), model, latent)
-        near = near and (count > 0 or posterior.distance() < _NEAR)
+        latent = posterior.latent_of(posterior.best()[0])
+        near = near and (count > 0 or posterior.distance(latent) < _NEAR)
         if not (near or growing):
             return theta, np.inf
         found, free = slopes(posterior, theta), np.isnan(belief.given) & np.isfinite(theta)
-        latent = posterior.latent_of(posterior.best()[0])
         gradient = found.gradient + belief.slope(np.where(free, theta, belief.centre))
         gone = near & free & (belief.pull > 0) & (gradient > 0) & (found.traces < _VANISHED)
         free &= near | (growing & priors.error_sizes & (gradient < 0))
         free &= ~gone & np.where(gradient > 0, theta > belief.low, theta < belief.high)
         step = np.zeros(len(theta))
-        precision = (found.information + np.diag(belief.spread**-2))[np.ix_(free, free)]
-        step[free] = -np.linalg.lstsq(precision, gradient[free])[0]
+        step[free] = -np.linalg.lstsq(found.precision(belief, free), gradient[free])[0]
         # A setting that turns back has overshot, so its steps are shortened.
         longest = np.where(
             step * last < 0, 0.5 * np.abs(last), np.minimum(1.5 * longest, _LONGEST_STEP)
@@ -112,7 +119,7 @@ def choose_settings(
         gained += gain
         if gain < _SETTLED:
             break
-    return theta, gained
+    return theta, gained if near else np.inf
 
 
 def spread(posterior: Gaussian, theta: np.ndarray) -> np.ndarray:
@@ -123,7 +130,6 @@ def spread(posterior: Gaussian, theta: np.ndarray) -> np.ndarray:
     if not chosen.any():
         return given
     found = slopes(posterior, theta)
-    precision = (found.information + np.diag(belief.spread**-2))[np.ix_(chosen, chosen)]
-    sizes, vectors = np.linalg.eigh(precision)
+    sizes, vectors = np.linalg.eigh(found.precision(belief, chosen))
     sizes = np.maximum(sizes, belief.spread.max() ** -2)
     return np.hstack([given, found.moves[: len(given), chosen] @ vectors / np.sqrt(sizes)])

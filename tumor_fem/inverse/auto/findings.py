@@ -30,14 +30,15 @@ def error_notes(errors: ScanErrors) -> list[str]:
 def residual_warnings(fit: Fit) -> list[str]:
     """Name the source whose residuals in the tumour exceed its noise most, if any does.
 
-    What the healthy tissue shows too is noise, however smooth. Collective.
+    What the healthy tissue shows too is noise, however smooth. Where an outline hides that tissue,
+    the smooth error that the fit found stands in for it. Collective.
     """
     weighting, layout, latent = fit.weighting, fit.layout, fit.state.latent
     shifted = np.zeros_like(latent)
     if "shift" in fit.priors.terms:
         for part, _ in fit.priors.places(fit.priors.terms["shift"]):
             shifted[part] = latent[part]
-    seen = fit.misfit().likelihood(shifted, fit.seen)
+    seen = fit.misfit.likelihood(shifted, fit.seen)
     sums = np.zeros((len(weighting.observations), 4))
     for row, scan in zip(sums, weighting.observations, strict=True):
         if scan.threshold is None:
@@ -50,6 +51,8 @@ def residual_warnings(fit: Fit) -> list[str]:
             )
     rows, squares, healthy_rows, healthy = summed(fit.comm, sums).T
     noise = np.maximum(weighting.noise**2, healthy / np.maximum(healthy_rows, rows + 1))
+    if layout.errors.hidden_below:
+        noise += (fit.errors().smooth or 0) ** 2
     expected = rows * (noise + weighting.floor_variance) + 9 * fit.linear.mesh_error
     names, worst = np.array([o.name for o in weighting.observations]), (0.0, "")
     for name in dict.fromkeys(names[rows > 0]):

@@ -11,6 +11,7 @@ from tumor_fem.inverse.auto.blocks import Blocks
 from tumor_fem.inverse.auto.gaussian import Gaussian, Quadratic
 from tumor_fem.inverse.auto.hierarchy import Hierarchy
 from tumor_fem.inverse.auto.layout import Layout
+from tumor_fem.inverse.auto.likelihood import Seen
 from tumor_fem.inverse.auto.linearisation import Linearisation
 from tumor_fem.inverse.auto.objective import Evaluation, Objective
 from tumor_fem.inverse.auto.representation import NO_RESTART, Part
@@ -46,7 +47,13 @@ class State:
 
 
 class Fit:
-    """Fits blocks to observations from `start` on, with the other fields fixed."""
+    """Fits blocks to observations from `start` on, with the other fields fixed.
+
+    Attributes:
+        priors, linear: as set up about the state's anchor.
+        seen, misfit: the solution at the present latent, and the misfit with the white noise
+            that its residuals call for.
+    """
 
     def __init__(
         self,
@@ -69,10 +76,10 @@ class Fit:
         self._bare = Objective(layout, self.blocks, fixed, self.visits.times)
         own = np.zeros(self.visits.size * len(self.visits.times))
         latent = np.concatenate([*(latent for _, latent in parts), own])
-        priors = self._priors(latent)
-        theta = priors.belief.start()
+        self.priors = self._priors(latent)
+        theta = self.priors.belief.start()
         for name, earlier in (thetas or {}).items():
-            theta[priors.terms[name].settings] = earlier
+            theta[self.priors.terms[name].settings] = earlier
         self.state = State(latent, theta, latent, theta)
 
     def _restart(self, latent: np.ndarray) -> float:
@@ -83,10 +90,6 @@ class Fit:
     def _priors(self, latent: np.ndarray) -> Hierarchy:
         scales = self.visits.scales(self._restart(latent))
         return Hierarchy(self.blocks, self.visits.priors, scales, latent)
-
-    @property
-    def priors(self) -> Hierarchy:
-        return self._priors(self.state.anchor_latent)
 
     def fields(self) -> dict[str, np.ndarray]:
         return self._bare.fields(self.state.latent)
@@ -113,6 +116,7 @@ class Fit:
     def prepare(self) -> None:
         """Set the misfit up about the anchor, and evaluate it at the present latent."""
         state = self.state
+        self.priors = self._priors(state.anchor_latent)
         self.linear = Linearisation(
             self._bare,
             self.weighting,
@@ -121,9 +125,12 @@ class Fit:
             self._errors(state.anchor_latent, state.anchor_theta),
             state.anchor_freedom,
         )
-        self.seen = self.linear.seen
-        if not np.array_equal(state.latent, state.anchor_latent):
-            self.seen = self.linear.objective.value(state.latent).seen
+        self.observe(self.linear.objective.value(state.latent).seen)
+
+    def observe(self, seen: Seen) -> None:
+        """Take in the solution at the present latent."""
+        state, self.seen = self.state, seen
+        self.misfit = self.linear.reweighted(state.latent, seen, self.errors(), state.freedom)
 
     def linearise_here(self) -> None:
         state = self.state
@@ -142,7 +149,7 @@ class Fit:
         return True
 
     def linearisation_holds(self) -> bool:
-        return self.linear.holds_at(self.state.latent, self.misfit(), self.seen, self.errors())
+        return self.linear.holds_at(self.state.latent, self.misfit, self.seen, self.errors())
 
     def stand_at(self, other: "Fit") -> None:
         """Stay at the starting point, with the errors that another fit found at its visits."""
@@ -156,24 +163,29 @@ class Fit:
         state.freedom = other.state.freedom
         self.linearise_here()
 
-    def misfit(self) -> Objective:
-        """The misfit, with the white noise that the present residuals call for."""
+    def errors_penalty(self) -> float:
+        """The priors' penalty on the visits' errors."""
         state = self.state
-        return self.linear.reweighted(state.latent, self.seen, self.errors(), state.freedom)
 
-    def gradient(self, misfit: Objective, latent: np.ndarray) -> Evaluation:
+        def penalty() -> float:
+            factor = self.priors.factor(state.theta, state.latent)
+            return 0.5 * float(np.sum(factor.solve_own(state.latent) ** 2))
+
+        return from_root(self.comm, penalty)
+
+    def gradient(self, latent: np.ndarray) -> Evaluation:
         self.stage.evaluations += 1
-        return misfit.gradient(latent)
+        return self.misfit.gradient(latent)
 
-    def model(self, misfit: Objective, here: Evaluation) -> Quadratic:
+    def model(self, here: Evaluation) -> Quadratic:
         """The misfit to second order about the present latent; for rank 0."""
         centre = self.priors.link(self.state.latent)[0]
-        return Quadratic(centre, here.gradient, self.linear.hessian(misfit))
+        return Quadratic(centre, here.gradient, self.linear.hessian(self.misfit))
 
     @cached_property
     def _posterior(self) -> Gaussian | None:
-        state, priors, misfit = self.state, self.priors, self.misfit()
-        model = self.model(misfit, misfit.gradient(state.latent))
+        state, priors = self.state, self.priors
+        model = self.model(self.misfit.gradient(state.latent))
         factor = partial(priors.factor, state.theta, state.latent)
         return only_root(self.comm, lambda: Gaussian(priors, factor(), model, state.latent))
 

@@ -94,14 +94,11 @@ class Gaussian:
         found = optimize.minimize(function, 0 * start, jac=True, method="L-BFGS-B", options=options)
         return start + self.root.backward(found.x), float(np.linalg.norm(found.jac))
 
-    def distance(self) -> float:
-        """From the latent to the optimum, in standard deviations for each decided direction."""
-        step = self.latent_of(self.best()[0]) - self.latent
-        return float(np.sqrt(max(step @ (self.hessian @ step), 0) / max(self.root.freedom(), 1)))
-
-    def errors_penalty(self) -> float:
-        """The priors' penalty on the visits' errors, where the latent is the model's optimum."""
-        return 0.5 * float(np.sum(self.newton()[self.factor.shared.shape[1] :] ** 2))
+    def distance(self, other: np.ndarray) -> float:
+        """From the latent to another, in standard deviations for each decided direction."""
+        step = self.priors.link(other)[0] - self.priors.link(self.latent)[0]
+        square = max(step @ (self.model.hessian @ step), 0)
+        return float(np.sqrt(square / max(self.root.freedom(), 1)))
 
     def surprise(self) -> float:
         """Minus the log marginal likelihood, but for a constant."""

@@ -70,8 +70,12 @@ class Factor:
         return np.concatenate([self.shared.pull(vector), *own])
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.shared.solve(vector), self.solve_own(vector)])
+
+    def solve_own(self, vector: np.ndarray) -> np.ndarray:
+        """The part of `solve` that belongs to the visits."""
         own = (self.own.solve(part) / scale for scale, part in self._visits(vector, 0))
-        return np.concatenate([self.shared.solve(vector), *own])
+        return np.concatenate([vector[:0], *own])
 
     def whiten(self, hessian: Arrow) -> Arrow:
         """Lᵀ H L."""

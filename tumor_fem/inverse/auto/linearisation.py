@@ -49,7 +49,8 @@ class Linearisation:
 
     def hessian(self, objective: Objective) -> Arrow:
         """That of a reweighted misfit, on rank 0."""
-        return self._hessian * (self.objective.dispersion / objective.dispersion)
+        factor = self.objective.dispersion / objective.dispersion
+        return self._hessian if factor == 1 else self._hessian * factor
 
     def holds_at(
         self, latent: np.ndarray, objective: Objective, seen: Seen, errors: ScanErrors

@@ -12,7 +12,7 @@ from tumor_fem.inverse.auto.likelihood import Seen
 from tumor_fem.inverse.auto.objective import Evaluation, Objective
 from tumor_fem.parallel import from_root
 
-_PLAIN_TRIALS, MOST_TRIALS = 10, 20
+MOST_TRIALS = 20
 # A step of one standard deviation in all is short, however few directions the data decide.
 _FEW = 20
 
@@ -52,12 +52,10 @@ def marquardt_step(
     """
     comm, failure = misfit.layout.space.comm, "its model of the data does not hold"
     for count in range(trials):
-        # Damping does not reach the visits' errors, so repeated refusals scale all the curvature.
-        scale = 2.0 ** max(count - _PLAIN_TRIALS, 0)
-        propose = partial(_propose, priors, theta, model, latent, damping, scale)
+        propose = partial(_propose, priors, theta, model, latent, damping)
         step, foreseen, gain, length = from_root(comm, propose)
         error = np.inf
-        if length <= 1 or scale > 1:
+        if length <= 1:
             try:
                 trial = misfit.value(step.latent)
                 error = trial.value - here.value - foreseen
@@ -78,17 +76,15 @@ def _propose(
     model: Quadratic,
     latent: np.ndarray,
     damping: float,
-    scale: float,
 ) -> tuple[Step, float, float, float]:
     """The damped model's optimum, its change in the misfit, its gain and its squared length."""
     metric = priors.blocks.metric
-    scaled = model if scale == 1 else replace(model, hessian=model.hessian * scale)
-    posterior, z = optimum(priors, theta, scaled.damped(damping * metric), latent)
+    posterior, z = optimum(priors, theta, model.damped(damping * metric), latent)
     end = posterior.latent_of(z)
     coefficients = priors.link(end)[0]
     shift = coefficients - model.centre
     length = float(metric @ shift[: len(metric)] ** 2)
-    gain = max(float(shift @ (model.hessian @ shift)), 0) * (scale - 0.5) + damping * length
+    gain = 0.5 * max(float(shift @ (model.hessian @ shift)), 0) + damping * length
     freedom = posterior.root.freedom()
     distance = float(np.sqrt(2 * gain / (freedom + _FEW)))
     step = Step(end, damping, freedom, distance)

@@ -17,7 +17,7 @@ from tumor_fem.inverse.auto.arrow import Arrow
 from tumor_fem.inverse.sampling import Sampler
 from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.parallel import largest, only_root
-from tumor_fem.solvers.direct import solve_many
+from tumor_fem.solvers.direct import Factored
 from tumor_fem.solvers.pattern import Derivative
 from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Restart, Sweeper
 
@@ -75,7 +75,7 @@ class ReducedModel:
     def at_start(self, tangents: Tangents) -> np.ndarray:
         """The sensitivity matrix Y of `sensitivities` at the first time."""
         moments = self._moments(1.0, _of_start(tangents))
-        found = only_root(self._space.comm, lambda: solve_many(self._mass, moments.toarray()))
+        found = only_root(self._space.comm, lambda: Factored(self._mass).solve(moments.toarray()))
         return np.empty((0, 0)) if found is None else found
 
     def sensitivities(
@@ -141,7 +141,7 @@ class ReducedModel:
         share = self._moments(restart.gap, tangents["restart"]) if "restart" in tangents else 0
 
         def move() -> None:
-            carried[:] = solve_many(self._mass, kept @ carried + share)
+            carried[:] = Factored(self._mass).solve(kept @ carried + share)
 
         only_root(self._space.comm, move)
 
@@ -152,11 +152,13 @@ class ReducedModel:
         bases = {"rho": self._states, **tangents}
         projected = [[self._project(d, bases[name]) for name, d in s.items()] for s in stages]
 
-        def stage(number: int, base: np.ndarray) -> np.ndarray:
-            jacobian, *sources = projected[number]
-            return solve_many(self._mass + jacobian, self._mass @ base - sum(sources))
-
         def cross() -> None:
+            systems = [(Factored(self._mass + slope), sum(rest)) for slope, *rest in projected]
+
+            def stage(number: int, base: np.ndarray) -> np.ndarray:
+                matrix, source = systems[number]
+                return matrix.solve(self._mass @ base - source)
+
             for _ in range(count):
                 carried[:] = stage(-1, carried + REACH * (stage(0, carried) - carried))
 

@@ -15,6 +15,7 @@ from tumor_fem.inverse.auto.layout import Layout
 from tumor_fem.inverse.auto.links import Link
 from tumor_fem.inverse.auto.priors import Prior, field_prior, rough_prior
 from tumor_fem.inverse.unknowns import NO_BOUNDS
+from tumor_fem.model.fields import with_borders
 from tumor_fem.parallel import largest, summed
 
 Part = tuple[Block, np.ndarray]
@@ -118,11 +119,14 @@ def _block(
     unknown = layout.problem.unknowns[name]
     if unknown.kind != "field":
         pieces = layout.problem.pieces(name)
-        basis = sparse.csr_array(np.array(list(pieces.values())).T)
-        factor = 4 * doubt * np.eye(len(pieces))
+        shares, factor = np.array(list(pieces.values())).T, 4 * doubt * np.eye(len(pieces))
         if unit:
             factor = np.column_stack([np.full(len(pieces), doubt), unit * np.eye(len(pieces))])
-        prior = Prior(np.full(len(pieces), centre), factor)
+        if name == "diffusion":
+            # A mesh smears the jump between two tissues, so the flux across it is unknown too.
+            shares, means = with_borders(layout.space, shares)
+            factor = np.hstack([means @ factor, unit * np.eye(len(means))[:, len(pieces) :]])
+        basis, prior = sparse.csr_array(shares), Prior(np.full(len(factor), centre), factor)
         return Block(name, basis, prior, size, link, labels=tuple(pieces), log_unit=unit)
     lattice = layout.lattice(name, bool(unit))
     basis = lattice.basis(layout.space.points)

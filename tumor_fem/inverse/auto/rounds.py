@@ -46,10 +46,10 @@ def run(fit: Fit, journal: Journal) -> Fit:
 
 
 def _round(fit: Fit, journal: Journal) -> None:
-    state, misfit, priors = fit.state, fit.misfit(), fit.priors
+    state, misfit, priors = fit.state, fit.misfit, fit.priors
     hessian_is_old = not np.array_equal(state.latent, state.anchor_latent)
-    here = fit.gradient(misfit, state.latent)
-    model = fit.model(misfit, here)
+    here = fit.gradient(state.latent)
+    model = fit.model(here)
 
     near = state.distance < _NEAR or not fit.visits.priors
     # Errors may grow from the start only where the Hessian is exact enough to size them.
@@ -58,7 +58,7 @@ def _round(fit: Fit, journal: Journal) -> None:
     theta, gained = from_root(fit.comm, choose)
     trials = _TRIALS_WHEN_OLD if hessian_is_old else MOST_TRIALS
     try:
-        step, fit.seen = marquardt_step(
+        step, seen = marquardt_step(
             misfit, here, priors, theta, model, state.latent, state.damping, trials
         )
     except SolveError:
@@ -68,6 +68,7 @@ def _round(fit: Fit, journal: Journal) -> None:
     state.theta = theta
     state.latent, state.damping, state.freedom = step.latent, step.damping, step.freedom
     state.distance, state.rounds = step.distance, state.rounds + 1
+    fit.observe(seen)
     journal.say(f"{fit.stage.name}: round {state.rounds}, misfit {here.value:.6g}")
 
     settled, last = near and step.distance < _SETTLED and gained < 1, state.rounds >= _MOST_ROUNDS
@@ -85,13 +86,13 @@ def _round(fit: Fit, journal: Journal) -> None:
 
 def _descend(fit: Fit, journal: Journal, finish: bool) -> None:
     """Lower the exact objective with TAO's BFGS. Each rank holds a share of the variables."""
-    state, stage, comm, misfit = fit.state, fit.stage, fit.comm, fit.misfit()
-    here = fit.gradient(misfit, state.latent)
-    model = fit.model(misfit, here)
+    state, stage, comm = fit.state, fit.stage, fit.comm
+    here = fit.gradient(state.latent)
+    model = fit.model(here)
     whitened = Whitened(fit.priors, state.theta, model, state.latent, comm, state.damping)
 
     def exact(x: np.ndarray) -> tuple[float, np.ndarray]:
-        return whitened.objective(x, fit.gradient(misfit, whitened.latent(x)) if x.any() else here)
+        return whitened.objective(x, fit.gradient(whitened.latent(x)) if x.any() else here)
 
     objective = Replayed(exact, journal, f"{stage.name} iterates", f"round {state.rounds}")
     mine = np.array_split(np.arange(whitened.size), comm.size)[comm.rank]
@@ -117,7 +118,7 @@ def _descend(fit: Fit, journal: Journal, finish: bool) -> None:
     )
     if (x := np.concatenate(comm.allgather(found))).any():
         state.latent = whitened.latent(x)
-        fit.seen = misfit.value(state.latent).seen
+        fit.observe(fit.misfit.value(state.latent).seen)
 
 
 def _start_from_version_1(fit: Fit, latent: np.ndarray, journal: Journal) -> None:

@@ -80,6 +80,8 @@ def _lay_out(problem: Problem) -> Layout:
         problem, layout = other, Layout(other)
     if layout.errors.restart != 0:
         problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
+    # A value, a gradient and a Hessian are often wanted at one point.
+    problem.sweeper.remembers = True
     return layout
 
 
@@ -147,14 +149,14 @@ def _joint(layout: Layout, journal: Journal, first: Fit, second: Fit | None) -> 
 
 def _fits_as_well(joint: Fit, first: Fit) -> bool:
     """Whether the joint fit gives up no more misfit than stage 1's free start can have gained."""
-    alike = {o: v for o, v in first.misfit().variances.items() if o in first.weighting.observations}
+    alike = {o: v for o, v in first.misfit.variances.items() if o in first.weighting.observations}
 
     def misfit(fit: Fit) -> float:
-        variances = {**fit.misfit().variances, **alike}
-        cost = replace(fit.misfit(), variances=variances).likelihood(fit.state.latent, fit.seen)
+        variances = {**fit.misfit.variances, **alike}
+        cost = replace(fit.misfit, variances=variances).likelihood(fit.state.latent, fit.seen)
         used = [o for o in variances if o.time >= first.weighting.observations[0].time]
         loss = total(fit.comm, sum(cost.loss(observation).value for observation in used))
-        return loss + fit.ask(lambda posterior: posterior.errors_penalty())
+        return loss + fit.errors_penalty()
 
     before = misfit(first)
     return misfit(joint) <= 1.01 * before + 1.5 * first.state.freedom
@@ -179,7 +181,7 @@ def _result(fit: Fit, stages: list[Stage]) -> Result:
     """The estimates, the scans' errors, and what a forecast needs in order to restart."""
     layout, problem, errors = fit.layout, fit.layout.problem, fit.errors()
     used = [o for o in problem.observations if o.time >= fit.weighting.start]
-    misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], fit.misfit().times)
+    misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], fit.misfit.times)
     # An outlined scan has the noise of the values inside its outline.
     inside = {o.time: noise for o, noise in layout.noise.items() if not (o.threshold or o.window)}
     noise = {o: layout.noise.get(o, inside.get(o.time)) for o in problem.observations}

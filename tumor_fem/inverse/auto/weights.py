@@ -105,7 +105,9 @@ class Weighting:
             shares = found / (found + others)
             capped = np.minimum(squares / (found + others), OUTLIER**2)
             ratio = total(self._comm, shares @ capped) / max(total(self._comm, shares), 1)
-            found = found * ratio / (1 - explained) + 1e-12
+            found, before = found * ratio / (1 - explained) + 1e-12, found
+            if abs(found - before) < 1e-6 * found:
+                break
         # Small residuals may lower an estimated noise, but not a given one or a mesh's error.
         if any(o.noise for o in self.observations):
             return max(found, 1.0)
