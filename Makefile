@@ -4,6 +4,8 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
+# The tests start about a hundred interpreters, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 STAMP := .venv/.installed
 

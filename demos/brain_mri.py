@@ -74,7 +74,7 @@ warp = 0
 restart = 0
 
 [solver]
-time_step = 17
+time_step = 25
 """
 
 
@@ -162,7 +162,7 @@ def main() -> None:
         (out / "truth").mkdir(parents=True)
         print("The anatomy is the ICBM152 template. The tumour is SIMULATED.")
 
-    voxel, true_edge, edge, far = (3, 4.0, 5.0, 18) if args.quick else (2, 1.7, 2.4, 9)
+    voxel, true_edge, edge, far = (3, 4.5, 6.0, 20) if args.quick else (2, 1.7, 2.4, 9)
     case = CASE.format(onset=ONSET) + (QUICK if args.quick else "")
     scans = write_scans(out, *write_anatomy(out, voxel), true_edge, case)
     sizes = ["--size", far, "--fine-size", edge, "--tumour", *scans[:-1]]

@@ -33,6 +33,14 @@ def case(simulated, tmp_path):
     return shutil.copytree(simulated, tmp_path / "case") / "case.toml"
 
 
+@pytest.fixture(scope="session")
+def finished(simulated):
+    """The folder of an undisturbed reconstruction of that case. Copy it before writing there."""
+    out = simulated.with_name("fit")
+    assert main(["reconstruct", str(simulated / "case.toml"), "--out", str(out)]) == 0
+    return out
+
+
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.path.name not in ("test_demos.py", "test_docs.py"))

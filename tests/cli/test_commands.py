@@ -97,6 +97,7 @@ def test_check_describes_the_case_and_tests_the_gradient(command, case):
 
 def test_earlier_results_are_kept_unless_asked(command, case, tmp_path):
     out = tmp_path / "out"
+    case.write_text(case.read_text() + "[solver]\ntime_step = 2\n")
     command("reconstruct", case, "--out", out, "--method", "paper")
     earlier = (out / "summary.json").read_text()
     (out / "notes.txt").write_text("mine")

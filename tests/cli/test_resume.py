@@ -54,8 +54,9 @@ def assert_same(found, expected, tolerance):
         assert ours == pytest.approx(theirs, abs=tolerance * theirs.max())
 
 
-def test_a_run_stopped_after_every_record_ends_the_same(command, case, tmp_path, monkeypatch):
-    command("reconstruct", case, "--out", tmp_path / "whole")
+def test_a_run_stopped_after_every_record_ends_the_same(
+    command, case, finished, tmp_path, monkeypatch
+):
     stops = 0
     while stops < 99:
         with monkeypatch.context() as patch:
@@ -66,7 +67,7 @@ def test_a_run_stopped_after_every_record_ends_the_same(command, case, tmp_path,
             except Killed:
                 stops += 1
     assert 10 < stops < 99
-    assert_same(tmp_path / "parts", tmp_path / "whole", 1e-6)
+    assert_same(tmp_path / "parts", finished, 1e-6)
     assert not (tmp_path / "parts/checkpoint").exists()
     assert "already finished" in command(
         "reconstruct", case, "--out", tmp_path / "parts", "--resume"
@@ -85,9 +86,8 @@ def test_the_paper_method_resumes_on_three_ranks(command, case, tmp_path, monkey
 
 
 @pytest.mark.parametrize("number, before, after", [(signal.SIGKILL, 3, 1), (signal.SIGTERM, 1, 3)])
-def test_a_real_kill_resumes_on_other_ranks(command, case, tmp_path, number, before, after):
-    command("reconstruct", case, "--out", tmp_path / "whole")
-    out = shutil.copytree(tmp_path / "whole", tmp_path / "parts")
+def test_a_real_kill_resumes_on_other_ranks(case, finished, tmp_path, number, before, after):
+    out = shutil.copytree(finished, tmp_path / "parts")
     arguments = ("-m", "tumor_fem", "reconstruct", case, "--out", out)
     with launch(*arguments, "--overwrite", ranks=before) as process:
         while not (out / "checkpoint/coefficients.npz").exists() and process.poll() is None:
@@ -96,9 +96,9 @@ def test_a_real_kill_resumes_on_other_ranks(command, case, tmp_path, number, bef
         for victim in [*psutil.Process(process.pid).children(recursive=True), process]:
             victim.send_signal(number)
         assert "PETSC ERROR" not in "".join(process.communicate(timeout=60))
-    assert contents(out) == contents(tmp_path / "whole")
+    assert contents(out) == contents(finished)
     assert "Resuming" in run(*arguments, "--resume", ranks=after)
-    assert_same(out, tmp_path / "whole", 1e-5)
+    assert_same(out, finished, 1e-5)
 
 
 def test_a_checkpoint_of_another_run_is_refused(command, case, tmp_path, monkeypatch):
@@ -121,9 +121,8 @@ def test_a_damaged_checkpoint_is_named(command, case, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("module", [checkpoints, results])
-def test_a_full_disk_loses_nothing(command, case, tmp_path, monkeypatch, module):
-    out = tmp_path / "out"
-    command("reconstruct", case, "--out", out)
+def test_a_full_disk_loses_nothing(command, case, finished, tmp_path, monkeypatch, module):
+    out = shutil.copytree(finished, tmp_path / "out")
     earlier = contents(out)
 
     def fill_up(path, *arguments):
@@ -166,9 +165,8 @@ def test_two_runs_cannot_share_a_folder(command, case, tmp_path):
         assert "another run" in command("reconstruct", case, "--out", tmp_path / "out", status=2)
 
 
-def test_a_result_records_how_it_was_made(command, case, tmp_path):
-    command("reconstruct", case, "--out", tmp_path)
-    summary = json.loads((tmp_path / "summary.json").read_text())
+def test_a_result_records_how_it_was_made(finished):
+    summary = json.loads((finished / "summary.json").read_text())
     made = summary["provenance"]
     assert summary["format_version"] == 2 and made["seed"] == 0
     assert made["settings"]["model"]["diffusion"] == 0.01 and "petsc" in made["versions"]

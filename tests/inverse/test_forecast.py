@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pytest
@@ -24,7 +25,9 @@ def result(model):
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_volume_above_a_threshold(dim):
     space = space_of(unit_mesh(dim, 8))
-    assert volume_above(space, space.points[:, 0], 0.3) == pytest.approx(0.7, abs=0.015)
+    assert volume_above(space, space.points[:, 0], 0.3) == pytest.approx(0.7)
+    corner = 0.9**dim / math.factorial(dim)
+    assert volume_above(space, 1 - space.points.sum(axis=1), 0.1) == pytest.approx(corner)
 
 
 def test_forecast_brackets_the_truth(model, result):

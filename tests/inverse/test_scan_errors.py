@@ -100,6 +100,7 @@ def test_zero_outside_an_outline_is_no_wall(model, truth):
         fit(model, rows, unknowns, hidden_below=0, **WHITE_ONLY),
     )
     assert found.summary["errors"]["hidden_below"] == pytest.approx(0.2, abs=0.02)
+    assert not any("cannot separate" in warning for warning in found.warnings)
     assert found.arrays["mu"] == pytest.approx(0.03, rel=0.25) and found.arrays["xi"].min() > 0
     assert forecast_error(model, found, truth) < 0.3 * forecast_error(model, plain, truth)
 

@@ -148,6 +148,22 @@ def test_coefficients_are_recovered_per_tissue_under_treatment(method):
     assert result.constants == pytest.approx(expected, rel=0.04)
 
 
+def test_a_barrier_between_tissues_is_not_charged_to_them():
+    mesh, tissues = two_tissues(1, 40)
+    border = "1 - 0.9 * exp(-((x - 0.5) / 0.008)^2)"
+    gamma = f"(0.0125 + 0.0075 * tanh(1000 * (x - 0.5))) * ({border})"
+    truth = {"mu": 0.5, "xi": 0.5, "rho0": "0.5 + 0.4 * tanh(8 * (x - 0.5))"}
+    data = observe(tf.Model(mesh, diffusion=gamma), truth, [0, 0.5, 1.5], 0.002, refine=2)
+    unknowns = {"mu": "constant", "xi": "constant", "diffusion": "per-tissue"}
+    errors = tf.ScanErrors(smooth=0, shift=0, warp=0)
+    model = tf.Model(mesh, diffusion=0.01, tissues=tissues, errors=errors)
+    result = tf.reconstruct(model, data, unknowns)
+    assert result.constants["diffusion[1]"] == pytest.approx(0.005, rel=0.15)
+    assert result.constants["diffusion[2]"] == pytest.approx(0.02, rel=0.15)
+    draws = np.array([draw["diffusion"].x.array.copy() for draw in result.samples(100)])
+    assert draws.std(axis=0) == pytest.approx(result.arrays["diffusion_std"], rel=0.4)
+
+
 def test_diffusivity_is_recovered_as_a_field():
     mesh, gamma = unit_mesh(1, 100), "0.004 + 0.008 * x"
     truth = {"mu": 0.5, "xi": 0.5, "rho0": "0.5 + 0.4 * cos(15 * x)"}

@@ -16,6 +16,7 @@ import tumor_fem as tf
 from tumor_fem.inverse.first_guess import window_rates
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.model.fields import with_borders
 from tumor_fem.space import space_of
 
 figures = {}
@@ -59,6 +60,9 @@ def data():
 
     problem = Problem(model, [*scans, patch(0.3), *(patch(t, window=True) for t in (0.5, 1, 2))])
     record("filled", model.mesh, problem.density_at(0.3))
+    x = problem.space.points[:, 0]
+    parts = with_borders(problem.space, np.column_stack([x < 0.2, (x >= 0.2) * x, x > 0.95]))[0]
+    record("borders", model.mesh, parts @ np.arange(parts.shape[1]))
     record("window", model.mesh, window_rates(problem)["mu"])
 
 

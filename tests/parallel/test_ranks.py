@@ -22,15 +22,14 @@ def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
         assert three[name] == pytest.approx(expected, abs=tolerance * np.abs(expected).max()), name
 
 
-def test_commands_agree_on_three_ranks(command, case, simulated, tmp_path):
+def test_commands_agree_on_three_ranks(case, simulated, finished, tmp_path):
     made, out = tmp_path / "made", tmp_path / "three"
     run("-m", "tumor_fem", "simulate", simulated.parent / "plan.toml", "--out", made, ranks=3)
     assert np.load(made / "d2.npy") == pytest.approx(np.load(case.parent / "d2.npy"), rel=1e-7)
     output = run("-m", "tumor_fem", "reconstruct", case, "--out", out, ranks=3)
     assert output.count("Results are in") == 1
-    command("reconstruct", case, "--out", tmp_path / "one")
     for name in ("mu.npy", "xi.npy", "rho0.npy"):
-        assert np.load(out / name) == pytest.approx(np.load(tmp_path / "one" / name), abs=2e-3)
+        assert np.load(out / name) == pytest.approx(np.load(finished / name), abs=2e-3)
 
 
 def test_bad_file_gives_one_message_and_every_rank_exits_2(case):

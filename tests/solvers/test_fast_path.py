@@ -5,9 +5,11 @@ import psutil
 import pytest
 import ufl
 from dolfinx import fem
+from scipy import sparse
 from support import small_misfit, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.solvers.direct import Factored
 from tumor_fem.solvers.operator import Assembled, CellwiseFlux, LinearFlux, NodalSource
 from tumor_fem.solvers.options import linear_options
 from tumor_fem.solvers.reversal import reversed_steps
@@ -118,3 +120,34 @@ def test_memory_is_flat_over_hundreds_of_gradients():
         used.append(psutil.Process().memory_info().rss)
     # Keeping one trajectory from each gradient would add 26 MB.
     assert used[-1] - used[50] < 8e6
+
+
+@pytest.mark.parametrize("memory_mb, again", [(100, False), (1e-4, True)])
+def test_a_remembered_trajectory_is_not_solved_again(memory_mb, again):
+    misfit, fields, _ = small_misfit(tf.Model(unit_mesh(1, 20), diffusion=0.1), memory_mb=memory_mb)
+    sweeper, fields = misfit.sweeper, fields | {"restart": np.full(21, 0.5)}
+    sweeper.restarts[0.1] = (np.zeros(21), np.full(21, 0.2))
+
+    def last_state(fields, times=misfit.times):
+        *_, state = sweeper.forward(fields, times)
+        return state
+
+    changes = [(fields | {name: 1.1 * fields[name]},) for name in fields]
+    changes += [(fields, 2 * misfit.times)]
+    expected = [last_state(*change) for change in changes]
+    sweeper.remembers = True
+    for change, state in zip(changes, expected, strict=True):
+        last_state(fields)
+        assert last_state(*change) == pytest.approx(state, rel=1e-10)
+        solves = sweeper.implicit.solves
+        assert last_state(*change) == pytest.approx(state, rel=1e-10)
+        assert (sweeper.implicit.solves > solves) == again
+
+
+@pytest.mark.parametrize("dim, cells", [(1, 5), (1, 300), (2, 20), (3, 7)])
+def test_block_elimination_solves_a_mesh_in_two_pieces(dim, cells):
+    pattern, random = Sweeper(tf.Model(unit_mesh(dim, cells))).pattern, np.random.default_rng(0)
+    piece = pattern.matrix(random.uniform(-1, 1, len(pattern.rows)))
+    matrix = sparse.block_diag([piece, piece.T]) + 20 * sparse.eye_array(2 * piece.shape[0])
+    rhs = random.normal(size=(matrix.shape[0], 3))
+    assert matrix @ Factored(matrix).solve(rhs) == pytest.approx(rhs)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,19 @@ _SMALL = 1e-3
 
 def volume_above(space: Space, state: np.ndarray, threshold: float) -> float:
     """The volume in which a local state exceeds the threshold. Collective."""
-    corners = state[space.cells]
-    shares = (corners.min(axis=1) > threshold).astype(float)
-    cut = (corners.max(axis=1) > threshold) & (shares == 0)
-    counts = np.array([c for c in product(range(7), repeat=space.dim + 1) if sum(c) == 6]) + 0.5
-    shares[cut] = np.mean(corners[cut] @ (counts.T / counts.sum(axis=1)) > threshold, axis=1)
-    return total(space.comm, shares @ space.cell_volumes)
+    heights = state[space.cells] - threshold
+    reached = heights.max(axis=1) > 0
+    shares = _positive_share(np.sort(heights[reached]))
+    return total(space.comm, shares @ space.cell_volumes[reached])
+
+
+def _positive_share(heights: np.ndarray) -> np.ndarray:
+    """Of each simplex, from a linear function's rising values at its corners: de Boor's rule."""
+    if heights.shape[1] == 1:
+        return 1.0 * (heights[:, 0] > 0)
+    above, below = np.maximum(heights[:, -1], 0), np.maximum(-heights[:, 0], 0)
+    both = above * _positive_share(heights[:, 1:]) + below * _positive_share(heights[:, :-1])
+    return both / np.maximum(above + below, np.finfo(float).tiny)
 
 
 def forecast(

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.auto.reduced import MOST_VISITS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import MAX_CELLS, check_memory
 from tumor_fem.parallel import together, total
@@ -13,6 +14,8 @@ _SOLVER = {1: 900, 2: 1000, 3: 450}
 # What the default method's splines add for each cell, and its dense matrices on rank 0.
 _SPLINES = {1: 400, 2: 500, 3: 700}
 _DENSE = {1: 20e6, 2: 600e6, 3: 700e6}
+# What the errors of each visit add to those matrices, at most.
+_VISIT = {1: 2e6, 2: 100e6, 3: 70e6}
 
 
 def check_mesh_size(cells: int, dim: int, comm: MPI.Comm) -> None:
@@ -45,5 +48,7 @@ def expected_memory(problem: Problem) -> float:
     data = 32 * total(space.comm, sum(len(o.values) for o in problem.observations))
     splines = max(unknown.splines or 0 for unknown in problem.unknowns.values())
     dense = _DENSE[space.dim] + 600 * splines**2
+    visits = len({snapshot.time for snapshot in problem.snapshots})
+    dense += _VISIT[space.dim] * visits * (visits <= MOST_VISITS)
     cells = space.cell_count * (_SOLVER[space.dim] + _SPLINES[space.dim])
     return _LIBRARIES * space.comm.size + cells + trajectory + data + dense
