@@ -203,6 +203,7 @@ def test_a_small_tumour_that_invades(known):
     reached = np.abs(x - 120) < 15
     assert result.arrays["mu"][reached] == pytest.approx(0.03 + 0.01 * np.sin(x[reached] / 15), 0.1)
     assert result.arrays["mu_informed"][reached].min() > 0.8 > result.arrays["mu_informed"][-1]
+    assert not result.arrays["mu_informed"][x > 175].any()
     assert errors(result, truth)[2] < 0.1
     assert not warned(result, "The prior, not the data, decides mu")
 

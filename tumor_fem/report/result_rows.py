@@ -77,7 +77,7 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
     if dim > 1 and outline:
         meaning += "; the pink line is the last fit at half its peak"
     if not all(marked.all() for marked in decided.values()):
-        look = "dotted" if dim == 1 else "dark grey"
+        look = {1: "dotted", 2: "dark grey", 3: "uncoloured"}[dim]
         meaning += f"; a field is {look} where the prior decides it and not the data"
     titles = {n: SYMBOLS[n] + (" (known)" if n in known else "") for n in names}
     estimates = [

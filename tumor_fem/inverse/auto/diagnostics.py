@@ -112,7 +112,9 @@ def _informed(posterior: Posterior, name: str) -> np.ndarray | None:
         )
     )
     left = variances(block.basis, posterior.spread[posterior.blocks.parts[name]])
-    return np.clip(1 - left / prior, 0, 1)
+    # A smooth prior carries the data far, but they say nothing of tissue that no cell has reached.
+    reached = fit.layout.tumour if fit.layout.invasive and name != "rho0" else 1
+    return np.clip(1 - left / prior, 0, 1) * reached
 
 
 def _confounding(fit: Fit) -> np.ndarray | None:
