@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 from support import TIMES, TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
@@ -73,6 +74,15 @@ def test_held_out_scan_is_unseen_and_the_baselines_are_beaten(model):
     assert other.arrays["density_0"] == pytest.approx(ahead.arrays["density_0"], rel=1e-7)
     with pytest.raises(tf.InputError, match="was fitted to the scan"):
         tf.hold_out(model, data, result=tf.reconstruct(model, data))
+
+
+def test_a_breakdown_in_the_baseline_is_a_failed_solve(model, result, monkeypatch):
+    def broken(*_, **__):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(scipy.linalg, "inv", broken)
+    with pytest.raises(tf.SolveError, match="arithmetic broke down"):
+        tf.hold_out(model, observe(model, times=[*EARLY, 1.6]), result=result, samples=0)
 
 
 def test_commands_forecast_from_a_saved_result(command, case, tmp_path):

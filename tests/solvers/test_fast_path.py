@@ -151,3 +151,5 @@ def test_block_elimination_solves_a_mesh_in_two_pieces(dim, cells):
     matrix = sparse.block_diag([piece, piece.T]) + 20 * sparse.eye_array(2 * piece.shape[0])
     rhs = random.normal(size=(matrix.shape[0], 3))
     assert matrix @ Factored(matrix).solve(rhs) == pytest.approx(rhs)
+    with pytest.raises(tf.SolveError, match="singular"):
+        Factored(matrix).solve(np.nan * rhs)

@@ -26,7 +26,8 @@ class Factored:
         last, inverse = slice(0, 0), np.empty((0, 0))
         for part in _blocks(coupled[order][:, order]):
             left, above = ordered[part, last], ordered[last, part]
-            last, inverse = part, linalg.inv(ordered[part, part] - left @ inverse @ above)
+            pivot = ordered[part, part] - left @ inverse @ above
+            last, inverse = part, linalg.inv(pivot, check_finite=False)
             self._links.append((order[part], inverse, left, above))
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from tumor_fem.errors import SolveError
+from tumor_fem.errors import SolveError, as_solve_errors
 from tumor_fem.inverse.auto import representation, sheer
 from tumor_fem.inverse.auto.diagnostics import add_diagnostics
 from tumor_fem.inverse.auto.fit import Fit
@@ -68,6 +68,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     return result
 
 
+@as_solve_errors()
 def stage_one_alone(problem: Problem, journal: Journal) -> Result:
     """The coefficients and a start from which to forecast, without ρ₀ or uncertainty."""
     fit = _stage_one(_lay_out(problem), journal)
