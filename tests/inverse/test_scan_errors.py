@@ -204,3 +204,11 @@ def test_widening_converges(dim, cells, distance):
         exact = profile(np.maximum(radius - distance, 0))
         errors.append(space.norm(Fronts(space).widen(profile(radius), distance) - exact))
     assert errors[1] < 0.75 * errors[0]
+
+
+def test_a_far_guess_of_the_diffusivity_does_not_pull_a_weak_estimate(model):
+    wound = "0.4 + 0.1 * tanh((abs(x - 60) - 20) / 4)"
+    states = tf.simulate(replace(model, diffusion=0.5), 0.01, 0.01, wound, DAYS, refine=1)
+    rows = noisy(tf.values_at(states, X), 0.06)
+    near, far = (fit(replace(model, diffusion=d), rows, **WHITE_ONLY) for d in (0.5, 0.002))
+    assert far.constants["diffusion"] == pytest.approx(near.constants["diffusion"], rel=0.04)

@@ -29,6 +29,8 @@ _LOG_DOUBT = {"mu": 1.5, "xi": 1.5, "diffusion": 2.5}
 _CAPACITY_DOUBT, _CAPACITY_VARIATION = 0.5, 0.2
 # A value that is held near its guess strays, and a rate varies, by this share as much.
 _HELD = 0.15
+# A level of which nothing is assumed strays this many times as far.
+_VAGUE = 4
 # The logarithm of a tumour's density varies this many times as much as that of a rate,
 _SEED_VARIATION = 5.0
 # and is this far below its peak where the scans show none.
@@ -49,7 +51,9 @@ def coefficients(layout: Layout, guess: Mapping[str, np.ndarray], held: bool = F
             with np.errstate(divide="ignore"):
                 low, high = np.log(unknown.bounds)
             link = Link(low, high, min(0.03, (high - low) / 20))
-            parts[name] = _logarithm(layout, name, guess[name], 1.0, _LOG_DOUBT[name], link)
+            # A front trades it against μ. Without one, the guess is no more than a place to start.
+            doubt = _LOG_DOUBT[name] * (1 if layout.hidden_tail else _VAGUE)
+            parts[name] = _logarithm(layout, name, guess[name], 1.0, doubt, link)
         elif not (invading and free and level > 0):
             parts[name] = _linear(layout, name, guess[name])
         elif name == "xi" and unknown.kind == "field" and "mu" in parts and parts["mu"][0].log_unit:
@@ -119,7 +123,7 @@ def _block(
     unknown = layout.problem.unknowns[name]
     if unknown.kind != "field":
         pieces = layout.problem.pieces(name)
-        shares, factor = np.array(list(pieces.values())).T, 4 * doubt * np.eye(len(pieces))
+        shares, factor = np.array(list(pieces.values())).T, _VAGUE * doubt * np.eye(len(pieces))
         if unit:
             factor = np.column_stack([np.full(len(pieces), doubt), unit * np.eye(len(pieces))])
         if name == "diffusion":
