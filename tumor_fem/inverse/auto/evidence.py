@@ -117,7 +117,8 @@ def choose_settings(
         last = np.where(free, np.clip(step if near else np.maximum(step, 0), *room), 0)
         theta, gain = np.where(gone, -np.inf, theta + last), abs(gradient @ last) / 2
         gained += gain
-        if gain < _SETTLED:
+        # The weights depend on the errors, so far from the optimum the model holds for one step.
+        if gain < _SETTLED or not near:
             break
     return theta, gained if near else np.inf
 
