@@ -35,8 +35,14 @@ class Edge:
     gradients: np.ndarray
 
 
-def edge_of(scan: Observation, state: np.ndarray, splines: sparse.csr_array, warp: float) -> Edge:
-    """One row for the stretch of the state's edge under each spline, and one for any other."""
+def edge_of(
+    scan: Observation, state: np.ndarray, splines: sparse.csr_array, patch: float, warp: float
+) -> Edge:
+    """One row for the stretch of the state's edge under each spline, and one for any other.
+
+    From one `patch` to the next, which no spline follows, an outline is taken to stray by as much
+    as its `warp` as a whole.
+    """
     assert scan.threshold is not None
     space, level, comm = scan.sampler.space, scan.threshold, scan.sampler.space.comm
     heights = state[space.cells] - level
@@ -62,14 +68,14 @@ def edge_of(scan: Observation, state: np.ndarray, splines: sparse.csr_array, war
         comm, shares @ np.transpose([missing, areas * slopes, areas * volumes])
     ).T
     voxel = total(comm, scan.sampler.volumes) / total(comm, scan.sampler.counts)
-    # An outline is drawn no finer than a voxel and fitted no finer than a cell. From one such step
-    # to the next it is taken to stray as far as it does as a whole.
+    # An outline is drawn no finer than a voxel and fitted no finer than a cell.
     grain = np.maximum(voxel, size) ** (1 / space.dim)
     counts = stretches[used] / grain ** (space.dim - 1)
     means = shares @ sparse.diags_array(areas)
     sampler = Sampler(space, means @ pieces, counts, np.flatnonzero(used), pooled=True)
     rows = Observation(scan.time, sampler, level + slope * distances, source=scan.name)
-    variances = _variances(scan, slope**2 * (grain**2 / 4 + warp**2)) / counts
+    together = np.maximum(patch / grain, 1) ** (space.dim - 1)
+    variances = _variances(scan, slope**2 * (grain**2 / 4 + together * warp**2)) / counts
     return Edge(rows, variances, slope, summed(comm, means @ gradients))
 
 

@@ -57,6 +57,13 @@ class Lattice:
         matrix.sum_duplicates()
         return matrix if self.partial else matrix[:, :count]
 
+    def patches(self, points: np.ndarray) -> sparse.csr_array:
+        """Boxes half a cell wide, by the points that lie in them."""
+        counts = 2 * (np.array(self.active.shape) - self.degree)
+        cells, _ = _locate(points, self.low, self.spacing / 2, counts)
+        spots = (np.ravel_multi_index(tuple(cells.T), counts), np.arange(len(points)))
+        return sparse.csr_array((np.ones(len(points)), spots), (counts.prod(), len(points)))
+
     def differences(self) -> list[sparse.csr_array]:
         """For each axis, the forward difference quotient at each node; zero without a neighbour."""
         count = int(self.active.sum())

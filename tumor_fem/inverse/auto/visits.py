@@ -73,6 +73,7 @@ class Visits:
         """
         layout, patterns, rest = self._layout, {}, {}
         reach = np.hypot(errors.warp or 0, errors.shift or 0)
+        patch = float(layout.error_lattice.spacing.min()) / 2
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
@@ -83,7 +84,7 @@ class Visits:
                 gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
                 slopes = np.linalg.norm(gradients, axis=1)
             else:
-                edge = edge_of(scan, state, layout.error_basis, errors.warp or 0)
+                edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
                 rest[rows] = edge.variances
             splines = rows.sampler.of(layout.error_basis)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 
 from tumor_fem.inverse.auto.layout import Layout
@@ -49,7 +51,9 @@ class Weighting:
         self._repeats = np.where([o.window for o in observations], np.maximum(close, 1), 1)
         # How far each row lies beyond the splines that carry smooth noise, from 0 to 1.
         beyond = 1 - layout.error_basis.sum(axis=1)
-        self._beyond = {o.sampler: o.sampler.matrix @ beyond for o in observations}
+        samplers = dict.fromkeys(o.sampler for o in observations if o.threshold is None)
+        self._beyond = {rows: rows.matrix @ beyond for rows in samplers}
+        self._patches = {rows: layout.error_lattice.patches(rows.points) for rows in samplers}
         self._spline_rows = max(layout.rows_per_error_spline, 1)
 
     def time_tolerance(self, errors: ScanErrors) -> float:
@@ -88,28 +92,45 @@ class Weighting:
     def dispersion(
         self, fitted: Likelihood, error: np.ndarray, rest: Variances, freedom: float
     ) -> float:
-        """The factor on the white noise's variance that the residuals near the tumour call for."""
+        """The factor on the white noise's variance that the residuals near the tumour call for.
+
+        Smooth noise that is too fine for its splines does not average out over neighbouring rows.
+        It counts as the white noise that would scatter as much from one patch of rows to the next.
+        """
         if not self._measured.any():
             return 1.0
-        rows = [
-            (np.array([fitted.residuals(o) ** 2, rest.get(o, 0 * white)]) / white)[
-                :, self._beyond[o.sampler] < 0.1
-            ]
-            for o, white in self._white(error).items()
-        ]
-        squares, others = np.hstack(rows)
-        count = total(self._comm, len(squares))
-        explained = min(freedom / max(count, 1), 0.75)
-        found = total(self._comm, squares) / max(count, 1) + 1e-12
-        for _ in range(20):
-            shares = found / (found + others)
-            capped = np.minimum(squares / (found + others), OUTLIER**2)
-            ratio = total(self._comm, shares @ capped) / max(total(self._comm, shares), 1)
-            found, before = found * ratio / (1 - explained) + 1e-12, found
-            if abs(found - before) < 1e-6 * found:
-                break
+        rows, sums = [], []
+        for o, white in self._white(error).items():
+            near = self._beyond[o.sampler] < 0.1
+            scaled = [fitted.residuals(o) / np.sqrt(white), rest.get(o, 0) / white, near]
+            rows.append(np.column_stack(scaled) * near[:, None])
+            sums.append(self._patches[o.sampler] @ rows[-1])
+        found = _variance(self._comm, np.vstack(rows), freedom)
+        if self._layout.errors.smooth != 0:
+            mine = summed(self._comm, np.vstack(sums))[self._comm.rank :: self._comm.size]
+            found = max(found, _variance(self._comm, mine, 0))
         # Small residuals may lower an estimated noise, but not a given one or a mesh's error.
         if any(o.noise for o in self.observations):
             return max(found, 1.0)
         floor = self._error_variance(error)
         return max(found, float(np.max((floor / (floor + self.noise**2))[self._measured])))
+
+
+def _variance(comm: MPI.Intracomm, groups: np.ndarray, freedom: float) -> float:
+    """The variance in a row that would explain the groups' sums, but for outliers.
+
+    The columns are each group's sum of residuals, sum of their known variances, and size.
+    """
+    sums, known, sizes = groups[groups[:, 2] > 0].T
+    squares, others = sums**2 / sizes, known / sizes
+    count = total(comm, len(squares))
+    explained = min(freedom / max(count, 1), 0.75)
+    found = total(comm, squares) / max(count, 1) + 1e-12
+    for _ in range(20):
+        shares = found / (found + others)
+        capped = np.minimum(squares / (found + others), OUTLIER**2)
+        ratio = total(comm, shares @ capped) / max(total(comm, shares), 1)
+        found, before = found * ratio / (1 - explained) + 1e-12, found
+        if abs(found - before) < 1e-6 * found:
+            break
+    return found
