@@ -10,7 +10,7 @@ from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 import tumor_fem as tf
 from tumor_fem.inverse.auto import marquardt, representation
 from tumor_fem.inverse.auto.arrow import Arrow, Cholesky
-from tumor_fem.inverse.auto.evidence import slopes
+from tumor_fem.inverse.auto.evidence import choose_settings, slopes
 from tumor_fem.inverse.auto.fit import Fit
 from tumor_fem.inverse.auto.gaussian import Gaussian, optimum
 from tumor_fem.inverse.auto.layout import Layout
@@ -122,6 +122,16 @@ def test_marginal_likelihood_and_estimate_in_the_settings(prior):
 
     for k in (0, 1):
         assert order(lambda t, k=k: along(t)[k], 0.01) == pytest.approx(2, abs=0.1)
+
+
+def test_far_from_the_optimum_the_errors_grow_by_one_step_at_most():
+    fit = invading()
+    state, model = fit.state, quadratic(fit)
+    far = replace(model, gradient=100 * model.gradient)
+    change = (
+        choose_settings(fit.priors, state.theta, far, state.latent, False, True)[0] - state.theta
+    )
+    assert 0 < change.max() < 1.001 and not change[~fit.priors.error_sizes].any()
 
 
 def test_arrow_algebra_agrees_with_dense():

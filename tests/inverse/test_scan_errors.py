@@ -9,7 +9,10 @@ from scipy import ndimage
 from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.inverse.auto.layout import Layout
+from tumor_fem.inverse.auto.visits import Visits
 from tumor_fem.inverse.fronts import Fronts
+from tumor_fem.inverse.problem import Problem
 from tumor_fem.space import space_of
 
 X = np.linspace(0, 120, 241)
@@ -212,3 +215,36 @@ def test_a_far_guess_of_the_diffusivity_does_not_pull_a_weak_estimate(model):
     rows = noisy(tf.values_at(states, X), 0.06)
     near, far = (fit(replace(model, diffusion=d), rows, **WHITE_ONLY) for d in (0.5, 0.002))
     assert far.constants["diffusion"] == pytest.approx(near.constants["diffusion"], rel=0.04)
+
+
+def test_noise_too_fine_for_the_splines_does_not_average_out():
+    model = tf.Model(unit_mesh(1, 2000), diffusion=0.01)
+    clean = observe(model)
+    rows = noisy(np.array([scan.values for scan in clean]), 0.02, blur=3)
+    scans = [replace(scan, values=row) for scan, row in zip(clean, rows, strict=True)]
+    found, plain = (
+        tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans)
+        for errors in ({}, WHITE_ONLY)
+    )
+    assert found.summary["noise_inflation"] > 1.5 * plain.summary["noise_inflation"]
+    mu = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 2001))
+    assert np.std(found.arrays["mu"] - mu) < 0.65 * np.std(plain.arrays["mu"] - mu)
+
+
+@pytest.mark.parametrize("threshold", [0.5, None])
+def test_finer_scans_of_a_warped_front_say_little_more_of_where_it_is(threshold):
+    def information(cells):
+        model = tf.Model(tf.box_mesh([[0, 10]] * 2, [cells] * 2), diffusion=0.05)
+        points = space_of(model.mesh).points
+        states = {t: 1 / (1 + np.exp(4 * (np.hypot(*(points - 5).T) - 1 - t))) for t in (0, 1)}
+        shown = {t: 1.0 * (rho > threshold) if threshold else rho for t, rho in states.items()}
+        scans = [
+            tf.Observation.at_points(model.mesh, t, points, values, threshold=threshold)
+            for t, values in shown.items()
+        ]
+        layout = Layout(Problem(model, scans, CONSTANTS, tf.Solver()))
+        visits = Visits(layout, layout.observations, layout.errors)
+        patterns, variances = visits.rows(states, tf.ScanErrors(warp=0.2))
+        return sum(np.sum(patterns[o][:, -2:].toarray().T ** 2 / variances[o]) for o in patterns)
+
+    assert information(240) == pytest.approx(information(120), rel=0.25)

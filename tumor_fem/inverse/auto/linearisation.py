@@ -29,6 +29,7 @@ class Linearisation:
         freedom: float,
     ) -> None:
         self._weighting, self._latent = weighting, latent
+        self._warp = errors.warp or 0
         self._tolerance = weighting.time_tolerance(errors)
         times, self.mesh_error = weighting.discretise(bare.fields(latent), self._tolerance)
         every = {o: np.ones(len(o.values)) for o in weighting.observations}
@@ -67,8 +68,11 @@ class Linearisation:
         pairs = ((now.loss(o).weights, ratio * then.loss(o).weights) for o in now.variances)
         changes = [(np.abs(new - old).sum(), old.sum()) for new, old in pairs]
         change, whole = summed(space.comm, np.array(changes)).T
+        # A front's variances hold the size of its warp.
+        less, more = sorted((self._warp, errors.warp or 0))
         return not (
             any(moved)
+            or (objective.layout.hidden_tail and more > 2 * less)
             or blocks.metric @ step**2 > _UNKNOWNS_MOVED**2
             or np.any(change > _WEIGHTS_MOVED * whole)
             or self._weighting.time_tolerance(errors) < self._tolerance / 3

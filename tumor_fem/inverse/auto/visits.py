@@ -74,6 +74,8 @@ class Visits:
         layout, patterns, rest = self._layout, {}, {}
         reach = np.hypot(errors.warp or 0, errors.shift or 0)
         patch = float(layout.error_lattice.spacing.min()) / 2
+        # A front strays from patch to patch as an outline does, and takes all their rows with it.
+        together = layout.hidden_tail * layout.rows_per_error_spline / 2**layout.space.dim
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
@@ -83,6 +85,7 @@ class Visits:
                 # Values at a sheer edge flip with any displacement, which no linear term describes.
                 gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
                 slopes = np.linalg.norm(gradients, axis=1)
+                rest[rows] += together * (slopes * (errors.warp or 0)) ** 2
             else:
                 edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
