@@ -56,7 +56,8 @@ class Linearisation:
     def holds_at(
         self, latent: np.ndarray, objective: Objective, seen: Seen, errors: ScanErrors
     ) -> bool:
-        space, blocks = objective.layout.space, objective.blocks
+        layout, blocks = objective.layout, objective.blocks
+        space = layout.space
         step = blocks.link(latent)[0] - blocks.link(self._latent)[0]
         moved = [
             space.norm(seen.states[time] - state) > _STATE_MOVED * space.norm(state)
@@ -68,11 +69,11 @@ class Linearisation:
         pairs = ((now.loss(o).weights, ratio * then.loss(o).weights) for o in now.variances)
         changes = [(np.abs(new - old).sum(), old.sum()) for new, old in pairs]
         change, whole = summed(space.comm, np.array(changes)).T
-        # A front's variances hold the size of its warp.
-        less, more = sorted((self._warp, errors.warp or 0))
+        # A front's variances hold the size of its warp, which counts for nothing far below a cell.
+        less, more = sorted(np.hypot([self._warp, errors.warp or 0], layout.fronts.spacing / 10))
         return not (
             any(moved)
-            or (objective.layout.hidden_tail and more > 2 * less)
+            or (layout.hidden_tail and more > 2 * less)
             or blocks.metric @ step**2 > _UNKNOWNS_MOVED**2
             or np.any(change > _WEIGHTS_MOVED * whole)
             or self._weighting.time_tolerance(errors) < self._tolerance / 3
