@@ -112,6 +112,17 @@ def real_scans():
         record(f"{name} forecast", model.mesh, found.arrays["density_0"])
 
 
+def fine_noise():
+    model = tf.Model(unit_mesh(1, 1200), diffusion=0.01)
+    scans = []
+    for scan in observe(model, noise=0.002):
+        ripple = 0.02 * np.sin(500 * scan.sampler.points[:, 0] + 7 * scan.time)
+        scans.append(replace(scan, values=scan.values + ripple))
+    result = tf.reconstruct(model, scans, solver=tf.Solver(time_step=0.1))
+    figures["inflation"] = result.summary["noise_inflation"]
+    record("mu", model.mesh, result.arrays["mu"])
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]]()
     if MPI.COMM_WORLD.rank == 0:

@@ -11,7 +11,14 @@ FIGURES = Path(__file__).with_name("figures.py")
 
 @pytest.mark.parametrize(
     "group, tolerance",
-    [("sweeps", 1e-9), ("data", 1e-6), ("fits", 1e-4), ("ahead", 1e-4), ("real_scans", 1e-4)],
+    [
+        ("sweeps", 1e-9),
+        ("data", 1e-6),
+        ("fits", 1e-4),
+        ("ahead", 1e-4),
+        ("real_scans", 1e-4),
+        ("fine_noise", 1e-4),
+    ],
 )
 def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
     for ranks in (1, 3):
