@@ -71,7 +71,9 @@ def _round(fit: Fit, journal: Journal) -> None:
     fit.observe(seen)
     journal.say(f"{fit.stage.name}: round {state.rounds}, misfit {here.value:.6g}")
 
-    settled, last = near and step.distance < _SETTLED and gained < 1, state.rounds >= _MOST_ROUNDS
+    # BFGS would wander if it had to finish in variables whitened at another point.
+    settled = near and step.distance < _SETTLED and gained < 1 and fit.linearisation_holds()
+    last = state.rounds >= _MOST_ROUNDS
     if _SETTLED < step.distance < _NEAR or settled or last:
         _descend(fit, journal, settled or last)
 
