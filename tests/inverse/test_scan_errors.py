@@ -70,15 +70,20 @@ def test_on_clean_data_every_error_vanishes():
     assert not any(result.summary["errors"].values()) and result.summary["notes"] == []
 
 
-def test_smooth_noise():
-    model = tf.Model(unit_mesh(1, 100), diffusion=0.01)
+def fits_of_blurred_noise(cells, blur):
+    """By default, and with white noise alone."""
+    model = tf.Model(unit_mesh(1, cells), diffusion=0.01)
     clean = observe(model)
-    rows = noisy(np.array([scan.values for scan in clean]), 0.02, blur=4)
+    rows = noisy(np.array([scan.values for scan in clean]), 0.02, blur=blur)
     scans = [replace(scan, values=row) for scan, row in zip(clean, rows, strict=True)]
-    found, plain = (
+    return [
         tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans)
         for errors in ({}, WHITE_ONLY)
-    )
+    ]
+
+
+def test_smooth_noise():
+    found, plain = fits_of_blurred_noise(100, blur=4)
     assert found.summary["errors"]["smooth"] == pytest.approx(0.02, rel=0.4)
     assert noted(found, "smooth errors of about 0.0")
     mu = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 101))
@@ -218,14 +223,7 @@ def test_a_far_guess_of_the_diffusivity_does_not_pull_a_weak_estimate(model):
 
 
 def test_noise_too_fine_for_the_splines_does_not_average_out():
-    model = tf.Model(unit_mesh(1, 2000), diffusion=0.01)
-    clean = observe(model)
-    rows = noisy(np.array([scan.values for scan in clean]), 0.02, blur=3)
-    scans = [replace(scan, values=row) for scan, row in zip(clean, rows, strict=True)]
-    found, plain = (
-        tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans)
-        for errors in ({}, WHITE_ONLY)
-    )
+    found, plain = fits_of_blurred_noise(2000, blur=3)
     assert found.summary["noise_inflation"] > 1.5 * plain.summary["noise_inflation"]
     mu = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 2001))
     assert np.std(found.arrays["mu"] - mu) < 0.65 * np.std(plain.arrays["mu"] - mu)
