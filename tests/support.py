@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import tumor_fem as tf
-from tumor_fem.inverse.objective import Misfit
-from tumor_fem.inverse.simulation import model_fields
+from tumor_fem.inverse.misfit import Misfit
+from tumor_fem.predict.simulation import model_fields
 from tumor_fem.solvers.sweeps import Sweeper
 
 ROOT = Path(__file__).parent.parent

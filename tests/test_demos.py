@@ -8,8 +8,8 @@ from scipy.io import savemat
 from support import ROOT, run, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import write_mesh
-from tumor_fem.io.meshes import gather_mesh
 from tumor_fem.space import space_of
 
 DEMOS = ROOT / "demos"

@@ -10,8 +10,8 @@ import pytest
 from support import ROOT
 
 import tumor_fem as tf
+from tumor_fem.case.schema import SCHEMA, Section
 from tumor_fem.cli.arguments import build_parser
-from tumor_fem.io.case_schema import SCHEMA, Section
 
 
 def page(name):

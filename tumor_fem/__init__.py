@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tumor_fem.cli.environment import start_mpi as _start_mpi
+from tumor_fem.launcher import start_mpi as _start_mpi
 
 if TYPE_CHECKING:
     from tumor_fem.api import *  # noqa: F403

@@ -1,26 +1,26 @@
 """The public interface, which `tumor_fem` exposes. Everything else may change."""
 
+from tumor_fem.case.loading import load_case
 from tumor_fem.errors import InputError, SolveError
-from tumor_fem.inverse.auto.design import design
-from tumor_fem.inverse.backtesting import backtest
-from tumor_fem.inverse.forecasting import forecast
 from tumor_fem.inverse.gradient_check import check_gradient
-from tumor_fem.inverse.holdout import hold_out
-from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
-from tumor_fem.inverse.simulation import relative_error, simulate, values_at
 from tumor_fem.inverse.unknowns import Unknown
-from tumor_fem.io.case import load_case
-from tumor_fem.io.meshes import box_mesh, read_mesh
-from tumor_fem.io.results import load_result
+from tumor_fem.io.dolfinx_mesh import box_mesh, read_mesh
+from tumor_fem.io.store.results import load_result
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
+from tumor_fem.observations.observation import Observation
+from tumor_fem.predict.backtest import backtest
+from tumor_fem.predict.design import design
+from tumor_fem.predict.forecast import forecast
+from tumor_fem.predict.holdout import hold_out
+from tumor_fem.predict.simulation import relative_error, simulate, values_at
 from tumor_fem.report.backtest_page import save_backtest
-from tumor_fem.report.pictures import draw_comparison
+from tumor_fem.report.comparison import draw_comparison
 from tumor_fem.report.progress import Progress
-from tumor_fem.report.publish import save_result
+from tumor_fem.report.saving import save_result
 from tumor_fem.solvers.options import Solver
 
 __all__ = [

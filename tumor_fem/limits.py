@@ -3,9 +3,12 @@
 from contextlib import suppress
 from pathlib import Path
 
+from mpi4py import MPI
+
 import psutil
 
 from tumor_fem.errors import InputError
+from tumor_fem.parallel import together
 
 MAX_CELLS = 500_000_000
 MAX_SPLINES = 10_000
@@ -13,6 +16,8 @@ MAX_STEPS = 100_000
 MAX_VOXELS = 1_000_000_000
 MAX_FORMULA_DEPTH = 40
 MAX_FORMULA_LENGTH = 2_000
+#: What a mesh and its solver take for each cell, by dimension.
+SOLVER_BYTES = {1: 900, 2: 1000, 3: 450}
 
 
 def machine_memory() -> int:
@@ -33,3 +38,22 @@ def check_memory(needed: float, task: str, remedy: str) -> None:
             f"{task} would take about {needed / 2**30:,.1f} GB, and this machine has "
             f"{memory / 2**30:,.1f} GB; {remedy}"
         )
+
+
+def check_mesh_size(cells: int, dim: int, comm: MPI.Comm) -> None:
+    """Refuse a mesh that is past the limit or cannot fit, before it is built. Collective."""
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"the mesh would have {cells:,} cells and the limit is {MAX_CELLS:,}; use fewer cells"
+        )
+    check_share(cells * SOLVER_BYTES[dim], comm, f"a mesh of {cells:,} cells")
+
+
+def check_share(needed: float, comm: MPI.Comm, task: str) -> None:
+    """Refuse if one machine's share of this many bytes is more than it has. Collective."""
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = neighbours.size / comm.size
+    neighbours.Free()
+    with together(comm):
+        remedy = "use a coarser mesh, a smaller [solver] memory_mb, or more machines"
+        check_memory(needed * share, task, remedy)

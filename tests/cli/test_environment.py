@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from support import run
 
-from tumor_fem.cli.environment import Launcher, explain, find_launcher, lacks_pmix
+from tumor_fem.cli.installation import explain
+from tumor_fem.launcher import Launcher, find_launcher, lacks_pmix
 
 COMMAND = ("-m", "tumor_fem")
 OPEN_MPI = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}
@@ -158,12 +159,13 @@ def test_only_an_mpich_built_without_pmix_is_refused():
 )
 def test_fault_on_some_ranks_ends_them_all(failing, error, expected):
     program = f"""
-from tumor_fem.cli import fitting, terminal
-def check(arguments):
+from tumor_fem.cli import terminal
+from tumor_fem.cli.commands import check
+def run(arguments):
     if terminal.WORLD.rank in {failing}:
         raise {error}
     terminal.WORLD.barrier()
-fitting.check = check
+check.run = run
 """
     ranks = max(2, max(failing) + 1)
     assert expected in one_line("-c", program + MAIN, "check", os.devnull, ranks=ranks)

@@ -8,11 +8,11 @@ import pytest
 from support import PLAN, ROOT, run, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.io.archive import read_archive, write_archive
-from tumor_fem.io.checkpoints import Checkpoints
-from tumor_fem.io.destination import RECORD, Destination
+from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import write_mesh
-from tumor_fem.io.meshes import gather_mesh
+from tumor_fem.io.store.archive import read_archive, write_archive
+from tumor_fem.io.store.checkpoints import Checkpoints
+from tumor_fem.io.store.destination import RECORD, Destination
 from tumor_fem.space import space_of
 
 STORED = ROOT / "tests/data/result_v1/result.npz"

@@ -15,8 +15,9 @@ import pytest
 from support import launch, run
 
 import tumor_fem as tf
-from tumor_fem.io import archive, checkpoints, output, results
-from tumor_fem.io.checkpoints import Checkpoints, sole_use
+from tumor_fem.io.store import archive, checkpoints, results
+from tumor_fem.io.store import staging as output
+from tumor_fem.io.store.checkpoints import Checkpoints, sole_use
 
 FIELDS = ("mu", "xi", "rho0")
 STORED = Path(__file__).parent.parent / "data" / "result_v1"

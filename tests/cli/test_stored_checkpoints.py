@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 import tumor_fem as tf
-from tumor_fem.io.checkpoints import Checkpoints
+from tumor_fem.io.store.checkpoints import Checkpoints
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from dolfinx.mesh import create_submesh
 from support import ROOT, TIMES, TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto.noise import estimate_noise
+from tumor_fem.inverse.auto.scans.noise import estimate_noise
 
 FIELDS = ("mu", "xi", "rho0")
 

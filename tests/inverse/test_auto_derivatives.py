@@ -8,20 +8,21 @@ from scipy import linalg
 from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto import marquardt, representation
-from tumor_fem.inverse.auto.arrow import Arrow, Cholesky
-from tumor_fem.inverse.auto.evidence import choose_settings, slopes
-from tumor_fem.inverse.auto.fit import Fit
-from tumor_fem.inverse.auto.gaussian import Gaussian, optimum
-from tumor_fem.inverse.auto.layout import Layout
-from tumor_fem.inverse.auto.links import Link
-from tumor_fem.inverse.auto.objective import Objective
-from tumor_fem.inverse.auto.restarts import restart_bounds
-from tumor_fem.inverse.auto.whitened import Whitened
+from tumor_fem.inverse.auto import representation
+from tumor_fem.inverse.auto.descent import marquardt
+from tumor_fem.inverse.auto.descent.fit import Fit
+from tumor_fem.inverse.auto.descent.whitened import Whitened
+from tumor_fem.inverse.auto.evidence.arrow import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, optimum
+from tumor_fem.inverse.auto.evidence.settings import choose_settings, slopes
+from tumor_fem.inverse.auto.fields.links import Link
+from tumor_fem.inverse.auto.misfit.objective import Objective
+from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.scans.restarts import restart_bounds
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.inverse.simulation import model_fields
+from tumor_fem.predict.simulation import model_fields
 
 
 def fit_at(problem, fields, density=True, restart=False):

@@ -7,9 +7,9 @@ import pytest
 from support import observe, run, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse import backtesting
-from tumor_fem.inverse.scores import score_band
-from tumor_fem.inverse.verdict import mean_scores, verdict
+from tumor_fem.predict import backtest as backtesting
+from tumor_fem.predict.scores import score_band
+from tumor_fem.predict.verdict import mean_scores, verdict
 
 TRUTH = {"mu": 2.0, "xi": 2.0, "rho0": "0.5 * exp(-80 * (x - 0.4)^2)"}
 CONSTANTS = {"mu": "constant", "xi": "constant"}

@@ -7,7 +7,7 @@ import scipy.linalg
 from support import TIMES, TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.forecasting import volume_above
+from tumor_fem.predict.forecast import volume_above
 from tumor_fem.space import space_of
 
 EARLY = [0.1, 0.5, 1.0]

@@ -3,8 +3,8 @@ import pytest
 from support import TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.first_guess import window_rates
-from tumor_fem.inverse.nodal_controls import NodalControls
+from tumor_fem.inverse.paper.first_guess import window_rates
+from tumor_fem.inverse.paper.nodal_controls import NodalControls
 from tumor_fem.inverse.problem import Problem
 
 CONSTANTS = {"mu": 1.5, "xi": 2.0, "rho0": TRUTH["rho0"]}

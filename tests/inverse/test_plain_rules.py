@@ -4,7 +4,8 @@ from scipy import ndimage
 from support import unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.plain_rules import uniform_margin, visits
+from tumor_fem.observations.volumes import visits
+from tumor_fem.predict.plain_rules import uniform_margin
 
 
 def balls(dim, pixels, radii, **options):

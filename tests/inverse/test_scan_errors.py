@@ -9,10 +9,10 @@ from scipy import ndimage
 from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto.layout import Layout
-from tumor_fem.inverse.auto.visits import Visits
-from tumor_fem.inverse.fronts import Fronts
+from tumor_fem.inverse.auto.misfit.visits import Visits
+from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.solvers.fronts import Fronts
 from tumor_fem.space import space_of
 
 X = np.linspace(0, 120, 241)

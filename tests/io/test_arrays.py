@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.arrays import read_array
+from tumor_fem.io.images.npy_and_tiff import read_array
 
 STACK = np.arange(210).reshape(5, 6, 7)
 

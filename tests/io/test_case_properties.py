@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import tumor_fem as tf
 from tumor_fem import limits
-from tumor_fem.io.case_file import read_settings
-from tumor_fem.io.case_schema import SCHEMA
+from tumor_fem.case.parsing import read_settings
+from tumor_fem.case.schema import SCHEMA
 from tumor_fem.solvers.timegrid import even_times, node_of
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)

@@ -7,9 +7,9 @@ from support import TRUTH, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.inverse.gradient_check import check_directions
-from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.misfit import Misfit
+from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.meshes import distribute, gather_mesh
 from tumor_fem.space import space_of
 
 

@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from tumor_fem.io.images import Image
+from tumor_fem.io.dolfinx_mesh import box_mesh
+from tumor_fem.io.images.medical_formats import Image
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.meshes import box_mesh
-from tumor_fem.io.results import Gathered
-from tumor_fem.report import scene
-from tumor_fem.report.html import write_forecast_pages, write_result_pages
-from tumor_fem.report.panels import Panel, draw
-from tumor_fem.report.pictures import draw_comparison
-from tumor_fem.report.sections import Section, focus_of, sections_through
+from tumor_fem.io.store.results import Gathered
+from tumor_fem.report.comparison import draw_comparison
+from tumor_fem.report.drawing import scene
+from tumor_fem.report.drawing.panels import Panel, draw
+from tumor_fem.report.drawing.sections import Section, focus_of, sections_through
+from tumor_fem.report.pages import write_forecast_pages, write_result_pages
 from tumor_fem.space import space_of
 
 HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90

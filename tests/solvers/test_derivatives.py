@@ -5,7 +5,7 @@ from support import observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.inverse.gradient_check import check_directions
-from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.misfit import Misfit
 
 
 def drift(rho, v, x, t):

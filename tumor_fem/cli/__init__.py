@@ -13,8 +13,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from tumor_fem.cli.arguments import build_parser
-from tumor_fem.cli.environment import compiler_fault, complain, explain, petsc_fault, stop
+from tumor_fem.cli.installation import compiler_fault, explain, petsc_fault
 from tumor_fem.errors import InputError, SolveError
+from tumor_fem.launcher import complain, stop
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -70,13 +71,13 @@ def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
         fault = fault or compiler_fault()
     if fault := world.bcast(fault):
         raise InputError(fault)
-    home = import_module(f"tumor_fem.cli.{arguments.home}")
+    command = import_module(f"tumor_fem.cli.commands.{arguments.command}")
 
     if own_process:
         # PETSc would report these as crashes. Every write is atomic, so the run can simply end.
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGPIPE):
             signal.signal(number, signal.SIG_DFL)
-    getattr(home, arguments.command)(arguments)
+    command.run(arguments)
 
 
 def _plain_words(error: Exception) -> str | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Each command's `home` is the module of `cli` whose function of that name runs it."""
+    """Each command is run by the file of its name in `commands`."""
     parser = argparse.ArgumentParser(
         prog="tumor-fem",
         description="Recover a tumour's growth rate, saturation and initial density from "
@@ -16,9 +16,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("tumor-fem"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, home: str, summary: str, first: str = "case") -> argparse.ArgumentParser:
+    def command(name: str, summary: str, first: str = "case") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.set_defaults(home=home)
         sub.add_argument(first, type=Path, help=_FIRST[first])
         return sub
 
@@ -26,19 +25,19 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--out", type=Path, required=required, help=what)
         sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
-    example = command("example", "preparing", "write a small case that is ready to run", "folder")
+    example = command("example", "write a small case that is ready to run", "folder")
     example.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
-    check = command("check", "fitting", "read a case and describe it, without fitting")
+    check = command("check", "read a case and describe it, without fitting")
     check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
 
-    fit = command("reconstruct", "fitting", "recover the unknowns of a case")
+    fit = command("reconstruct", "recover the unknowns of a case")
     writes(fit, "the folder for the results")
     fit.add_argument("--method", choices=("auto", "paper"), default="auto")
     fit.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
     fit.add_argument("--holdout", action="store_true", help="leave out the last scan")
 
-    ahead = command("forecast", "looking_ahead", "carry a reconstruction to later times")
+    ahead = command("forecast", "carry a reconstruction to later times")
     writes(ahead, "the folder for the forecast")
     ahead.add_argument("--times", nargs="+", metavar="TIME", help="times or dates")
     either = ahead.add_mutually_exclusive_group()
@@ -47,14 +46,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     either.add_argument("--holdout", action="store_true", help="score a forecast of the last scan")
 
-    back = command("backtest", "backtest", "forecast each later visit, and score the forecasts")
+    back = command("backtest", "forecast each later visit, and score the forecasts")
     writes(back, "the folder for the page and the scores")
     back.add_argument("--ahead", metavar="N", help="visits that each fit forecasts (default 2)")
     for sub in (ahead, back):
         sub.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
         sub.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
 
-    design = command("design", "looking_ahead", "rank scan times and window placements")
+    design = command("design", "rank scan times and window placements")
     writes(design, "a folder for design.json", required=False)
     design.add_argument("--scans", metavar="N", help="by default as many as the case has")
     design.add_argument("--latest", metavar="TIME", help="the last time or date to consider")
@@ -65,12 +64,12 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (fit, ahead, back, design):
         sub.add_argument("--quiet", action="store_true", help="show no progress")
 
-    simulate = command("simulate", "preparing", "make noisy observations from known fields")
+    simulate = command("simulate", "make noisy observations from known fields")
     writes(simulate, "the folder for the new case")
     simulate.add_argument("--noise", metavar="RATIO", help="the noise-to-signal ratio")
     simulate.add_argument("--seed", help="the seed of the noise")
 
-    mesh = command("mesh", "preparing", "make or convert a mesh, and report its quality", "input")
+    mesh = command("mesh", "make or convert a mesh, and report its quality", "input")
     writes(mesh, "the .xdmf file to write")
     mesh.add_argument("--size", help="the edge length far from the tumour")
     mesh.add_argument(

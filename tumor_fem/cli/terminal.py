@@ -1,4 +1,4 @@
-"""What the commands share. Every rank runs a command; only rank 0 prints."""
+"""Read flags and print lines. Every rank runs a command; only rank 0 prints."""
 
 from argparse import Namespace
 from collections.abc import Iterable
@@ -7,11 +7,9 @@ from typing import Any
 
 from mpi4py import MPI
 
+from tumor_fem.case.values import Reader
 from tumor_fem.errors import InputError
-from tumor_fem.io.case_values import Reader
-from tumor_fem.io.destination import Destination
-from tumor_fem.io.inputs import input_files
-from tumor_fem.parallel import from_root, only_root
+from tumor_fem.parallel import from_root
 
 WORLD = MPI.COMM_WORLD
 
@@ -23,20 +21,6 @@ def say(*lines: str) -> None:
 
 def warn(warnings: Iterable[str]) -> None:
     say(*(f"Warning: {warning}" for warning in warnings))
-
-
-def guard_output(
-    folder: Path, kind: str, overwrite: bool, names: Iterable[str], *inputs: Any
-) -> Destination:
-    """Refuse before the work is done, if files of these names could not be written.
-
-    `inputs` are the paths that the run reads, alone or within settings.
-    """
-    destination = Destination(
-        folder, kind, overwrite, from_root(WORLD, lambda: input_files(*inputs))
-    )
-    only_root(WORLD, lambda: destination.check(names))
-    return destination
 
 
 def flags(arguments: Namespace, **readers: Reader) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""From observations to estimates and their uncertainty."""
+"""From observations to estimates, by the paper's method or by the default one."""

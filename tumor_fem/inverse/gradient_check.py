@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tumor_fem.inverse.first_guess import constant_rates
-from tumor_fem.inverse.objective import Misfit
-from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.misfit import Misfit
+from tumor_fem.inverse.paper.first_guess import constant_rates
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
+from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields

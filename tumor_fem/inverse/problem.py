@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.inverse.extension import fill_gaps
-from tumor_fem.inverse.observations import Observation
 from tumor_fem.inverse.unknowns import Unknown, complete
 from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
+from tumor_fem.observations.gaps import fill_gaps
+from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Sweeper

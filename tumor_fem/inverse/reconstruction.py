@@ -8,13 +8,14 @@ from threadpoolctl import threadpool_limits
 from tumor_fem.errors import InputError, as_solve_errors
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
-from tumor_fem.inverse.memory import check_share, expected_memory
-from tumor_fem.inverse.observations import Observation
-from tumor_fem.inverse.paper import reconstruct_paper
+from tumor_fem.inverse.memory import expected_memory
+from tumor_fem.inverse.paper.two_stages import reconstruct_paper
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
+from tumor_fem.limits import check_share
 from tumor_fem.model.equation import Model
+from tumor_fem.observations.observation import Observation
 from tumor_fem.solvers.options import Solver
 
 METHODS = {"auto": reconstruct_auto, "paper": reconstruct_paper}

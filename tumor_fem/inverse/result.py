@@ -10,11 +10,11 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.draws import Draws
-from tumor_fem.inverse.objective import Misfit
-from tumor_fem.inverse.observations import Observation
+from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.model.equation import Model, OpenExponent
+from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.space import Space, space_of

@@ -1,1 +1,1 @@
-"""Case files, meshes, images, tables and results."""
+"""Read and write files. Nothing here knows the case file."""

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tumor_fem.inverse.backtesting import Backtest
-from tumor_fem.io.case import Case
+from tumor_fem.case.loading import Case
+from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.meshes import gather_mesh
-from tumor_fem.io.provenance import library_versions
-from tumor_fem.io.results import write_json
+from tumor_fem.io.store.provenance import library_versions
+from tumor_fem.io.store.results import write_json
 from tumor_fem.parallel import only_root
-from tumor_fem.report.backtest_tiles import outline_map, volume_chart
-from tumor_fem.report.forecast_rows import MEASURES
-from tumor_fem.report.html import templates
-from tumor_fem.report.publish import result_destination, with_case
+from tumor_fem.predict.backtest import Backtest
+from tumor_fem.report.backtest_pictures import outline_map, volume_chart
+from tumor_fem.report.forecast_pictures import MEASURES
+from tumor_fem.report.pages import templates
+from tumor_fem.report.saving import result_destination, with_case
 from tumor_fem.report.wording import moment, number
 
 BACKTEST_FILES = ("backtest.html", "summary.json")

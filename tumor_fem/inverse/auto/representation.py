@@ -10,10 +10,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.blocks import Block, nearest_coefficients
-from tumor_fem.inverse.auto.layout import Layout
-from tumor_fem.inverse.auto.links import Link
-from tumor_fem.inverse.auto.priors import Prior, field_prior, rough_prior
+from tumor_fem.inverse.auto.fields.blocks import Block, nearest_coefficients
+from tumor_fem.inverse.auto.fields.links import Link
+from tumor_fem.inverse.auto.fields.priors import Prior, field_prior, rough_prior
+from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.unknowns import NO_BOUNDS
 from tumor_fem.model.fields import with_borders
 from tumor_fem.parallel import largest, summed

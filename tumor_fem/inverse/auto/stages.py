@@ -5,17 +5,18 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from tumor_fem.errors import SolveError, as_solve_errors
-from tumor_fem.inverse.auto import representation, sheer
-from tumor_fem.inverse.auto.diagnostics import add_diagnostics
-from tumor_fem.inverse.auto.fit import Fit
-from tumor_fem.inverse.auto.layout import Layout
-from tumor_fem.inverse.auto.posterior import Posterior, add_uncertainty
-from tumor_fem.inverse.auto.restarts import restart_bounds
-from tumor_fem.inverse.auto.rounds import run
-from tumor_fem.inverse.first_guess import constant_rates
+from tumor_fem.inverse.auto import representation
+from tumor_fem.inverse.auto.descent.fit import Fit
+from tumor_fem.inverse.auto.descent.rounds import run
+from tumor_fem.inverse.auto.scans import sheer
+from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.scans.restarts import restart_bounds
+from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics
+from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.journal import Journal
-from tumor_fem.inverse.objective import Misfit
+from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
+from tumor_fem.inverse.paper.first_guess import constant_rates
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import STAGE_NAMES, Result, assemble_result, skipped, why_no_stage_two
 from tumor_fem.parallel import total

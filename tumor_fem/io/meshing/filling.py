@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_checks import MeshArrays, cell_determinants, check_mesh
+from tumor_fem.io.mesh_files.checks import MeshArrays, cell_determinants, check_mesh
 from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 from tumor_fem.io.meshing.polygons import polygons
 from tumor_fem.io.meshing.sizing import SizeField, background

@@ -9,7 +9,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_checks import MeshArrays, is_whole
+from tumor_fem.io.mesh_files.checks import MeshArrays, is_whole
 
 # An image with no more values than this is taken as labels, however they are scattered.
 FEW_LABELS = 8

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tumor_fem.io.mesh_checks import MeshArrays, row_keys
+from tumor_fem.io.mesh_files.checks import MeshArrays, row_keys
 from tumor_fem.io.meshing.boundary import connected_rows
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_checks import row_keys
 from tumor_fem.io.mesh_files import read_surface
+from tumor_fem.io.mesh_files.checks import row_keys
 from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 
 

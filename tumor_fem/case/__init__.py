@@ -1,0 +1,1 @@
+"""The case file: from TOML to a problem."""

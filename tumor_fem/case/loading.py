@@ -1,0 +1,209 @@
+"""From a case file to a model and its observations."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tumor_fem.case.domain import NOTABLE_SHARE, Domain
+from tumor_fem.case.domain_mesh import domain_arrays
+from tumor_fem.case.field_files import Samples
+from tumor_fem.case.parsing import read_settings
+from tumor_fem.case.schema import Settings
+from tumor_fem.case.snapshots import read_movie, read_snapshot
+from tumor_fem.case.timeline import days
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
+from tumor_fem.io.images.grids import Cloud, Grid
+from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.io.store.provenance import describe_inputs
+from tumor_fem.io.tables import read_table
+from tumor_fem.model.equation import Model
+from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
+from tumor_fem.observations.observation import Observation, shown_mask
+from tumor_fem.parallel import from_root
+from tumor_fem.predict.holdout import split_last
+from tumor_fem.solvers.options import Solver
+
+
+@dataclass
+class Case:
+    """A loaded case file. Its properties are collective at first use."""
+
+    path: Path
+    settings: Settings
+    inputs: dict[str, Any]
+    domain: Domain
+    #: The first snapshot's grid, on which results are written too. Set with the observations.
+    grid: Grid | None = None
+
+    @cached_property
+    def model(self) -> Model:
+        given = dict(self.settings.get("model", {}))
+        given.pop("time_origin", None)
+        if "diffusion" in given:
+            given["diffusion"] = self.domain.field(given["diffusion"])
+        if "tensor" in given:
+            given["tensor"] = self.domain.tensor(given["tensor"], given.pop("tensor_layout"))
+        treatments = self.treatments(self.settings, self.path)
+        with blamed_on(self.path):
+            given["errors"] = ScanErrors(**self.settings.get("errors", {}))
+        return Model(self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given)
+
+    @property
+    def time_origin(self) -> datetime | None:
+        """The date of time 0, if the case has dates."""
+        return self.settings.get("model", {}).get("time_origin")
+
+    def treatments(self, settings: Settings, path: Path) -> list[Treatment]:
+        """Those of this case's settings, or of a file that holds another plan."""
+        kinds: dict[str, type[Treatment]] = {
+            "radiotherapy": Radiotherapy,
+            "chemotherapy": Chemotherapy,
+        }
+        with blamed_on(path):
+            return [
+                kind(**entry | {"dose_map": self.domain.field(entry.get("dose_map", 1.0))})
+                for name, kind in kinds.items()
+                for entry in settings.get(name, [])
+            ]
+
+    @cached_property
+    def solver(self) -> Solver:
+        return Solver(**self.settings.get("solver", {}))
+
+    @cached_property
+    def unknowns(self) -> dict[str, Unknown]:
+        unknowns = {}
+        for name, kind in DEFAULT_KINDS.items():
+            given = {
+                section: self.settings[section][name]
+                for section in ("unknowns", "known", "guess", "bounds")
+                if name in self.settings.get(section, {})
+            }
+            prior = dict(self.settings.get("prior", {}).get(name, {}))
+            unknowns[name] = Unknown(
+                kind="known" if "known" in given else given.get("unknowns", kind),
+                value=self.domain.field(given.get("known", given.get("guess"))),
+                bounds=tuple(given.get("bounds", NO_BOUNDS)),
+                prior=prior.pop("kind", "smooth"),
+                **prior,
+            )
+        return unknowns
+
+    @cached_property
+    def observations(self) -> list[Observation]:
+        found = []
+        for index, entry in enumerate(sorted(self.settings.get("snapshots", []), key=_time)):
+            samples = from_root(self.domain.comm, partial(read_snapshot, entry, self.domain.frame))
+            if index == 0 and isinstance(samples.layout, Grid):
+                self.grid = samples.layout
+            found.append(self._observe(samples, entry["time"], entry))
+            share = self.domain.unobserved_share(samples, found[-1].sampler)
+            if share > NOTABLE_SHARE:
+                self.domain.note(f"{found[-1].name} leaves {share:.0%} of the mesh unobserved.")
+        if "table" in self.settings:
+            found += self._table(self.settings["table"])
+        if window := self.settings.get("window"):
+            times = window["times"]
+            frames = from_root(
+                self.domain.comm, lambda: read_movie(window["file"], window["box"], len(times))
+            )
+            pairs = zip(frames, times, strict=True)
+            found += [self._observe(frame, time, window, window=True) for frame, time in pairs]
+        return found
+
+    def problem(self, holdout: bool = False) -> Problem:
+        """The checked problem; with `holdout`, as it stood before the last snapshot."""
+        model, observations, unknowns = self.model, self.observations, self.unknowns
+        with blamed_on(self.path):
+            observations = split_last(observations)[0] if holdout else observations
+            return Problem(model, observations, unknowns, self.solver)
+
+    def _observe(
+        self, samples: Samples, time: float, entry: Settings, window: bool = False
+    ) -> Observation:
+        source = str(entry["file"]) + (f", frame {entry['frame']}" if "frame" in entry else "")
+        average, nonzero = "position" not in entry, None
+        rows = self.domain.rows(samples, source, average)
+        if "threshold" not in entry and not window and 0 in samples.values:
+            shown = replace(samples, values=shown_mask(samples.values))
+            nonzero = self.domain.rows(shown, source, average)[1]
+        return Observation(
+            time, *rows, entry.get("noise"), window, source, entry.get("threshold"), nonzero
+        )
+
+    def _table(self, entry: Settings) -> list[Observation]:
+        names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))
+        table = from_root(self.domain.comm, lambda: read_table(entry["file"], *names))
+        self.domain.note(*table.notes)
+        if isinstance(table.times[0], datetime) and "snapshots" not in self.settings:
+            self.settings.setdefault("model", {}).setdefault("time_origin", min(table.times))
+        with blamed_on(entry["file"]):
+            times = np.array([days(time, self.time_origin) for time in table.times])
+        outside = ~self.domain.place(Cloud(table.positions), str(entry["file"])).inside
+        if outside.any():
+            self.domain.note(
+                f"{entry['file']}: {outside.sum()} of {len(outside)} rows lie outside the mesh "
+                "and are left out."
+            )
+        return [
+            self._observe(
+                Samples(Cloud(table.positions[times == time]), table.densities[times == time]),
+                float(time),
+                entry,
+            )
+            for time in np.unique(times)
+        ]
+
+
+def _time(entry: Settings) -> float:
+    return entry["time"]
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Name a file in any complaint about the input."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}") from None
+
+
+def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+    """Read a case file, and read or make its mesh. Collective."""
+    return CaseFile(Path(path), comm).open()
+
+
+class CaseFile:
+    """A case's checked settings and the hashes of its files, without its mesh. Collective."""
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self._path, self._comm = path, comm
+        self.settings = from_root(comm, lambda: read_settings(path))
+        self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
+
+    def open(
+        self, holdout: bool = False, stored: Callable[[], MeshArrays | None] = lambda: None
+    ) -> Case:
+        """The case on the mesh that `stored` gives rank 0, or else on its own.
+
+        With `holdout`, the last scan has no say in where a new mesh is fine.
+        """
+        domain, scans = self.settings["domain"], self.settings.get("snapshots", [])
+        scans = [scan for scan in scans if not holdout or _time(scan) < max(map(_time, scans))]
+        with blamed_on(self._path):
+            made = Domain(domain, self._comm, lambda: stored() or domain_arrays(domain, scans))
+        return Case(self._path, self.settings, self.inputs, made)

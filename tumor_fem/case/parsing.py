@@ -1,0 +1,127 @@
+"""Read a case file, and report all of its faults at once."""
+
+import re
+import tomllib
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from tumor_fem.case import values as read
+from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
+from tumor_fem.case.timeline import resolve_dates
+from tumor_fem.errors import InputError
+from tumor_fem.io.text import read_text
+
+# What word processors put in place of plain quotes, spaces and minus signs.
+_PLAIN = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
+_GREEK = {"μ": "mu", "ξ": "xi", "ρ0": "rho0", "ρ₀": "rho0"}
+
+
+def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None = None) -> Settings:
+    """The checked contents of a case file, with keys in lower case and paths and dates resolved."""
+    faults: list[str] = []
+    settings = _read_section(_parse(path), schema, "", path.parent, faults)
+    faults += conflicts(settings)
+    if not faults:
+        if "snapshots" in settings:
+            settings["snapshots"] = [
+                one for entry in settings["snapshots"] for one in _frames(entry)
+            ]
+        try:
+            resolve_dates(settings, origin)
+        except InputError as error:
+            faults.append(str(error))
+    if len(faults) == 1:
+        raise InputError(f"{path}: {faults[0]}")
+    if faults:
+        raise InputError(f"{path} has {len(faults)} faults:" + "".join(f"\n  {f}" for f in faults))
+    return settings
+
+
+def _frames(entry: Settings) -> list[Settings]:
+    """One entry for each frame of a stack."""
+    if "times" not in entry:
+        return [entry]
+    times = entry.pop("times")
+    return [
+        entry | {"time": time, "frame": k, "frames": len(times)} for k, time in enumerate(times)
+    ]
+
+
+def _parse(path: Path) -> Settings:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError):
+        text = text.translate(_PLAIN)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its lists too deeply to be a case file") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()[:120]
+        hint = ""
+        if "\\" in line:
+            hint = " Write paths with / in place of \\."
+        elif re.search(r"=\s*-?\d+,\d", line):
+            hint = " Write decimals with a point, as in 0.5."
+        elif re.search(r"=\s*[^\s\"'\[{]*[^\s\d.\"'\[{]", line):
+            hint = " Put text, formulas and dates in quotes."
+        raise InputError(f"{path} is not valid TOML: {error}: {line!r}.{hint}") from None
+
+
+def _read_section(
+    given: Settings, section: Section, name: str, folder: Path, faults: list[str]
+) -> Settings:
+    """Keys whose values are at fault come back as None."""
+    found: Settings = {}
+    meant = set()
+    for written, value in given.items():
+        key = read.spelling(written)
+        key = _GREEK.get(key, key)
+        label = f"{name} {key}" if name else f"[{key}]"
+        reader = section.keys.get(key)
+        if reader is None:
+            hint = _hint(key, section)
+            meant |= {other for other in section.keys if hint == f"did you mean {other!r}?"}
+            faults.append(f"{name or 'the file'} has an unknown key {written!r}; {hint}")
+        elif key in found:
+            faults.append(f"{label} is given twice")
+        elif isinstance(reader, Section):
+            found[key] = _read_tables(value, reader, label, folder, faults)
+        else:
+            try:
+                found[key] = reader(value, folder)
+            except InputError as error:
+                found[key] = None
+                faults.append(f"{label}: {error}")
+    for key in section.required:
+        if key not in found and key not in meant:
+            faults.append(f"{name} needs the key {key!r}" if name else f"[{key}] is missing")
+    return dict.fromkeys(meant) | found
+
+
+def _read_tables(value: Any, section: Section, label: str, folder: Path, faults: list[str]) -> Any:
+    tables = value if isinstance(value, list) and section.repeated else [value]
+    if not all(isinstance(table, dict) for table in tables):
+        faults.append(f"{label} must be a section with keys of its own, written once")
+        return None
+    if not section.repeated:
+        return _read_section(value, section, label, folder, faults)
+    return [
+        _read_section(table, section, f"[{label}] number {count}", folder, faults)
+        for count, table in enumerate(tables, 1)
+    ]
+
+
+def _hint(key: str, section: Section) -> str:
+    hint = read.suggestion(key, section.keys)
+    homes = [
+        f"[{name}]"
+        for name, other in SCHEMA.keys.items()
+        if isinstance(other, Section) and key in other.keys
+    ]
+    if homes and not hint.startswith("did you"):
+        return f"it belongs in {' or '.join(homes)}"
+    return hint

@@ -1,0 +1,209 @@
+"""The sections and keys of a case file, and the rules that hold between keys."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tumor_fem.case import values as read
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS, KINDS, PRIORS
+
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Section:
+    keys: dict[str, "read.Reader | Section"]
+    required: tuple[str, ...] = ()
+    repeated: bool = False
+
+
+_FIELDS = {name: read.field() for name in ("mu", "xi", "rho0")}
+_KIND = read.choice(*KINDS)
+_PRIOR = Section(
+    {
+        "kind": read.choice(*PRIORS),
+        "length": read.positive,
+        "std": read.positive,
+        "weight": read.positive,
+        "splines": read.whole(1),
+    }
+)
+_TIMES = read.many(read.moment)
+_DOSES = {"times": _TIMES, "doses": read.many(read.not_negative), "dose_map": read.field()}
+#: For each kind of snapshot, the keys that it needs and those that it alone may have.
+_KIND_KEYS = {
+    "density": ((), ()),
+    "adc": (("adc_water", "adc_min"), ()),
+    "segmentation": (("threshold",), ("labels",)),
+}
+
+TREATMENTS = Section(
+    {
+        "radiotherapy": Section(
+            {**_DOSES, "alpha": read.not_negative, "alpha_beta": read.positive},
+            required=("times", "doses", "alpha"),
+            repeated=True,
+        ),
+        "chemotherapy": Section(
+            {**_DOSES, "efficacy": read.not_negative, "half_life": read.positive},
+            required=("times", "doses", "efficacy", "half_life"),
+            repeated=True,
+        ),
+    }
+)
+
+SCHEMA = Section(
+    {
+        "domain": Section(
+            {
+                "box": read.box,
+                "cells": read.many(read.whole(1), 3),
+                "mesh": read.file,
+                "mask": read.image,
+                "threshold": read.number,
+                "slice": read.plane,
+                "size": read.positive,
+                "fine_size": read.positive,
+                "tissues": read.many(read.file),
+                "background": read.image,
+            }
+        ),
+        "model": Section(
+            {
+                "reaction": read.choice("growth", "decay"),
+                "diffusion": read.field("rho"),
+                "boundary": read.boundary,
+                "exponent": read.not_negative,
+                "tensor": read.file,
+                "tensor_layout": read.choice("fsl", "dipy", "mrtrix"),
+                "time_origin": read.calendar,
+            }
+        ),
+        **TREATMENTS.keys,
+        "unknowns": Section(dict.fromkeys(DEFAULT_KINDS, _KIND)),
+        "known": Section(dict(_FIELDS)),
+        "guess": Section(dict(_FIELDS)),
+        "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
+        "prior": Section(dict.fromkeys(DEFAULT_KINDS, _PRIOR)),
+        "errors": Section(
+            dict.fromkeys(("smooth", "shift", "warp", "hidden_below", "restart"), read.not_negative)
+            | dict.fromkeys(("smooth_length", "warp_length"), read.positive)
+        ),
+        "snapshots": Section(
+            {
+                "time": read.moment,
+                "times": _TIMES,
+                "file": read.file,
+                "field": read.text,
+                "frame": read.whole(0),
+                "pixel_size": read.many(read.positive, 3),
+                "origin": read.many(read.number, 3),
+                "scale": read.positive,
+                "mask": read.file,
+                "kind": read.choice(*_KIND_KEYS),
+                "threshold": read.positive,
+                "labels": read.many(read.whole(1)),
+                "adc_water": read.positive,
+                "adc_min": read.positive,
+                "noise": read.positive,
+            },
+            required=("file",),
+            repeated=True,
+        ),
+        "window": Section(
+            {
+                "file": read.file,
+                "box": read.box,
+                "times": _TIMES,
+                "noise": read.positive,
+            },
+            required=("file", "box", "times"),
+        ),
+        "table": Section(
+            {
+                "file": read.file,
+                "time": read.text,
+                "position": read.many(read.text, 3),
+                "density": read.text,
+                "decimal": read.choice(".", ","),
+                "noise": read.positive,
+            },
+            required=("file", "time", "position", "density"),
+        ),
+        "simulate": Section(
+            {
+                **_FIELDS,
+                "times": _TIMES,
+                "noise": read.not_negative,
+                "seed": read.whole(0),
+                "refine": read.whole(0),
+                "window_box": read.box,
+                "window_times": _TIMES,
+            },
+            required=("mu", "xi", "rho0", "times"),
+        ),
+        "forecast": Section(
+            {"times": _TIMES, "threshold": read.positive, "samples": read.whole(0)}
+        ),
+        "solver": Section(
+            {
+                "time_step": read.positive,
+                "tolerance": read.positive,
+                "memory_mb": read.positive,
+                "petsc": read.petsc_options,
+            }
+        ),
+    },
+    required=("domain",),
+)
+
+
+def conflicts(settings: Settings) -> list[str]:
+    """Faults that lie between keys. A value that is at fault itself is None here."""
+    faults = _domain_conflicts(settings["domain"]) if settings.get("domain") is not None else []
+    for count, entry in enumerate(settings.get("snapshots") or [], 1):
+        faults += [f"[[snapshots]] number {count} {fault}" for fault in _snapshot_conflicts(entry)]
+    model = settings.get("model") or {}
+    if ("tensor" in model) != ("tensor_layout" in model):
+        faults.append('[model] tensor and tensor_layout ("fsl", "dipy" or "mrtrix") go together')
+    unknowns, known = settings.get("unknowns") or {}, settings.get("known") or {}
+    for name in _FIELDS:
+        if name in known and (unknowns.get(name) or "known") != "known":
+            faults.append(f"{name} is in both [known] and [unknowns]")
+        elif name in known and name in (settings.get("guess") or {}):
+            faults.append(f"{name} is in both [known] and [guess]")
+        elif name not in known and unknowns.get(name) == "known":
+            faults.append(f"[unknowns] marks {name} as known, so [known] must give its value")
+    simulate = settings.get("simulate") or {}
+    if ("window_box" in simulate) != ("window_times" in simulate):
+        faults.append("[simulate] window_box and window_times go together")
+    return faults
+
+
+def _domain_conflicts(domain: Settings) -> list[str]:
+    if ("box" in domain) == bool(domain.keys() & {"mesh", "mask"}):
+        return ["[domain] needs either a box with cells, or a mesh or mask"]
+    if ("box" in domain) != ("cells" in domain):
+        return ["[domain] box and cells go together"]
+    if domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):
+        return ["[domain] cells needs one number for each axis of the box"]
+    unused = ["size", "fine_size", "tissues"] if "box" in domain else []
+    unused += [] if "mask" in domain else ["threshold"]
+    return [
+        f"[domain] {key} does not apply to this kind of domain" for key in unused if key in domain
+    ]
+
+
+def _snapshot_conflicts(entry: Settings) -> list[str]:
+    faults = []
+    if ("time" in entry) == ("times" in entry) or {"times", "frame"} <= entry.keys():
+        faults.append("needs the key 'time', or else 'times' for all the frames of a stack")
+    own = entry.get("kind", "density")
+    for kind, (needed, optional) in _KIND_KEYS.items():
+        if kind == own:
+            faults += [f"needs the key {key!r} for its kind" for key in needed if key not in entry]
+        elif own is not None:
+            strays = [key for key in (*needed, *optional) if key in entry]
+            faults += [f'has {key}, which goes with kind = "{kind}"' for key in strays]
+    if (entry.get("adc_min") or 0) >= (entry.get("adc_water") or float("inf")):
+        faults.append("needs adc_min below adc_water")
+    return faults

@@ -1,0 +1,120 @@
+"""Write simulated observations as a new case."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.case.domain import Domain
+from tumor_fem.case.loading import Case
+from tumor_fem.case.schema import Settings
+from tumor_fem.errors import InputError
+from tumor_fem.io.dolfinx_mesh import gather_mesh
+from tumor_fem.io.images.grids import Grid
+from tumor_fem.io.mesh_files import write_mesh
+from tumor_fem.io.store.destination import Destination
+from tumor_fem.io.store.inputs import input_files
+from tumor_fem.io.toml_text import as_toml
+from tumor_fem.parallel import only_root
+from tumor_fem.predict.simulation import model_fields, simulate
+
+
+def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bool) -> None:
+    """Run a [simulate] section into a folder that `load_case` reads. Collective."""
+    domain = case.domain
+    truth = {name: domain.field(plan[name]) for name in ("mu", "xi", "rho0")}
+    times, frames = sorted(set(plan["times"])), sorted(set(plan.get("window_times", [])))
+    destination = only_root(domain.comm, lambda: _destination(case, plan, folder, overwrite))
+    window = _window_grid(domain, plan["window_box"]) if frames else None
+    placed = window and domain.place(window, "[simulate] window_box")
+    states = simulate(
+        case.model, **truth, times=times + frames, refine=plan.get("refine", 0), solver=case.solver
+    ).arrays
+
+    def whole(values: np.ndarray) -> np.ndarray:
+        if domain.box is None:
+            return domain.space.gather(values)
+        return domain.place(domain.box, "the box").evaluate(values)
+
+    snapshots = [whole(state) for state in states[: len(times)]]
+    movie = [placed.evaluate(state) for state in states[len(times) :] if placed]
+    exact = {name: whole(values) for name, values in model_fields(case.model, **truth).items()}
+    mesh = None if domain.box else gather_mesh(domain.space, domain.tissues)
+    random = np.random.default_rng(plan.get("seed", 0))
+
+    def measured(values: np.ndarray) -> np.ndarray:
+        draw = np.where(np.isnan(values), np.nan, random.standard_normal(len(values)))
+        return values + plan.get("noise", 0) * draw * np.sqrt(
+            np.nansum(values**2) / np.nansum(draw**2)
+        )
+
+    def write_field(stem: Path, values: np.ndarray) -> str:
+        if domain.box is not None:
+            domain.box.write(stem, values)
+            return stem.name + ".npy"
+        assert mesh is not None
+        write_mesh(stem.with_suffix(".xdmf"), mesh, {stem.name: values})
+        return stem.name + ".xdmf"
+
+    def write() -> None:
+        assert destination is not None
+        left_out = ("simulate", "snapshots", "window", "table")
+        settings = {key: value for key, value in case.settings.items() if key not in left_out}
+        with destination.writing() as staging:
+            if mesh is not None:
+                write_mesh(staging / "mesh.xdmf", mesh)
+                settings["domain"] = {"mesh": "mesh.xdmf"}
+            if cut := case.settings["domain"].get("slice"):
+                settings["domain"] = settings["domain"] | {"slice": f"{'xyz'[cut[0]]}={cut[1]}"}
+            settings["snapshots"] = [
+                {"time": time, "file": write_field(staging / f"d{j}", measured(values))}
+                for j, (time, values) in enumerate(zip(times, snapshots, strict=True))
+            ]
+            if window is not None:
+                np.save(staging / "window.npy", [measured(f).reshape(window.shape) for f in movie])
+                span = window.points()[[0, -1]].T.tolist()
+                settings["window"] = {"file": "window.npy", "box": span, "times": frames}
+            (staging / "truth").mkdir()
+            for name, values in exact.items():
+                write_field(staging / "truth" / name, values)
+            text = as_toml(_as_written(settings, folder))
+            (staging / "case.toml").write_text(text, encoding="utf-8")
+
+    only_root(domain.comm, write)
+
+
+def _destination(case: Case, plan: Settings, folder: Path, overwrite: bool) -> Destination:
+    """The folder, checked before the simulation for all that will be written into it."""
+    stems = [f"d{j}" for j in range(len(set(plan["times"])))]
+    stems += [f"truth/{name}" for name in ("mu", "xi", "rho0")]
+    stems, ends = (stems, [".npy"]) if case.domain.box else ([*stems, "mesh"], [".xdmf", ".h5"])
+    names = ["case.toml", *(stem + end for stem in stems for end in ends)]
+    destination = Destination(folder, "case", overwrite, input_files(case.path, case.settings))
+    destination.check(names + (["window.npy"] if plan.get("window_times") else []))
+    return destination
+
+
+def _window_grid(domain: Domain, box: list[list[float]]) -> Grid:
+    """A grid on the box, about as fine as the mesh."""
+    space = domain.space
+    if len(box) != space.dim:
+        raise InputError(f"[simulate] window_box is {len(box)}D, but the mesh is {space.dim}D")
+    spacing = (space.volume / space.vertex_count) ** (1 / space.dim)
+    widths = np.minimum(np.ptp(box, axis=1), space.high - space.low)
+    counts = widths / (np.diag(domain.box.axes) if domain.box else spacing)
+    return Grid.of_box(box, tuple(max(round(count), 1) + 1 for count in counts))
+
+
+def _as_written(value: Any, folder: Path) -> Settings | Any:
+    """Settings in the form that a case file in `folder` would give them."""
+    if isinstance(value, Path):
+        return Path(os.path.relpath(value.resolve(), folder.resolve())).as_posix()
+    if isinstance(value, list):
+        return [_as_written(entry, folder) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    written = {str(key): _as_written(entry, folder) for key, entry in value.items()}
+    if isinstance(options := written.get("petsc"), dict):
+        written["petsc"] = " ".join(f"-{key} {entry}" for key, entry in options.items())
+    return written

@@ -1,0 +1,208 @@
+"""Readers of single values in a case file. Each returns the value or says what it wanted."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from datetime import date, datetime
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES, read_image
+from tumor_fem.io.text import parse_date
+from tumor_fem.model.formula import Formula
+
+#: Takes the value and the case file's folder.
+Reader = Callable[[Any, Path], Any]
+
+FIELD_SUFFIXES = (".npy", ".tif", ".tiff", ".xdmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
+
+
+def suggestion(word: str, options: Iterable[str]) -> str:
+    options = list(options)
+    close = get_close_matches(word, options, 1)
+    return f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(options)}"
+
+
+def spelling(word: str) -> str:
+    """A key or choice, whatever its letter case and whichever mark parts its words."""
+    return "_".join(word.casefold().replace("-", " ").replace("_", " ").split())
+
+
+def limit(value: Any, _: Path) -> float:
+    """A number or ±inf."""
+    try:
+        if isinstance(value, bool) or math.isnan(found := float(value)):
+            raise ValueError
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"must be a number such as 0.5, not {value!r}") from None
+    return found
+
+
+def number(value: Any, folder: Path) -> float:
+    if math.isinf(found := limit(value, folder)):
+        raise InputError("must be finite")
+    return found
+
+
+def positive(value: Any, folder: Path) -> float:
+    if (found := number(value, folder)) <= 0:
+        raise InputError(f"must be positive, not {value!r}")
+    return found
+
+
+def not_negative(value: Any, folder: Path) -> float:
+    if (found := number(value, folder)) < 0:
+        raise InputError(f"cannot be negative, and is {value!r}")
+    return found
+
+
+def whole(least: int) -> Reader:
+    def read(value: Any, folder: Path) -> int:
+        if (found := number(value, folder)) != int(found) or found < least:
+            raise InputError(f"must be a whole number from {least} up, not {value!r}")
+        return int(found)
+
+    return read
+
+
+def text(value: Any, _: Path) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"must be text in quotes, not {value!r}")
+    return value.strip()
+
+
+def calendar(value: Any, folder: Path) -> datetime:
+    return parse_date(value.isoformat() if isinstance(value, date) else text(value, folder))
+
+
+def moment(value: Any, folder: Path) -> float | datetime:
+    """A time from 0 on, or a date."""
+    try:
+        found = number(value, folder)
+    except InputError:
+        if not isinstance(value, date | str) or re.fullmatch(r"[\d\s]*,\d*", str(value)):
+            raise
+        return calendar(value, folder)
+    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", str(value)):
+        raise InputError(f"{value} looks like a date; write it with dashes, or add .0 for a number")
+    return not_negative(found, folder)
+
+
+def plane(value: Any, folder: Path) -> tuple[int, float]:
+    axis, _, level = text(value, folder).casefold().partition("=")
+    if axis.strip() not in ("x", "y", "z") or not level:
+        raise InputError(f'must name a plane in world coordinates, such as "z=10", not {value!r}')
+    return "xyz".index(axis.strip()), number(level, folder)
+
+
+def choice(*options: str) -> Reader:
+    known = {spelling(option): option for option in options}
+
+    def read(value: Any, folder: Path) -> str:
+        word = spelling(text(value, folder))
+        if word not in known:
+            raise InputError(f"cannot be {value!r}; {suggestion(word, options)}")
+        return known[word]
+
+    return read
+
+
+def many(reader: Reader, most: int | None = None) -> Reader:
+    """A list, for which a single value may stand."""
+
+    def read(value: Any, folder: Path) -> list:
+        values = value if isinstance(value, list) else [value]
+        if not 1 <= len(values) <= (most or len(values)):
+            raise InputError(f"needs at least 1 and at most {most} values" if most else "is empty")
+        return [reader(entry, folder) for entry in values]
+
+    return read
+
+
+def interval(reader: Reader) -> Reader:
+    def read(value: Any, folder: Path) -> list[float]:
+        if not isinstance(value, list) or len(value) != 2:
+            raise InputError(f"needs [low, high], not {value!r}")
+        low, high = (reader(entry, folder) for entry in value)
+        if not low < high:
+            raise InputError(f"needs [low, high] with low < high, not {value!r}")
+        return [low, high]
+
+    return read
+
+
+def box(value: Any, folder: Path) -> list[list[float]]:
+    flat = isinstance(value, list) and value and not isinstance(value[0], list)
+    return many(interval(number), 3)([value] if flat else value, folder)
+
+
+def file(value: Any, folder: Path) -> Path:
+    name = text(value, folder).replace("\\", "/")
+    try:
+        path = folder / Path(name).expanduser()
+        if path.is_file():
+            return path
+        neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"names {name!r}, which cannot be opened: {error}") from None
+    same = [other for other in neighbours if other.casefold() == path.name.casefold()]
+    close = [n for n in same or get_close_matches(path.name, neighbours, 1) if n != path.name]
+    hint = f"; did you mean {close[0]!r}?" if close else ""
+    raise InputError(
+        f"names {path}, which {'is a folder' if path.is_dir() else 'does not exist'}{hint}"
+    )
+
+
+def image(value: Any, folder: Path) -> Path:
+    """A single volume, read at once so that a fault shows before a long run and not after it."""
+    read_image(path := file(value, folder))
+    return path
+
+
+def formula(*variables: str) -> Reader:
+    """A number, or a formula in x, y, z and these variables."""
+
+    def read(value: Any, folder: Path) -> float | str:
+        if not isinstance(value, str):
+            return number(value, folder)
+        try:
+            return number(value, folder)
+        except InputError:
+            return Formula(value, ("x", "y", "z", *variables)).text
+
+    return read
+
+
+def field(*variables: str) -> Reader:
+    """A number, a formula, a file, or a table of numbers by tissue."""
+
+    def read(value: Any, folder: Path) -> Any:
+        if isinstance(value, dict):
+            return {whole(-1)(tag, folder): number(entry, folder) for tag, entry in value.items()}
+        if isinstance(value, str) and value.strip().casefold().endswith(FIELD_SUFFIXES):
+            return file(value, folder)
+        return formula(*variables)(value, folder)
+
+    return read
+
+
+def boundary(value: Any, folder: Path) -> float | str:
+    if isinstance(value, str) and get_close_matches(spelling(value), ["no_flux"]):
+        return choice("no-flux")(value, folder)
+    return formula("t")(value, folder)
+
+
+def petsc_options(value: Any, folder: Path) -> dict[str, str]:
+    """Options as on PETSc's command line: "-pc_type gamg -ksp_monitor"."""
+    options: dict[str, str] = {}
+    key = None
+    for word in text(value, folder).split():
+        if word.startswith("-") and word[1:2].isalpha():
+            options[key := word[1:]] = ""
+        elif key is None:
+            raise InputError(f'must look like "-pc_type gamg", and {word!r} follows no option')
+        else:
+            options[key], key = word, None
+    return options

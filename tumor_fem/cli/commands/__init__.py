@@ -1,0 +1,1 @@
+"""One file for each command, whose `run` takes the parsed arguments."""

@@ -1,0 +1,69 @@
+"""`tumor-fem backtest`: forecast each later visit, and score the forecasts."""
+
+from argparse import Namespace
+from functools import lru_cache
+from typing import Any
+
+from tumor_fem.case import values as read
+from tumor_fem.case.domain_mesh import domain_arrays
+from tumor_fem.case.loading import Case, CaseFile, blamed_on
+from tumor_fem.cli.folders import guard_output
+from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.predict.backtest import Study, backtest
+from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
+from tumor_fem.report.progress import Progress
+from tumor_fem.report.wording import number
+
+
+def run(arguments: Namespace) -> None:
+    out = arguments.out
+    given = flags(arguments, threshold=read.positive, samples=read.whole(0), ahead=read.whole(1))
+    file = CaseFile(arguments.case, WORLD)
+    guard_output(out, "result", arguments.overwrite, BACKTEST_FILES, arguments.case, file.settings)
+    defaults = file.settings.get("forecast", {})
+    options = {key: defaults[key] for key in ("threshold", "samples") if key in defaults} | given
+    domain = file.settings["domain"]
+    scans = sorted(file.settings.get("snapshots", []), key=lambda scan: scan["time"])
+
+    @lru_cache(maxsize=1)
+    def meshed_around(count: int) -> Case:
+        return file.open(stored=lambda: domain_arrays(domain, scans[:count]))
+
+    def case_until(time: float) -> Case:
+        """A mesh that was fine around a later scan would tell the fit where the tumour went."""
+        return meshed_around(0 if "box" in domain else sum(s["time"] <= time for s in scans))
+
+    case = case_until(max(sorted({scan["time"] for scan in scans})[:2], default=0))
+
+    def remesh(time: float) -> Study:
+        nonlocal case
+        case = case_until(time)
+        return case.model, case.observations, case.unknowns
+
+    study = case.model, case.observations, case.unknowns
+    progress = None if arguments.quiet else Progress()
+    with blamed_on(case.path):
+        found = backtest(*study, **options, solver=case.solver, progress=progress, remesh=remesh)
+    save_backtest(found, out, case, arguments.overwrite)
+    _describe(found.summary)
+    warn([*found.summary["warnings"], *case.domain.notes])
+    say(f"The backtest is in {out}; open {out / 'backtest.html'}")
+
+
+def _describe(summary: dict[str, Any]) -> None:
+    names = ("forecast", "uniform margin", "no change")
+
+    def line(label: str, scores: dict[str, Any], band: str) -> str:
+        dice = "".join(f"{scores[name]['dice']:>16.3f}" for name in names)
+        return f"  {label:<16}{dice}{band:>12}"
+
+    say(
+        f"Dice above a density of {summary['threshold']:.3g}:",
+        f"  {'times':<16}{''.join(f'{name:>16}' for name in names)}{'90% band':>12}",
+    )
+    for record in summary["forecasts"]:
+        band = {True: "held", False: "missed", None: "–"}[record["in_band"]]
+        label = f"{record['last_seen']:g} to {record['time']:g}"
+        say(line(label, record["scores"], "fit failed" if record["failed"] else band))
+    say(line("mean", summary["scores"], number(summary["band_hit_rate"], ".0%")))
+    say(summary["verdict"]["headline"], *summary["verdict"]["details"])

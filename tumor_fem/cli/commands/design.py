@@ -1,0 +1,49 @@
+"""`tumor-fem design`: rank scan times and window placements."""
+
+from argparse import Namespace
+from dataclasses import asdict
+
+import numpy as np
+
+from tumor_fem.case import values as read
+from tumor_fem.case.domain import span_text
+from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.timeline import days
+from tumor_fem.cli.folders import DESIGN, guard_output, open_case, result_files
+from tumor_fem.cli.terminal import WORLD, flags, say
+from tumor_fem.io.store.results import load_result, write_json
+from tumor_fem.parallel import only_root
+from tumor_fem.predict.design import Plan, design
+from tumor_fem.report.progress import Progress
+
+
+def run(arguments: Namespace) -> None:
+    options = flags(arguments, scans=read.whole(2), latest=read.moment, noise=read.positive)
+    file, out = CaseFile(arguments.case, WORLD), arguments.out
+    if out is not None:
+        inputs = [arguments.case, file.settings, result_files(arguments.result)]
+        destination = guard_output(out, "design", arguments.overwrite, [DESIGN], inputs)
+    case = open_case(file, arguments.result)
+    options.setdefault("scans", len({snapshot.time for snapshot in case.problem().snapshots}))
+    if "latest" in options:
+        options["latest"] = days(options["latest"], case.time_origin)
+    options |= {"solver": case.solver, "progress": None if arguments.quiet else Progress()}
+    result = arguments.result and load_result(arguments.result)
+    found = design(case.model, case.observations, case.unknowns, result=result, **options)
+
+    def errors(plan: Plan) -> str:
+        return ", ".join(f"{name} {error:.1%}" for name, error in plan.errors.items())
+
+    def times(plan: Plan) -> str:
+        return f"  times {', '.join(f'{time:g}' for time in plan.times)}: {errors(plan)}"
+
+    say("Expected errors over the tumour with the case's snapshots alone:", times(found.current))
+    say("Best scan times:", *map(times, found.scans), "The best times, with a window over:")
+    say(*(f"  {span_text(*np.transpose(p.window or []))}: {errors(p)}" for p in found.windows))
+
+    def write() -> None:
+        with destination.writing() as staging:
+            write_json(staging / DESIGN, {"format_version": 1, **asdict(found)})
+
+    if out is not None:
+        only_root(WORLD, write)

@@ -1,0 +1,93 @@
+"""`tumor-fem forecast`: carry a reconstruction to later times."""
+
+from argparse import Namespace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.case import values as read
+from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.parsing import read_settings
+from tumor_fem.case.schema import TREATMENTS, Settings
+from tumor_fem.case.timeline import days
+from tumor_fem.cli.folders import guard_output, open_case, result_files
+from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.errors import InputError
+from tumor_fem.io.store.results import load_result
+from tumor_fem.parallel import from_root, only_root
+from tumor_fem.predict.forecast import forecast
+from tumor_fem.predict.holdout import hold_out, split_last
+from tumor_fem.report.progress import Progress
+from tumor_fem.report.saving import FORECAST_FILES, grid_files, save_result
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.result is None and not arguments.holdout:
+        raise InputError("a forecast needs --result, the folder of a reconstruction, or --holdout")
+    if arguments.result is not None and arguments.result.resolve() == arguments.out.resolve():
+        raise InputError("--out must differ from --result, whose files the forecast would replace")
+    given = flags(
+        arguments, times=read.many(read.moment), threshold=read.positive, samples=read.whole(0)
+    )
+    file = CaseFile(arguments.case, WORLD)
+    inputs = [arguments.case, file.settings, result_files(arguments.result)]
+    if path := arguments.treatment:
+        # Only the plan's paths matter here, so any origin will do for its dates.
+        inputs += [path, _read_plan(path, datetime.min)]
+    destination = guard_output(arguments.out, "result", arguments.overwrite, FORECAST_FILES, inputs)
+    case = open_case(file, arguments.result, arguments.holdout)
+    case.problem(arguments.holdout)
+    options = case.settings.get("forecast", {}) | given
+    options["times"] = [days(time, case.time_origin) for time in options.get("times", [])]
+    options |= {"solver": case.solver, "progress": None if arguments.quiet else Progress()}
+    result = arguments.result and load_result(arguments.result)
+    held = [split_last(case.observations)[1].time] if arguments.holdout else []
+    spread = options.get("samples") != 0 and (result is None or bool(result.posterior))
+    fields = [
+        f"{name}_{j}"
+        for name in (("density", "density_std", "probability") if spread else ("density",))
+        for j in range(len({*held, *options["times"]}))
+    ]
+    only_root(WORLD, lambda: destination.check(grid_files(fields, case.settings)))
+    if arguments.holdout:
+        found = hold_out(case.model, case.observations, case.unknowns, result=result, **options)
+    elif not options["times"]:
+        raise InputError(
+            f"give the times to forecast with --times, or in [forecast] of {case.path}"
+        )
+    else:
+        plan = path and case.treatments(_read_plan(path, case.time_origin), path)
+        found = forecast(case.model, result, treatments=plan, **options)
+    fitted = result and result.summary.get("provenance", {}).get("fingerprint")
+    if fitted and fitted != case.inputs["fingerprint"]:
+        found.summary["warnings"].append(
+            f"{case.path} or its files have changed since {arguments.result} was made. Unless the "
+            "change lies after the last scan, as a new dose does, reconstruct again."
+        )
+    save_result(found, arguments.out, case, arguments.overwrite, inputs=destination.inputs)
+    _describe(found.summary)
+    say(f"The forecast is in {arguments.out}; open {arguments.out / 'forecast.html'}")
+
+
+def _read_plan(path: Path, origin: datetime | None) -> Settings:
+    return from_root(WORLD, lambda: read_settings(path, TREATMENTS, origin))
+
+
+def _describe(summary: dict) -> None:
+    volume = summary["volume"]
+    say(f"Volume above a density of {summary['threshold']:.3g}:")
+    for time in summary["times"]:
+        k = int(np.argmin(np.abs(np.array(volume["times"]) - time)))
+        band = (
+            f" (90%: {volume['low'][k]:.4g} to {volume['high'][k]:.4g})" if "low" in volume else ""
+        )
+        say(f"  time {time:g}: {volume['best'][k]:.4g}{band}")
+    if held := summary.get("holdout"):
+        say(f"Scores on {held['source']}, held out, with volume {held['volume']:.4g}:")
+        for name, scores in held["scores"].items():
+            error = "" if scores["l2_error"] is None else f", L² error {scores['l2_error']:.1%}"
+            say(f"  {name}: Dice {scores['dice']:.3f}, volume {scores['volume']:.4g}{error}")
+        if held["band"]:
+            say(f"The measured volume is {'inside' if held['in_band'] else 'outside'} the 90% band")
+    warn(summary["warnings"])

@@ -1,0 +1,92 @@
+"""`tumor-fem reconstruct`: recover the unknowns of a case."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.schema import Settings
+from tumor_fem.cli.folders import guard_output
+from tumor_fem.cli.terminal import WORLD, say, warn
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.reconstruction import run_method
+from tumor_fem.io.dolfinx_mesh import gather_mesh
+from tumor_fem.io.store.checkpoints import Checkpoints, sole_use
+from tumor_fem.io.store.results import ARCHIVE, Gathered
+from tumor_fem.io.store.staging import check_writable
+from tumor_fem.parallel import from_root, only_root
+from tumor_fem.report.progress import Progress
+from tumor_fem.report.saving import RESULT_FILES, grid_files, save_result
+
+
+def run(arguments: Namespace) -> None:
+    out, holdout = arguments.out, arguments.holdout
+    only_root(WORLD, lambda: check_writable(out))
+    with sole_use(out, WORLD):
+        file = CaseFile(arguments.case, WORLD)
+        identity = {
+            "fingerprint": file.inputs["fingerprint"],
+            "method": arguments.method,
+            "last_scan_left_out": holdout,
+        }
+        journal = Checkpoints(out, identity, WORLD, None if arguments.quiet else Progress())
+        if resuming := arguments.resume and journal.found():
+            journal.check_identity()
+            say(f"Resuming the run in {out}")
+        elif arguments.resume and from_root(WORLD, lambda: _finished(out, identity)):
+            say(f"The run in {out} is already finished")
+            return
+        elif journal.found() and not arguments.overwrite:
+            raise InputError(
+                f"{out} holds an unfinished run; pass --resume to go on with it, or --overwrite"
+            )
+        names = _expected_files(file.settings, arguments.method)
+        overwrite = arguments.overwrite or resuming
+        guard_output(out, "result", overwrite, names, arguments.case, file.settings)
+
+        case = file.open(holdout, journal.mesh if resuming else lambda: None)
+        domain, meshing_notes = case.domain, list(case.domain.notes)
+        problem = case.problem(holdout)
+        warn(domain.notes)
+        if not resuming:
+            journal.begin(
+                None if domain.box else gather_mesh(domain.space, domain.tissues), meshing_notes
+            )
+        result = run_method(problem, arguments.method, journal)
+        result.summary["last_scan_left_out"] = holdout
+        save_result(result, out, case, overwrite)
+        journal.discard()
+    _describe(result.summary)
+    say(f"Results are in {out}; open {out / 'report.html'}")
+
+
+def _expected_files(settings: Settings, method: str) -> list[str]:
+    """Those that are certain before the fit. The rest are checked when they are written."""
+    fields = ["mu", "xi", "rho0"]
+    if settings.get("unknowns", {}).get("diffusion", "known") != "known":
+        fields.append("diffusion")
+    if method == "auto":
+        fields += [f"{name}_std" for name in fields]
+    return [*RESULT_FILES, *grid_files(fields, settings)]
+
+
+def _finished(out: Path, identity: dict) -> bool:
+    """Whether the folder holds the result of this very run."""
+    if not (out / ARCHIVE).is_file():
+        return False
+    summary = Gathered.read(out).summary
+    return identity.items() <= (summary | summary.get("provenance", {})).items()
+
+
+def _describe(summary: dict) -> None:
+    for stage in summary["stages"]:
+        say(f"{stage['name']}: {stage['iterations']} iterations; {stage['reason']}")
+    for name, value in summary["constants"].items():
+        interval = summary.get("intervals", {}).get(name)
+        doubt = " (95%: {:.4g} to {:.4g})".format(*interval) if interval else ""
+        say(f"{name} = {value:.4g}{doubt}")
+    for name, prior in summary.get("priors", {}).items():
+        settings = [f"{k} {prior[k]:.3g}" for k in ("std", "length", "weight") if k in prior]
+        say(f"Prior of {name}: {prior['kind']}, {', '.join(settings)}")
+    say(f"RMS residual: {summary['rms_residual']:.4g}")
+    say(*(f"Note: {note}" for note in summary["notes"]))
+    warn(summary["warnings"])

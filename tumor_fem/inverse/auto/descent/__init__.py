@@ -1,0 +1,1 @@
+"""Bring one stage to its optimum."""

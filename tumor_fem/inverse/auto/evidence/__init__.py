@@ -1,0 +1,1 @@
+"""The dense algebra that sizes the priors and the errors from the data."""

@@ -1,0 +1,1 @@
+"""An unknown field as a few coefficients, with bounds and a prior."""

@@ -1,0 +1,1 @@
+"""How far a solution lies from the scans, given their errors."""

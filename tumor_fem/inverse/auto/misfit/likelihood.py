@@ -1,0 +1,80 @@
+"""Minus the log likelihood of the scans, given the solution and each visit's errors."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tumor_fem.observations.observation import Observation
+from tumor_fem.solvers.timegrid import node_of
+
+#: Beyond this many standard deviations a residual is an artefact, and its pull fades.
+OUTLIER = 3.5
+
+
+@dataclass(frozen=True)
+class Loss:
+    """This rank's share of a sum over rows, and each row's slope and Gauss-Newton curvature."""
+
+    value: float
+    slopes: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Seen:
+    """What one sweep saw: the solution at each snapshot's time, and at each frame's rows."""
+
+    states: dict[float, np.ndarray] = field(default_factory=dict)
+    frames: dict[Observation, np.ndarray] = field(default_factory=dict)
+
+    def density(self, rows: Observation) -> np.ndarray:
+        return self.frames[rows] if rows.window else rows.sampler.of(self.states[rows.time])
+
+
+class Likelihood:
+    """The cost of one sweep, which fills in `seen`. Collective.
+
+    `variances` has those of each observation's independent errors, and `offsets` what its visit's
+    errors add to it.
+    """
+
+    def __init__(
+        self,
+        variances: Mapping[Observation, np.ndarray],
+        offsets: Mapping[Observation, np.ndarray],
+        times: np.ndarray,
+        seen: Seen,
+    ) -> None:
+        self.variances, self._offsets, self.seen = variances, offsets, seen
+        self.nodes: dict[int, list[Observation]] = defaultdict(list)
+        for observation in variances:
+            self.nodes[node_of(times, observation.time)].append(observation)
+
+    def residuals(self, rows: Observation) -> np.ndarray:
+        return self.seen.density(rows) + self._offsets.get(rows, 0) - rows.values
+
+    def loss(self, rows: Observation) -> Loss:
+        """Gaussian, with tails that fall off as a power."""
+        residuals, variances = self.residuals(rows), self.variances[rows]
+        squares = residuals**2 / variances
+        excess = np.maximum(squares / OUTLIER**2, 1)
+        value = 0.5 * np.sum(squares / excess + OUTLIER**2 * np.log(excess))
+        weights = 1 / (variances * excess * rows.sampler.copies)
+        return Loss(float(value) / rows.sampler.copies, weights * residuals, weights)
+
+    def value(self, node: int, state: np.ndarray) -> float:
+        for rows in self.nodes.get(node, ()):
+            if rows.window:
+                self.seen.frames[rows] = rows.sampler.matrix @ state
+            else:
+                self.seen.states[rows.time] = state
+        return sum(self.loss(rows).value for rows in self.nodes.get(node, ()))
+
+    def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
+        pulls = [
+            rows.sampler.transpose @ self.loss(rows).slopes * rows.sampler.copies
+            for rows in self.nodes.get(node, ())
+        ]
+        return np.sum(pulls, axis=0) if pulls else None

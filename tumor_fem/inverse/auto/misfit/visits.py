@@ -1,0 +1,116 @@
+"""The errors that all the values of one visit share, as linear terms with Gaussian priors.
+
+scan = ρ + smooth + |∇ρ| warp + ∇ρ · shift + white noise
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from tumor_fem.inverse.auto.fields.priors import ErrorPrior, Prior
+from tumor_fem.inverse.auto.misfit.edges import edge_of
+from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.observations.observation import Observation
+from tumor_fem.solvers.fronts import NODES, WEIGHTS, gradient
+
+# The search starts from errors of this share of the tumour's density, and of its width.
+_FIRST_NOISE, _FIRST_DISPLACEMENT = 0.05, 0.02
+# The model has had no time to err by the first visit, which keeps at least this much variance.
+_LEAST_VARIANCE = 0.1
+# A sheer edge that is a voxel out of place changes a value by the whole density, so values are
+# trusted only to this share of it.
+_SHEER_DOUBT = 1.3
+
+
+class Visits:
+    """The visits among a stage's observations, and the priors of the errors not ruled out."""
+
+    def __init__(
+        self, layout: Layout, observations: Sequence[Observation], given: ScanErrors
+    ) -> None:
+        self._layout, lattice = layout, layout.error_lattice
+        # Generous errors keep the fit of a front nearly linear. Other fits are so anyway.
+        share = 1 if layout.hidden_tail else 0.1
+        noise = share * _FIRST_NOISE * layout.problem.scales["rho0"]
+        displacement = share * _FIRST_DISPLACEMENT * layout.width
+        measured = any(o.threshold is None and not o.window for o in observations)
+        # No outline is ever exact.
+        drawn = any(o.threshold for o in observations)
+        # A warp finer than the lattice would stand in for smooth noise.
+        candidates = {
+            "smooth": ErrorPrior(lattice, noise, given.smooth, given.smooth_length),
+            "warp": ErrorPrior(
+                lattice, displacement, given.warp, given.warp_length, not drawn, 1.0
+            ),
+            "shift": ErrorPrior(layout.space.dim, displacement, given.shift),
+        }
+        self.priors: dict[str, Prior] = {
+            name: prior
+            for name, prior in candidates.items()
+            if getattr(given, name) != 0 and (measured or name != "smooth")
+        }
+        self.size = sum(len(prior.mean) for prior in self.priors.values())
+        self._scans = [o for o in observations if not o.window]
+        self.times = sorted({o.time for o in self._scans if self.priors})
+
+    def scales(self, restart: float) -> np.ndarray:
+        """Each visit's errors beside the typical ones: the model's share grows with the gap."""
+        visits = list(self._layout.shown)
+        gaps = dict(zip(visits, np.diff(visits, prepend=visits[0]), strict=True))
+        usual = (visits[-1] - visits[0]) / max(len(visits) - 1, 1)
+        relative = np.array([gaps[time] / usual if usual else 1 for time in self.times])
+        return np.sqrt(np.maximum(1 - restart + restart * relative, _LEAST_VARIANCE))
+
+    def rows(
+        self, states: Mapping[float, np.ndarray], errors: ScanErrors
+    ) -> tuple[dict[Observation, sparse.csr_array], dict[Observation, np.ndarray]]:
+        """Each scan's rows by its visit's errors, about these states. Collective.
+
+        Also the variance in each row that neither those nor white noise account for. A
+        segmentation gives way to the rows of its edge.
+        """
+        layout, patterns, rest = self._layout, {}, {}
+        reach = np.hypot(errors.warp or 0, errors.shift or 0)
+        patch = float(layout.error_lattice.spacing.min()) / 2
+        # A front strays from patch to patch as an outline does, and takes all their rows with it.
+        together = layout.hidden_tail * layout.rows_per_error_spline / 2**layout.space.dim
+        scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
+        for scan in self._scans:
+            state, measured = states[scan.time], scan.threshold is None
+            if measured:
+                rows, sample = scan, scan.sampler.matrix
+                rest[rows] = sample @ self._unmodelled(state, scales.get(scan.time, 0) * reach)
+                # Values at a sheer edge flip with any displacement, which no linear term describes.
+                gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
+                slopes = np.linalg.norm(gradients, axis=1)
+                rest[rows] += together * (slopes * (errors.warp or 0)) ** 2
+            else:
+                edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
+                rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
+                rest[rows] = edge.variances
+            splines = rows.sampler.of(layout.error_basis)
+            columns = {
+                "smooth": splines * float(measured),
+                "warp": sparse.diags_array(slopes) @ splines,
+                "shift": sparse.csr_array(gradients),
+            }
+            if self.priors:
+                patterns[rows] = sparse.hstack([columns[name] for name in self.priors], "csr")
+        return patterns, rest
+
+    def _unmodelled(self, state: np.ndarray, reach: float) -> np.ndarray:
+        """The variance at each vertex that no linear term stands for, at this displacement."""
+        layout, fronts = self._layout, self._layout.fronts
+        if layout.step.sheer:
+            return np.full(len(state), (_SHEER_DOUBT * layout.step.dense) ** 2)
+        changes = np.array([fronts.widen(state, reach * node) - state for node in NODES])
+        curved = WEIGHTS @ (changes - np.outer(NODES, (WEIGHTS * NODES) @ changes)) ** 2
+        # At the brain's surface a displaced voxel shows fluid.
+        surface = np.zeros(len(state))
+        surface[layout.space.boundary] = min(2 * reach / fronts.spacing, 1)
+        lost = state * fronts.widen(surface, reach)
+        # Where the model has no tumour, the outline has already counted the difference.
+        unreached = 3 * np.maximum((layout.errors.hidden_below or -np.inf) - state, 0)
+        return curved + lost**2 + unreached**2

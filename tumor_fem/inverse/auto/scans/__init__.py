@@ -1,0 +1,1 @@
+"""What the scans show before any fit."""

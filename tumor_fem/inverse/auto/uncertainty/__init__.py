@@ -1,0 +1,1 @@
+"""What a finished fit can and cannot tell."""

@@ -1,0 +1,1 @@
+"""Chen and Ren's method, as published."""

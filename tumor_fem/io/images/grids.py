@@ -1,0 +1,158 @@
+"""Where a file's values lie in the mesh's coordinates, and how to write fields back there."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.images.medical_formats import Image, is_image, write_image
+
+#: A plane in the world: the axis that it cuts, and where.
+Slice = tuple[int, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A regular grid: entry i of an array lies at `origin + axes @ i`.
+
+    Attributes:
+        chosen: the flat indices of the entries in use, if not all are.
+        image: the image that the grid came from, without its data.
+    """
+
+    shape: tuple[int, ...]
+    origin: np.ndarray
+    axes: np.ndarray
+    chosen: np.ndarray | None = None
+    image: Image | None = None
+
+    @classmethod
+    def of_box(cls, box: list[list[float]], shape: tuple[int, ...]) -> "Grid":
+        """The grid whose outermost points lie on the box."""
+        low, high = np.array(box, dtype=float).T
+        return cls(shape, low, np.diag((high - low) / (np.array(shape) - 1)))
+
+    @classmethod
+    def of_image(cls, image: Image, dim: int, cut: Slice | None, name: str) -> "Grid":
+        """An image's voxels; for a 2D mesh, a flat image's or those that `cut` passes through."""
+        shape, axes, origin = image.data.shape[:3], image.affine[:3, :3], image.affine[:3, 3]
+        bare, frame = replace(image, data=np.empty(0)), plane_frame(image, dim, cut, name)
+        grid = cls(shape, frame @ origin, frame @ axes, None, bare)
+        if cut is None:
+            return grid
+        axis, level = cut
+        heights = sum(
+            np.ix_(*(np.arange(n) * step for n, step in zip(shape, axes[axis], strict=True)))
+        )
+        chosen = np.flatnonzero(
+            np.abs(heights + origin[axis] - level) <= 0.5001 * np.abs(axes[axis]).max()
+        )
+        if not len(chosen):
+            raise InputError(f"{name} does not reach the slice at {'xyz'[axis]} = {level:g}")
+        return replace(grid, chosen=chosen)
+
+    def points(self) -> np.ndarray:
+        flat = np.arange(np.prod(self.shape)) if self.chosen is None else self.chosen
+        return self.origin + np.column_stack(np.unravel_index(flat, self.shape)) @ self.axes.T
+
+    def key(self) -> Any:
+        chosen = None if self.chosen is None else self.chosen.tobytes()
+        return self.shape, self.origin.tobytes(), self.axes.tobytes(), chosen
+
+    def flatten(self, array: np.ndarray) -> np.ndarray:
+        """One value for each point."""
+        return array.ravel() if self.chosen is None else array.ravel()[self.chosen]
+
+    def unflatten(self, values: np.ndarray) -> np.ndarray:
+        if self.chosen is None:
+            return values.reshape(self.shape)
+        array = np.full(self.shape, np.nan)
+        array.flat[self.chosen] = values
+        return array
+
+    def nearest(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The value of the voxel that holds each point; NaN off the grid."""
+        if self.chosen is not None:
+            distance, index = self._tree.query(points)
+            return np.where(
+                distance <= np.linalg.norm(self.axes, axis=0).max(), values[index], np.nan
+            )
+        long = np.array(self.shape) > 1
+        index = np.zeros((len(points), len(self.shape)))
+        index[:, long] = (points - self.origin) @ np.linalg.pinv(self.axes[:, long]).T
+        inside = np.all((index > -0.501) & (index < np.array(self.shape) - 0.499), axis=1)
+        index = np.clip(np.round(index), 0, np.array(self.shape) - 1).astype(int)
+        return np.where(inside, values.reshape(self.shape)[tuple(index.T)], np.nan)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points())
+
+    def write(self, stem: Path, values: np.ndarray) -> None:
+        """Write in the kind of file that the grid came from. NaN marks what is off the mesh."""
+        array = self.unflatten(values)
+        if self.image is None:
+            np.save(stem.with_name(stem.name + ".npy"), array)
+            return
+        if self.chosen is None:
+            # A smooth mesh leaves out some voxels at its mask's edge.
+            array = np.where(np.isnan(array), local_mean(array), array)
+        path = stem.with_name(stem.name + ".nii.gz")
+        write_image(path, array.reshape(self.image.shape), self.image.affine, self.image.code)
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points in no particular order."""
+
+    coordinates: np.ndarray
+
+    def points(self) -> np.ndarray:
+        return self.coordinates
+
+    def key(self) -> Any:
+        return self.coordinates.tobytes()
+
+
+def grid_suffix(settings: dict[str, Any]) -> str | None:
+    """How the files end that `Grid.write` makes for a case's first snapshot, if that is a grid."""
+    if not settings.get("snapshots"):
+        return None
+    first = Path(min(settings["snapshots"], key=lambda scan: scan["time"])["file"])
+    if is_image(first):
+        return ".nii.gz"
+    return ".npy" if first.suffix.casefold() in (".npy", ".tif", ".tiff") else None
+
+
+def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndarray:
+    """Rows that take world coordinates to the mesh's.
+
+    In 2D they are the two world axes that lie most nearly in the plane, turned into it.
+    """
+    if dim == 3:
+        return np.eye(3)
+    if dim == 2 and cut is not None:
+        return np.delete(np.eye(3), cut[0], axis=0)
+    long = np.array(image.data.shape[:3]) > 1
+    if dim != 2 or long.sum() != 2:
+        raise InputError(
+            f"{name} is a {long.sum()}D image, but the mesh is {dim}D. For a 2D mesh "
+            'in a 3D image, give its plane in [domain], as in slice = "z=10"'
+        )
+    normal = np.cross(*image.affine[:3, :3].T[long])
+    normal /= np.linalg.norm(normal)
+    axes = np.delete(np.eye(3), np.argmax(np.abs(normal)), axis=0)
+    left, _, right = np.linalg.svd(axes - np.outer(axes @ normal, normal), full_matrices=False)
+    return left @ right
+
+
+def local_mean(array: np.ndarray) -> np.ndarray:
+    """The mean of the finite values in the 3 × 3 × 3 block around each entry; NaN if none."""
+    parts = (np.nan_to_num(array), 1.0 * np.isfinite(array))
+    sums, counts = (ndimage.uniform_filter(part, 3, mode="nearest") for part in parts)
+    return sums / np.where(counts > 0.01, counts, np.nan)

@@ -1,0 +1,126 @@
+"""Read and write mesh files as plain arrays. Serial: call these on one rank."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_files.abaqus import read_abaqus
+from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
+from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
+from tumor_fem.io.mesh_files.dolfin_xml import read_dolfin_xml
+from tumor_fem.io.mesh_files.gmsh_and_medit import read_gmsh, read_medit
+from tumor_fem.io.mesh_files.surface_formats import surface_reader
+from tumor_fem.io.mesh_files.vtu_and_vtk import read_vtk, read_vtk_field
+from tumor_fem.io.mesh_files.xdmf import read_xdmf, read_xdmf_field
+from tumor_fem.io.mesh_files.xdmf_writer import write_mesh
+
+__all__ = [
+    "MeshArrays",
+    "SurfaceOnly",
+    "check_mesh",
+    "read_mesh_arrays",
+    "read_point_field",
+    "read_surface",
+    "write_mesh",
+]
+
+_MESH_READERS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
+    ".msh": ("gmsh", read_gmsh),
+    ".xdmf": ("XDMF", read_xdmf),
+    ".xmf": ("XDMF", read_xdmf),
+    ".vtu": ("VTU", read_vtk),
+    ".vtk": ("legacy VTK", read_vtk),
+    ".mesh": ("Medit", read_medit),
+    ".meshb": ("binary Medit", read_medit),
+    ".inp": ("Abaqus", read_abaqus),
+    ".xml": ("DOLFIN XML", read_dolfin_xml),
+}
+_FIELD_READERS = {
+    ".xdmf": read_xdmf_field,
+    ".xmf": read_xdmf_field,
+    ".vtu": read_vtk_field,
+    ".vtk": read_vtk_field,
+}
+
+
+def read_mesh_arrays(path: Path) -> MeshArrays:
+    """Read, check and repair a mesh. Any fault is an `InputError` that names the file."""
+    path = _existing(path)
+    suffix = path.suffix.lower()
+    if suffix not in _MESH_READERS:
+        with _reading(path, "mesh data"):
+            is_surface = surface_reader(path) is not None
+        if is_surface:
+            raise surface_only(str(path))
+        raise InputError(f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}")
+    file_format, reader = _MESH_READERS[suffix]
+    with _reading(path, file_format):
+        raw = reader(path)
+        cells, tags, notes = select_cells(raw)
+    mesh = check_mesh(raw.points, cells, tags, str(path))
+    return replace(mesh, notes=(*(f"{path}: {note}" for note in notes), *mesh.notes))
+
+
+def read_surface(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The unchecked points and triangles of a file for which `SurfaceOnly` was raised."""
+    file_format, reader = surface_reader(path) or _MESH_READERS[path.suffix.lower()]
+    with _reading(path, file_format):
+        raw = reader(path)
+        triangles, _, found = select_cells(raw)
+    notes.extend(found)
+    return raw.points, triangles
+
+
+def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points (n, 3) and values (n,) of a scalar vertex field. Values may be NaN."""
+    path = _existing(path)
+    suffix = path.suffix.lower()
+    if suffix not in _FIELD_READERS:
+        raise InputError(f"{path}: vertex fields are read from {', '.join(_FIELD_READERS)} files")
+    with _reading(path, _MESH_READERS[suffix][0]):
+        points, values = _FIELD_READERS[suffix](path, name)
+        if values.size != len(points):
+            raise InputError(f"the field has {values.size} values for {len(points)} points")
+        if not np.isfinite(points).all():
+            raise InputError("some points have NaN or infinite coordinates")
+        points = np.pad(points.astype(np.float64), ((0, 0), (0, 3 - points.shape[1])))
+        return points, values.astype(np.float64).ravel()
+
+
+def _existing(path: Path) -> Path:
+    path = Path(path)
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    return path
+
+
+@contextmanager
+def _reading(path: Path, file_format: str) -> Iterator[None]:
+    """Keep parsers quiet, and turn whichever way they fail into one error naming the file."""
+    try:
+        chatter = io.StringIO()
+        with redirect_stdout(chatter), redirect_stderr(chatter), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except PermissionError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except ImportError:
+        raise  # A broken installation is not the file's fault.
+    except (Exception, SystemExit) as error:
+        detail = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:200]
+        raise InputError(
+            f"{path}: not valid {file_format}; it may be truncated or damaged ({detail})"
+        ) from error

@@ -1,0 +1,105 @@
+"""Read triangle surfaces. As with meshes, `mesh_files` adds the name of the file to errors."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_files.blocks import Block, RawMesh
+
+_FREESURFER_MAGIC = b"\xff\xff\xfe"
+_VTK_SCRIPT = """
+import os, sys
+import numpy as np
+from vtkmodules import vtkFiltersCore, vtkIOGeometry, vtkIOPLY
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+kind, source, target = sys.argv[1:]
+reader = getattr(vtkIOPLY if kind == "PLY" else vtkIOGeometry, f"vtk{kind}Reader")()
+reader.SetFileName(source)
+reader.AddObserver("ErrorEvent", lambda *_: os._exit(1))
+triangles = vtkFiltersCore.vtkTriangleFilter()
+triangles.SetInputConnection(reader.GetOutputPort())
+triangles.Update()
+surface = triangles.GetOutput()
+points, faces = surface.GetPoints().GetData(), surface.GetPolys().GetConnectivityArray()
+np.savez(target, points=vtk_to_numpy(points), faces=vtk_to_numpy(faces))
+"""
+
+
+def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
+    """The name and reader of the file's format, if that format holds only surfaces."""
+    suffix = path.suffix.lower()
+    if suffix in (".stl", ".ply", ".obj"):
+        return suffix[1:].upper(), _read_with_vtk
+    if suffix == ".off":
+        return "OFF", _read_off
+    if path.name.lower().endswith((".gii", ".gii.gz")):
+        return "GIFTI", _read_gifti
+    # FreeSurfer's names, such as lh.pial, have no fixed suffix.
+    with path.open("rb") as file:
+        if file.read(3) == _FREESURFER_MAGIC:
+            return "FreeSurfer geometry", _read_freesurfer
+    return None
+
+
+def _read_with_vtk(path: Path) -> RawMesh:
+    """Read in a child process, because these VTK readers crash on some damaged files."""
+    with tempfile.TemporaryDirectory() as folder:
+        arrays = Path(folder, "surface.npz")
+        command = [sys.executable, "-P", "-c", _VTK_SCRIPT, path.suffix[1:].upper(), path, arrays]
+        done = subprocess.run(
+            list(map(str, command)), stdin=subprocess.DEVNULL, capture_output=True
+        )
+        if done.returncode:
+            raise ValueError("VTK's reader gave up")
+        with np.load(arrays) as surface:
+            return _triangles(surface["points"], surface["faces"])
+
+
+def _read_off(path: Path) -> RawMesh:
+    text = re.sub(r"#.*", "", path.read_text(encoding="latin-1"))
+    header = re.match(r"\s*\w*OFF\s+(\d+)\s+(\d+).*", text)
+    if header is None:
+        raise ValueError("the header is missing")
+    count, faces = int(header[1]), int(header[2])
+    rows = [row for line in text[header.end() :].splitlines() if (row := line.split())]
+    if len(rows) < count + faces:
+        raise ValueError(f"{len(rows)} lines for {count} points and {faces} faces")
+    fans = [
+        (row[1], row[i], row[i + 1])
+        for row in rows[count : count + faces]
+        for i in range(2, int(row[0]))
+    ]
+    return _triangles(np.array([row[:3] for row in rows[:count]]), np.array(fans))
+
+
+def _read_gifti(path: Path) -> RawMesh:
+    from nibabel.gifti import GiftiImage
+
+    image = GiftiImage.from_filename(path)
+    points, faces = (image.get_arrays_from_intent(kind) for kind in ("pointset", "triangle"))
+    if len(points) != 1 or len(faces) != 1:
+        raise InputError("this GIFTI file does not hold one set of points and one of triangles")
+    return _triangles(points[0].data, faces[0].data)
+
+
+def _read_freesurfer(path: Path) -> RawMesh:
+    from nibabel.freesurfer import read_geometry
+
+    points, faces, volume = read_geometry(path, read_metadata=True)
+    if "cras" not in volume or not str(volume["valid"]).startswith("1"):
+        return _triangles(points, faces, "has no c_ras offset, so it may not line up with images")
+    offset = ", ".join(f"{value:.4g}" for value in volume["cras"])
+    note = f"moved by its c_ras offset ({offset}) into scanner coordinates"
+    return _triangles(points + volume["cras"], faces, note)
+
+
+def _triangles(points: np.ndarray, faces: np.ndarray, *notes: str) -> RawMesh:
+    block = Block("triangle", np.array(faces).astype(np.int64).reshape(-1, 3))
+    return RawMesh(np.array(points).astype(np.float64), [block], list(notes))

@@ -1,0 +1,1 @@
+"""What a run keeps in its output folder, and how that is kept safe."""

@@ -1,0 +1,86 @@
+"""Results on disk."""
+
+import json
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.result import Result
+from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
+from tumor_fem.io.mesh_files import MeshArrays, write_mesh
+from tumor_fem.io.store.archive import FORMAT_VERSION, group, read_archive, write_archive
+from tumor_fem.io.store.staging import finish_pending
+from tumor_fem.parallel import only_root
+from tumor_fem.space import space_of
+
+ARCHIVE = "result.npz"
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A whole result on one rank: `arrays` holds a value for each of the mesh's points."""
+
+    mesh: MeshArrays
+    arrays: dict[str, np.ndarray]
+    summary: dict[str, Any]
+    posterior: dict[str, np.ndarray]
+
+    def write(self, folder: Path) -> None:
+        summary = self.summary | {"format_version": FORMAT_VERSION}
+        write_json(folder / "summary.json", summary)
+        write_mesh(folder / "fields.xdmf", self.mesh, self.arrays)
+        contents = mesh_contents(self.mesh)
+        contents |= {f"fields/{name}": values for name, values in self.arrays.items()}
+        contents |= {f"posterior/{name}": values for name, values in self.posterior.items()}
+        write_archive(folder / ARCHIVE, summary, contents)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Gathered":
+        finish_pending(folder)
+        summary, contents = read_archive(folder / ARCHIVE)
+        if "mesh/points" not in contents:
+            raise InputError(f"{folder / ARCHIVE} is not a result")
+        mesh = mesh_from_contents(contents)
+        return cls(mesh, group(contents, "fields"), summary, group(contents, "posterior"))
+
+
+def mesh_contents(mesh: MeshArrays) -> dict[str, np.ndarray]:
+    parts = {"points": mesh.points, "cells": mesh.cells, "tags": mesh.tags}
+    return {f"mesh/{name}": array for name, array in parts.items() if array is not None}
+
+
+def mesh_from_contents(contents: dict[str, np.ndarray], notes: tuple[str, ...] = ()) -> MeshArrays:
+    return MeshArrays(
+        contents["mesh/points"], contents["mesh/cells"], contents.get("mesh/tags"), notes
+    )
+
+
+def write_json(path: Path, record: dict[str, Any]) -> None:
+    """Write strict JSON, in which a number that is not finite becomes null."""
+    plain = json.loads(json.dumps(record, default=str), parse_constant=lambda _: None)
+    path.write_text(json.dumps(plain, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def gather_result(result: Result) -> Gathered | None:
+    """The whole result on rank 0; None elsewhere. Collective."""
+    space = space_of(result.mesh)
+    mesh = gather_mesh(space, result.tissues)
+    arrays = {name: space.gather(values) for name, values in result.arrays.items()}
+    return Gathered(mesh, arrays, dict(result.summary), result.posterior) if mesh else None
+
+
+def load_result(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Read a saved result, on any number of ranks. Collective."""
+    whole = only_root(comm, lambda: Gathered.read(Path(folder)))
+    mesh, tissues = distribute(whole.mesh if whole else None, comm)
+    names, summary, posterior = comm.bcast(
+        whole and (list(whole.arrays), whole.summary, whole.posterior)
+    )
+    arrays = {name: space_of(mesh).scatter(whole.arrays[name] if whole else None) for name in names}
+    return Result(mesh, tissues, summary, arrays, posterior)

@@ -1,0 +1,1 @@
+"""Measured densities, and where they sit on the mesh."""

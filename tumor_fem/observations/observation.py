@@ -1,0 +1,120 @@
+"""Measurements of the density at one time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy.special import expit, ndtri
+
+from tumor_fem.errors import InputError
+from tumor_fem.model.fields import function_values
+from tumor_fem.observations.sampling import PlacedPoints, Sampler
+from tumor_fem.parallel import total
+from tumor_fem.space import space_of
+
+#: A segmentation's step is smoothed over this share of its threshold, to have a derivative.
+EDGE_WIDTH = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Values measured at one time. Make one with `from_function` or `at_points`.
+
+    Attributes:
+        noise: the standard deviation of one measurement; estimated from the data if None.
+        window: True for a frame of the paper's d_ω, which cannot serve as the first snapshot.
+        source: a name for messages.
+        threshold: for a segmentation, the density above which the value is 1 and below which 0.
+        nonzero: where rows are averages, the share of each row's measurements that are not 0.
+    """
+
+    time: float
+    sampler: Sampler
+    values: np.ndarray
+    noise: float | None = None
+    window: bool = False
+    source: str = ""
+    threshold: float | None = None
+    nonzero: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.time < np.inf:
+            raise InputError(f"{self.name}: the time must be 0 or later, not {self.time}")
+        for setting in ("noise", "threshold"):
+            if (value := getattr(self, setting)) is not None and not 0 < value < np.inf:
+                raise InputError(f"{self.name}: the {setting} must be a positive number")
+
+    @classmethod
+    def from_function(cls, time: float, function: fem.Function, **options: Any) -> "Observation":
+        """A function's values at the vertices; NaN marks the unobserved. Collective."""
+        space = space_of(function.function_space.mesh)
+        values = function_values(function, space, "a snapshot")[: space.owned]
+        seen = np.isfinite(values)
+        return cls(time, Sampler.at_vertices(space).select(seen), values[seen], **options)
+
+    @classmethod
+    def at_points(
+        cls, mesh: Mesh, time: float, points: np.ndarray, values: np.ndarray, **options: Any
+    ) -> "Observation":
+        """Values at points, given alike on all ranks; those outside the mesh are left out.
+
+        Points that are denser than the vertices are averaged by cell. Collective.
+        """
+        space, values = space_of(mesh), np.asarray(values, dtype=float)
+        if values.ndim != 1 or np.size(points) != len(values) * space.dim:
+            raise InputError(f"points must have shape (n, {space.dim}), and values shape (n,)")
+        placed = PlacedPoints(space, np.reshape(points, (-1, space.dim)))
+        sampler, means = placed.sample(values, average=len(values) > space.vertex_count)
+        nonzero = placed.sample(shown_mask(values), average=not sampler.scattered)[1]
+        return cls(time, sampler, means, nonzero=nonzero if 0 in values else None, **options)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The share of each row's measurements that are not 0."""
+        return 1.0 * (self.values != 0) if self.nonzero is None else self.nonzero
+
+    @property
+    def name(self) -> str:
+        kind = "the window" if self.window else f"the snapshot at time {self.time:g}"
+        return self.source or kind
+
+    def with_noise(self, ratio: float, seed: int = 0) -> "Observation":
+        """A copy with Gaussian noise whose norm is `ratio` times the values'. Collective.
+
+        The draw depends on the seed and on each row's id, so not on the partition.
+        """
+        comm = self.sampler.space.comm
+        draw = ndtri(scrambled(self.sampler.ids, seed))
+        size = ratio * np.sqrt(total(comm, self.values**2) / total(comm, draw**2))
+        return replace(
+            self, values=self.values + size * draw, nonzero=None if ratio else self.nonzero
+        )
+
+    def predict(self, state: np.ndarray) -> np.ndarray:
+        """What would be measured of this local state."""
+        density = self.sampler.matrix @ state
+        if self.threshold is None:
+            return density
+        return expit((density / self.threshold - 1) / EDGE_WIDTH)
+
+    def gain(self, predicted: np.ndarray) -> np.ndarray | float:
+        """The derivative of what `predict` gave in the density at each row."""
+        if self.threshold is None:
+            return 1.0
+        return predicted * (1 - predicted) / (EDGE_WIDTH * self.threshold)
+
+
+def shown_mask(values: np.ndarray) -> np.ndarray:
+    """1 where a value is not 0, and NaN where there is none."""
+    return np.where(np.isfinite(values), values != 0, np.nan)
+
+
+def scrambled(ids: np.ndarray, seed: int) -> np.ndarray:
+    """A uniform number in (0, 1) for each id, from the SplitMix64 hash."""
+    offset = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    bits = ids.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return ((bits >> np.uint64(12)) + 0.5) / 2.0**52

@@ -1,0 +1,37 @@
+"""The tumour's volume at each visit, and how fast it grows, from the scans alone. Collective."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from tumor_fem.observations.observation import Observation
+from tumor_fem.parallel import total
+
+_UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
+
+
+def visits(observations: Iterable[Observation], threshold: float) -> list[Observation]:
+    """One snapshot for each time, in order: a density, or else the outline nearest `threshold`."""
+    snapshots = sorted(
+        (o for o in observations if not o.window),
+        key=lambda o: -1 if o.threshold is None else abs(o.threshold - threshold),
+        reverse=True,
+    )
+    return sorted({o.time: o for o in snapshots}.values(), key=lambda o: o.time)
+
+
+def as_density(scan: Observation, threshold: float) -> np.ndarray:
+    """A scan's rows, scaled if it is a segmentation so that its outline lies at `threshold`."""
+    return scan.values if scan.threshold is None else 2 * threshold * scan.values
+
+
+def measured_volume(scan: Observation, threshold: float) -> float:
+    inside = as_density(scan, threshold) > threshold
+    return total(scan.sampler.space.comm, scan.sampler.volumes @ inside)
+
+
+def edge_speed(seen: Sequence[Observation], threshold: float) -> float:
+    """The least-squares slope of the radius of a ball as large as the tumour."""
+    dim = seen[0].sampler.space.dim
+    radii = [(measured_volume(scan, threshold) / _UNIT_BALL[dim]) ** (1 / dim) for scan in seen]
+    return float(np.polyfit([scan.time - seen[-1].time for scan in seen], radii, 1)[0])

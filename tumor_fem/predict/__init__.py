@@ -1,0 +1,1 @@
+"""Run the model forward: simulations, forecasts, their scores, and plans for scans."""

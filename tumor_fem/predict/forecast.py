@@ -1,0 +1,154 @@
+"""Carry a finished reconstruction forward in time, with its uncertainty."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.draws import Draws, moved
+from tumor_fem.inverse.result import Result
+from tumor_fem.model.equation import COEFFICIENTS, Model
+from tumor_fem.model.treatment import Treatment
+from tumor_fem.parallel import largest, total
+from tumor_fem.predict.forecast_bands import Drift, add_spread
+from tumor_fem.predict.simulation import states_at
+from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.sweeps import Fields, Sweeper
+from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
+from tumor_fem.space import Space
+
+SAMPLES = 40
+_TIME_TOLERANCE = 3e-4
+_CURVE_POINTS = 12
+# Up to the last scan a draw is carried by its tangent, which this share of it stands in for.
+_SMALL = 1e-3
+
+
+def volume_above(space: Space, state: np.ndarray, threshold: float) -> float:
+    """The volume in which a local state exceeds the threshold. Collective."""
+    heights = state[space.cells] - threshold
+    reached = heights.max(axis=1) > 0
+    shares = _positive_share(np.sort(heights[reached]))
+    return total(space.comm, shares @ space.cell_volumes[reached])
+
+
+def _positive_share(heights: np.ndarray) -> np.ndarray:
+    """Of each simplex, from a linear function's rising values at its corners: de Boor's rule."""
+    if heights.shape[1] == 1:
+        return 1.0 * (heights[:, 0] > 0)
+    above, below = np.maximum(heights[:, -1], 0), np.maximum(-heights[:, 0], 0)
+    both = above * _positive_share(heights[:, 1:]) + below * _positive_share(heights[:, :-1])
+    return both / np.maximum(above + below, np.finfo(float).tiny)
+
+
+def forecast(
+    model: Model,
+    result: Result,
+    times: Iterable[float],
+    *,
+    threshold: float | None = None,
+    samples: int = SAMPLES,
+    treatments: Sequence[Treatment] | None = None,
+    solver: Solver | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """The density at later `times`, from the model that `result` was fitted with. Collective.
+
+    `treatments` takes the place of the model's from the last scan on. `threshold` is the density
+    that counts as tumour; by default half of the last scan's peak. The fields are `density_j`,
+    `density_std_j` and `probability_j` for the j-th time in order, and the summary has the volumes.
+    """
+    fields, model = result.fields_on(model), result.fitted(model)
+    times, last = sorted(set(times)), result.summary["snapshot_times"][-1]
+    if not times or not last <= times[0] <= times[-1] < np.inf:
+        raise InputError(f"a forecast needs times at or after the last scan, at time {last:g}")
+    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
+        raise InputError("the threshold must be positive, and the samples 0 or at least 2")
+    if treatments is not None:
+        if any(time < last for treatment in treatments for time in treatment.times):
+            raise InputError(
+                f"another treatment cannot begin before the last scan, at time {last:g}"
+            )
+        model = replace(
+            model, treatments=[*(t.before(last) for t in model.treatments), *treatments]
+        )
+
+    sweeper = Sweeper(model, solver)
+    space = sweeper.space
+    draws = Draws(result.posterior, fields | {"start": fields["rho0"]}, space, model.tissues)
+    if samples > draws.count > 0:
+        raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
+    scans = sorted(set(result.summary["snapshot_times"]))
+    drift = Drift(space, result.summary)
+    restarting = _with_restarts(sweeper, result, scans)
+    begin = result.summary["start_time"]
+    tolerance = max(_TIME_TOLERANCE, result.summary.get("time_tolerance", 0) / 2)
+    past = choose_times(sweeper, fields | restarting, begin, scans, tolerance)
+
+    def at_scans(fields: Fields) -> list[np.ndarray]:
+        states = states_at(sweeper, {**fields, **restarting}, past, scans)
+        return [sweeper.restarted(*pair)[0] for pair in zip(states, scans, strict=True)]
+
+    *earlier, now = at_scans(fields)
+    threshold = threshold or 0.5 * largest(space.comm, now)
+    stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
+    future = choose_times(
+        sweeper, fields | {"rho0": now}, last, stops, max(_TIME_TOLERANCE, tolerance / 4)
+    )
+    wanted = [node_of(np.array(stops), time) for time in times]
+
+    @lru_cache(1)
+    def change_by_now(pair: int) -> np.ndarray:
+        """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
+        from the very data that it was drawn to agree with."""
+        up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws[2 * pair + k] for k in (0, 1)))
+        nudged = {n: f + _SMALL / 2 * (up.get(n, 0) - down.get(n, 0)) for n, f in fields.items()}
+        return (at_scans(nudged)[-1] - now) / _SMALL
+
+    def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
+        """One draw's states at `times`, and its volumes at `stops`."""
+        moves, side = draws[index], (-1) ** index
+        drawn = {
+            name: drift.pace(index) * (fields[name] + moves.get(name, 0)) for name in COEFFICIENTS
+        }
+        drawn["rho0"] = moved(now, side * change_by_now(index // 2))
+        states = drift.drawn(states_at(sweeper, drawn, future, stops), stops, index)
+        return [states[k] for k in wanted], [volume_above(space, s, threshold) for s in states]
+
+    likeliest = states_at(sweeper, fields | {"rho0": now}, future, stops)
+    volumes = [volume_above(space, state, threshold) for state in likeliest]
+    best = [drift.expected(likeliest[k], stops[k]) for k in wanted]
+    arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
+    seen = [volume_above(space, state, threshold) for state in (*earlier, now)]
+    summary: dict[str, Any] = {
+        "times": times,
+        "threshold": threshold,
+        "samples": 0,
+        "last_scan_time": last,
+        "volume": {"times": stops, "best": volumes},
+        "observed_volume": {"times": scans, "values": seen},
+        "treatment_times": sorted(
+            float(time) for t in model.treatments for time in np.array(t.times)[t.amounts() > 0]
+        ),
+        "warnings": result.warnings,
+        "notes": [],
+    }
+    found = Result(model.mesh, model.tissues, summary, arrays)
+    if samples and draws.count:
+        add_spread(found, carry, samples, progress or (lambda _: None))
+    elif samples:
+        summary["warnings"].append("The forecast has no uncertainty: the paper method gives none.")
+    return found
+
+
+def _with_restarts(sweeper: Sweeper, result: Result, scans: list[float]) -> dict[str, np.ndarray]:
+    """Give the sweeper the result's restarts, and return the field that turns them on."""
+    if not (share := result.summary.get("errors", {}).get("restart")):
+        return {}
+    for j, time in enumerate(scans):
+        least, most = result.arrays_on(sweeper.space, [f"least_{j}", f"most_{j}"]).values()
+        sweeper.restarts[time] = (least, most)
+    return {"restart": np.full(sweeper.space.size, share)}

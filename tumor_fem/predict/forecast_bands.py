@@ -1,0 +1,106 @@
+"""A forecast's uncertainty: the model's own error, and the spread of the draws. Collective."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.errors import SolveError
+from tumor_fem.inverse.draws import moved
+from tumor_fem.inverse.result import Result
+from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.solvers.fronts import NODES, WEIGHTS, Fronts
+from tumor_fem.space import Space
+
+_WAVES = 64
+# A few visits cannot show how far the whole edge strays at once; this share of a warp is assumed.
+_WHOLE_EDGE = 0.5
+# A few visits seldom show whose error a misplaced edge is, so the draws take at least this share
+# of it for the model's.
+_LEAST_SHARE = 0.5
+
+
+class Drift:
+    """The model's error. A share `restart` of each visit's stays in the tumour, and adds up."""
+
+    def __init__(self, space: Space, summary: Mapping[str, Any]) -> None:
+        errors = ScanErrors(**summary.get("errors", {}))
+        visits = sorted(set(summary["snapshot_times"]))
+        self._pace = summary.get("priors", {}).get("mu", {}).get("relative", 0.0)
+        self._space, self._errors, self._fronts = space, errors, Fronts(space)
+        # A rigid shift that stays moves one side out and the other in, much as a warp does.
+        self._reach = np.hypot(errors.warp or 0, (errors.restart or 0) * (errors.shift or 0))
+        self._last, self._gap = visits[-1], np.mean(np.diff(visits)) if visits[1:] else np.inf
+
+    def _scale(self, time: float, least: float = 0.0) -> float:
+        """The error at a time, beside that of one visit: what the last restart left, and since."""
+        share = max(self._errors.restart or 0.0, least)
+        return float(np.sqrt(share * (1 - share) + share**2 * (time - self._last) / self._gap))
+
+    def expected(self, state: np.ndarray, time: float) -> np.ndarray:
+        """The mean of a state over the places where its edge may lie."""
+        reach = self._scale(time) * self._reach
+        return WEIGHTS @ [self._fronts.widen(state, reach * node) for node in NODES]
+
+    def pace(self, index: int) -> float:
+        """One draw's factor on all the rates of an invading tumour.
+
+        The tissue ahead may differ as a whole from the tissue crossed, as much as that varies.
+        """
+        normal = np.random.default_rng([index // 2, 1]).standard_normal()
+        return float(np.exp((-1) ** index * self._pace * normal))
+
+    def drawn(
+        self, states: Sequence[np.ndarray], times: Sequence[float], index: int
+    ) -> list[np.ndarray]:
+        """The states with one draw of the error. Draws 2k and 2k + 1 are opposite."""
+        errors, random, side = self._errors, np.random.default_rng(index // 2), (-1) ** index
+        warp = self._field(random, errors.warp_length) + _WHOLE_EDGE * random.standard_normal()
+        warp *= side * self._reach
+        smooth = side * (errors.smooth or 0) * self._field(random, errors.smooth_length)
+        found = []
+        for state, time in zip(states, times, strict=True):
+            scale = self._scale(time, _LEAST_SHARE)
+            state = self._fronts.widen(state, scale * warp)
+            # Where there are no cells, their number cannot be in error.
+            present = np.abs(state) / (np.abs(state) + (errors.smooth or 1))
+            found.append(moved(state, self._scale(time) * smooth * present))
+        return found
+
+    def _field(self, random: np.random.Generator, length: float | None) -> np.ndarray:
+        """A smooth field of unit variance, as a sum of waves that no partition changes."""
+        numbers = random.standard_normal((self._space.dim, _WAVES)) / (length or np.inf)
+        phases = random.uniform(0, 2 * np.pi, _WAVES)
+        return np.cos(self._space.points @ numbers + phases).sum(axis=1) * np.sqrt(2 / _WAVES)
+
+
+def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str], None]) -> None:
+    """Add standard deviations, probabilities and a band of volumes, keeping only running sums."""
+    summary = found.summary
+    volumes: list[list[float]] = []
+    best = np.array([found.arrays[f"density_{j}"] for j in range(len(summary["times"]))])
+    sums = np.zeros((3, *best.shape))
+    for index in range(samples):
+        say(f"forecast: iteration {index + 1} of {samples} over the posterior")
+        try:
+            states, curve = carry(index)
+        except SolveError as error:
+            if index + 1 - len(volumes) > samples / 4:
+                raise SolveError(f"over a quarter of the posterior draws fail; {error}") from None
+            continue
+        sums += states - best, (states - best) ** 2, np.array(states) > summary["threshold"]
+        volumes.append(curve)
+    summary["samples"] = count = len(volumes)
+    if count < samples:
+        summary["warnings"].append(
+            f"{samples - count} of {samples} posterior draws blew up, as a negative xi allows, and "
+            "are left out, so the upper end of the forecast is too low. Bound xi below by 0."
+        )
+    mean, square, chance = sums / count
+    std = np.sqrt(np.maximum(square - mean**2, 0))
+    for j in range(len(best)):
+        found.arrays |= {f"density_std_{j}": std[j], f"probability_{j}": chance[j]}
+    # By this rule one more draw falls inside 9 times in 10, however few the draws.
+    summary["volume"]["low"], summary["volume"]["high"] = np.percentile(
+        volumes, [5, 95], 0, method="weibull"
+    ).tolist()

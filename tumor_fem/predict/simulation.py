@@ -1,0 +1,105 @@
+"""Solve the model for given fields, and compare fields."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from tumor_fem.errors import InputError
+from tumor_fem.limits import check_mesh_size
+from tumor_fem.model.equation import Model
+from tumor_fem.model.fields import FieldLike, function_values, vertex_values
+from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.predict.refinement import Refinement
+from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.sweeps import Fields, Sweeper
+from tumor_fem.solvers.timegrid import choose_times, node_of
+from tumor_fem.space import Space, space_of
+
+TIME_TOLERANCE = 1e-5
+
+
+class Trajectory:
+    """The density at a list of times. Index it or loop over it for DOLFINx functions.
+
+    A function is made when asked for, since each can take up one of MPI's few communicators.
+    """
+
+    def __init__(self, space: Space, times: Sequence[float], states: Sequence[np.ndarray]) -> None:
+        self._space, self.times, self.arrays = space, list(times), list(states)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, index: int) -> fem.Function:
+        return self._space.function(self.arrays[index], "rho")
+
+    def __iter__(self) -> Iterator[fem.Function]:
+        return (self[index] for index in range(len(self)))
+
+
+def states_at(
+    sweeper: Sweeper, fields: Fields, grid: np.ndarray, times: Sequence[float]
+) -> list[np.ndarray]:
+    """The solution on a time grid, at those of its times that are asked for. Collective."""
+    nodes = [node_of(grid, time) for time in times]
+    wanted = set(nodes)
+    kept = {n: state for n, state in enumerate(sweeper.forward(fields, list(grid))) if n in wanted}
+    return [kept[node] for node in nodes]
+
+
+def model_fields(model: Model, **given: FieldLike) -> dict[str, np.ndarray]:
+    space = space_of(model.mesh)
+    return {name: vertex_values(field, space, name, model.tissues) for name, field in given.items()}
+
+
+def simulate(
+    model: Model,
+    mu: FieldLike,
+    xi: FieldLike,
+    rho0: FieldLike,
+    times: Iterable[float],
+    *,
+    refine: int = 0,
+    solver: Solver | None = None,
+) -> Trajectory:
+    """Solve the model from `rho0` at time 0, and return the density at `times`. Collective.
+
+    A field is a number, a formula in x, y, z, a DOLFINx function, a table by tissue, or a callable
+    of the coordinates as for `Function.interpolate`. With `refine`, the solve halves the mesh's
+    edges that many times, and the result is read off at the model's own vertices.
+    """
+    times = [float(time) for time in times]
+    if not times or not all(0 <= time < np.inf for time in times):
+        raise InputError("give at least one time, and none before 0")
+    if refine > 0:
+        space = space_of(model.mesh)
+        check_mesh_size(
+            space.cell_count * 2 ** (space.dim * min(refine, 40)), space.dim, space.comm
+        )
+        finer = Refinement(space)
+        fine = simulate(
+            *finer.carry([model, mu, xi, rho0, times]), refine=refine - 1, solver=solver
+        )
+        return Trajectory(finer.coarse, times, [finer.restrict(state) for state in fine.arrays])
+    sweeper, fields = Sweeper(model, solver), model_fields(model, mu=mu, xi=xi, rho0=rho0)
+    sweeper.equation.check_gamma(fields["rho0"])
+    grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
+    return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times))
+
+
+def values_at(functions: Iterable[fem.Function], points: np.ndarray) -> np.ndarray:
+    """A row of values for each function of one mesh, on every rank; NaN outside. Collective."""
+    placed, rows = None, []
+    for function in functions:
+        space = space_of(function.function_space.mesh)
+        placed = placed or PlacedPoints(space, np.reshape(points, (-1, space.dim)))
+        rows.append(placed.evaluate(function_values(function, placed.space, function.name)))
+    return np.array(rows)
+
+
+def relative_error(estimate: fem.Function, truth: FieldLike) -> float:
+    """‖estimate − truth‖ / ‖truth‖ in L², by the vertex rule. Collective."""
+    space = space_of(estimate.function_space.mesh)
+    exact = vertex_values(truth, space, "the truth")
+    return space.norm(function_values(estimate, space, "the estimate") - exact) / space.norm(exact)

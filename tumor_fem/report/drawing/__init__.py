@@ -1,0 +1,1 @@
+"""Draw fields on a mesh, whatever they mean."""

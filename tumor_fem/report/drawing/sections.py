@@ -1,0 +1,122 @@
+"""Flat views of a mesh: its line, its plane, or a slice through it with a scan behind. Serial."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.mesh_files import MeshArrays
+
+Limits = tuple[float, float]
+
+# Along the longer side of a map; about as many as it is given on the page.
+_PIXELS = 280
+
+
+class Section:
+    """A 1D or 2D mesh, or the cut through a 3D mesh across `axis` at `focus`.
+
+    Maps are sampled on pixels, since translucent triangles show their seams over a scan.
+    """
+
+    def __init__(
+        self, mesh: MeshArrays, focus: np.ndarray, axis: int = 2, scan: Image | None = None
+    ) -> None:
+        self.dim, self.points, self.cells = mesh.points.shape[1], mesh.points, mesh.cells
+        self.focus, self.scan = focus, scan if self.dim == 3 else None
+        self.plane = [k for k in range(self.dim) if self.dim < 3 or k != axis]
+        self.caption = ""
+        if self.dim == 3:
+            height = mesh.points[mesh.cells, axis] - focus[axis]
+            self.cells = mesh.cells[(height.min(axis=1) <= 0) & (height.max(axis=1) >= 0)]
+            self.caption = f"{'xyz'[axis]} = {focus[axis]:.3g}"
+        flat = mesh.points[:, self.plane]
+        margin = 0.0 if self.scan is None else 0.06 * np.ptp(flat, axis=0).max()
+        self.low, self.high = flat.min(axis=0) - margin, flat.max(axis=0) + margin
+        size = self.high - self.low
+        self.shape = np.maximum(np.ceil(_PIXELS * size / size.max()).astype(int), 2)
+        self._step = size / self.shape
+
+    def raster(self, values: np.ndarray) -> np.ndarray:
+        """A vertex field on the pixels, indexed by the plane's axes; NaN where it has no value."""
+        pixels, vertices, weights = self._interpolation
+        image = np.full(self.shape, np.nan)
+        image[tuple(pixels.T)] = np.einsum("ij,ij->i", values[vertices], weights)
+        return image
+
+    def isolated(self, values: np.ndarray) -> np.ndarray:
+        """The vertices that have a value but no cell full of values, which a raster would lose."""
+        seen, lone = np.isfinite(values), np.zeros(len(values), dtype=bool)
+        lone[self.cells] = True
+        lone[self.cells[seen[self.cells].all(axis=1)]] = False
+        return np.flatnonzero(lone & seen)
+
+    def visible(self, values: np.ndarray) -> np.ndarray:
+        """The values at the vertices of the cells in view."""
+        return values[self.cells].ravel()
+
+    @cached_property
+    def backdrop(self) -> np.ndarray | None:
+        """The scan on the pixels, from 0 for black to 1 for white."""
+        if self.scan is None:
+            return None
+        world = self._centres(np.indices(tuple(self.shape)).reshape(2, -1).T)
+        inverse = np.linalg.inv(self.scan.affine)
+        voxels = (world @ inverse[:3, :3].T + inverse[:3, 3]).T
+        data = self.scan.data
+        grey = ndimage.map_coordinates(data, voxels, output=float, order=1, mode="nearest")
+        reach = np.array(data.shape)[:, None] - 0.5
+        seen = np.isfinite(grey) & ((voxels >= -0.5) & (voxels <= reach)).all(axis=0)
+        # A few bright voxels, such as vessels, must not darken all the rest.
+        low, high = value_range(np.percentile(grey[seen], [0.5, 99.5]) if seen.any() else grey[:0])
+        return np.where(seen, np.clip((grey - low) / (high - low), 0, 1), 0).reshape(self.shape)
+
+    def _centres(self, pixels: np.ndarray) -> np.ndarray:
+        world = np.tile(self.focus.astype(float), (len(pixels), 1))
+        world[:, self.plane] = self.low + (pixels + 0.5) * self._step
+        return world
+
+    @cached_property
+    def _interpolation(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pixels in the mesh, each with its cell's vertices and their barycentric weights."""
+        corners = self.points[self.cells]
+        flat = (corners[:, :, self.plane] - self.low) / self._step - 0.5
+        first = np.maximum(np.ceil(flat.min(axis=1) - 1e-9), 0).astype(int)
+        last = np.minimum(np.floor(flat.max(axis=1) + 1e-9), self.shape - 1).astype(int)
+        spans = np.maximum(last - first + 1, 0)
+        counts = spans.prod(axis=1)
+        # Each cell is tried against the pixels of its bounding box.
+        cell = np.repeat(np.arange(len(counts)), counts)
+        place = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+        pixels = first[cell] + np.column_stack(np.divmod(place, spans[cell, 1]))
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        local = np.einsum("ni,nij->nj", self._centres(pixels) - corners[cell, 0], inverses[cell])
+        weights = np.column_stack([1 - local.sum(axis=1), local])
+        inside = weights.min(axis=1) > -1e-9
+        return pixels[inside], self.cells[cell[inside]], weights[inside]
+
+
+def sections_through(
+    mesh: MeshArrays, density: np.ndarray, scan: Image | None = None
+) -> list[Section]:
+    """The one view of a 1D or 2D mesh, or three slices through the tumour, across z, y and x."""
+    focus = focus_of(mesh, density)
+    return [Section(mesh, focus, axis, scan) for axis in ((2, 1, 0) if len(focus) == 3 else (2,))]
+
+
+def value_range(*arrays: np.ndarray) -> Limits:
+    """The range of the finite values, widened if they are all but equal."""
+    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
+    margin = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * abs(high) or 1.0
+    return low - margin, high + margin
+
+
+def focus_of(mesh: MeshArrays, density: np.ndarray) -> np.ndarray:
+    """The centre of a cell in the densest part, as near to that part's middle as there is one."""
+    level = np.nan_to_num(density)
+    dense = level >= 0.5 * (level.max() + level.min())
+    # The middle of two separate masses lies in neither.
+    centres = mesh.points[mesh.cells[dense[mesh.cells].any(axis=1)]].mean(axis=1)
+    return centres[np.argmin(np.linalg.norm(centres - mesh.points[dense].mean(axis=0), axis=1))]

@@ -1,0 +1,138 @@
+"""Write the pictures and the self-contained page of a result or a forecast. Serial."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.store.results import Gathered
+from tumor_fem.report.drawing.scene import Surface, render_scene
+from tumor_fem.report.drawing.sections import sections_through, value_range
+from tumor_fem.report.drawing.tiles import Row, save_rows
+from tumor_fem.report.forecast_pictures import MEASURES, MOST_TIMES, density_rows, volume_tile
+from tumor_fem.report.result_pictures import (
+    MOST_SNAPSHOTS,
+    convergence_rows,
+    field_rows,
+    fit_rows,
+    last_fit,
+)
+from tumor_fem.report.wording import SYMBOLS, is_number, moment, number
+
+
+def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None) -> None:
+    """Write fields.png, fit.png, convergence.png and report.html.
+
+    `scan` is shown behind the slices of a 3D mesh, whose world coordinates it must share.
+    """
+    fit = last_fit(result)
+    sections = sections_through(result.mesh, fit[0] if fit else result.arrays["rho0"], scan)
+    # The thread only waits for the renderer's process, while the flat pictures are drawn here.
+    with ThreadPoolExecutor(1) as pool:
+        scene = pool.submit(_scene, result, fit) if sections[0].dim == 3 else None
+        rows = {
+            "fields": field_rows(result, sections),
+            "fit": fit_rows(result, sections[0]),
+            "convergence": convergence_rows(result),
+        }
+        for name, lines in rows.items():
+            save_rows(folder / f"{name}.png", lines)
+    _write_page(
+        folder / "report.html",
+        result,
+        scan,
+        rows=rows,
+        scene=scene.result() if scene else None,
+        observations=_observation_table(result.summary),
+        most=MOST_SNAPSHOTS,
+    )
+
+
+def write_forecast_pages(folder: Path, forecast: Gathered, scan: Image | None = None) -> None:
+    """Write forecast.png, volume.png and forecast.html. `scan` is as for a result."""
+    latest = forecast.arrays[f"density_{len(forecast.summary['times']) - 1}"]
+    # The tumour may have vanished or filled the mesh by then, so its start helps place the slices.
+    density = latest + forecast.arrays.get("last_scan", 0)
+    rows = density_rows(forecast, sections_through(forecast.mesh, density, scan))
+    volume = volume_tile(forecast)
+    save_rows(folder / "forecast.png", rows)
+    save_rows(folder / "volume.png", [Row("", "", [volume])])
+    _write_page(folder / "forecast.html", forecast, scan, rows=rows, chart=volume, most=MOST_TIMES)
+
+
+def _scene(result: Gathered, fit: tuple[np.ndarray, float] | None) -> Row | None:
+    layers = [(result.arrays["rho0"], "ρ₀", "blue", "#1f5fa8", 1.0)]
+    if fit:
+        when = moment(fit[1], result.summary.get("time_origin"))
+        layers.append((fit[0], f"the fit at {when}", "orange", "#f08a24", 0.35))
+    surfaces: list[Surface] = []
+    parts = []
+    for field, name, word, colour, opacity in layers:
+        level = 0.5 * value_range(field)[1]
+        surfaces.append((field, level, colour, opacity))
+        parts.append(f"{word} is where {name} equals {number(level, '.3g')}, half its peak")
+    tile = render_scene(result.mesh, surfaces, "3D view of the tumour in the mesh")
+    caption = f"Grey is the mesh's surface; {'; '.join(parts)}."
+    return Row("3D view", caption, [tile]) if tile else None
+
+
+def _observation_table(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """A row for each snapshot, and one for all the frames of a window."""
+    groups: dict[Any, list[dict[str, Any]]] = {}
+    for index, record in enumerate(summary.get("observations") or []):
+        groups.setdefault("window" if record.get("window") else index, []).append(record)
+
+    def pooled(records: list[dict[str, Any]], key: str) -> float | None:
+        given = [r for r in records if is_number(r.get(key))]
+        squares, weights = [r[key] ** 2 for r in given], [r.get("values") or 1 for r in given]
+        return float(np.sqrt(np.average(squares, weights=weights))) if given else None
+
+    table = []
+    for key, records in groups.items():
+        noise, residual = pooled(records, "noise"), pooled(records, "rms_residual")
+        ends = dict.fromkeys(end(r["time"] for r in records) for end in (min, max))
+        frames = f" (window, {len(records)} frames)" if key == "window" else ""
+        table.append(
+            {
+                "source": f"{records[0].get('source') or ''}{frames}",
+                "when": " to ".join(moment(time, summary.get("time_origin")) for time in ends),
+                "count": sum(r.get("values") or 0 for r in records),
+                "noise": noise,
+                "residual": residual,
+                "ratio": residual / noise if noise and residual is not None else None,
+            }
+        )
+    return table
+
+
+@cache
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+    )
+    environment.filters["number"] = number
+    return environment
+
+
+def _write_page(path: Path, whole: Gathered, scan: Image | None, **content: Any) -> None:
+    # A null then reads as an absent key, which the templates allow for.
+    summary = {key: value for key, value in whole.summary.items() if value is not None}
+    dim = whole.mesh.points.shape[1]
+    page = templates().get_template(path.name)
+    text = page.render(
+        summary=summary,
+        mesh=whole.mesh,
+        dim=dim,
+        measure=MEASURES[dim],
+        over_scan=dim == 3 and scan is not None,
+        symbols=SYMBOLS,
+        moment=partial(moment, origin=summary.get("time_origin")),
+        **content,
+    )
+    # A file's name may hold bytes that are not text.
+    path.write_text(text, encoding="utf-8", errors="replace")

@@ -1,0 +1,118 @@
+"""Write everything that a finished reconstruction or forecast leaves in its folder."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+from tumor_fem.case.loading import Case
+from tumor_fem.case.schema import Settings
+from tumor_fem.inverse.auto.uncertainty.posterior import SEED
+from tumor_fem.inverse.result import Result
+from tumor_fem.io.images.grids import grid_suffix
+from tumor_fem.io.images.medical_formats import Image, is_image, read_image
+from tumor_fem.io.store.destination import Destination
+from tumor_fem.io.store.inputs import input_files
+from tumor_fem.io.store.provenance import library_versions
+from tumor_fem.io.store.results import ARCHIVE, gather_result
+from tumor_fem.parallel import from_root, only_root
+from tumor_fem.report.pages import write_forecast_pages, write_result_pages
+
+_RECOVERED = [
+    name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std", "_informed")
+]
+_FORECAST = [f"{name}_[0-9]*" for name in ("density", "density_std", "probability")]
+_ON_GRID = (*_RECOVERED, "confounding", *_FORECAST)
+_STORED = ("summary.json", ARCHIVE, "fields.xdmf", "fields.h5")
+RESULT_FILES = (*_STORED, "report.html", "fields.png", "fit.png", "convergence.png")
+FORECAST_FILES = (*_STORED, "forecast.html", "forecast.png", "volume.png")
+
+
+def grid_files(fields: Iterable[str], settings: Settings) -> list[str]:
+    """The files in which these fields of a case go onto its first snapshot's grid."""
+    suffix = grid_suffix(settings)
+    return [name + suffix for name in fields] if suffix else []
+
+
+def save_result(
+    result: Result,
+    folder: str | PathLike[str],
+    case: Case | None = None,
+    overwrite: bool = False,
+    *,
+    inputs: Sequence[str | PathLike[str]] = (),
+) -> None:
+    """Write the summary, fields, pictures and report of a reconstruction or a forecast.
+
+    With `case`, the fields also go onto its first snapshot's grid. `overwrite` replaces an earlier
+    result, but never a file that the case or the result names, or one of `inputs`. Collective.
+    """
+    comm = result.mesh.comm
+    scans = [str(scan.get("source")) for scan in result.summary.get("observations", [])]
+    hashed = result.summary.get("provenance", {}).get("input_hashes", {})
+    destination = result_destination(comm, folder, case, overwrite, [*inputs, *scans, *hashed])
+    fitted = "stages" in result.summary
+    only_root(comm, lambda: destination.check(RESULT_FILES if fitted else FORECAST_FILES))
+    grid, gridded = None, {}
+    provenance = {"versions": library_versions(), "ranks": comm.size, "seed": SEED}
+    summary = {"provenance": provenance} | result.summary
+    if case is not None:
+        summary, grid = with_case(summary, case), case.grid
+    result = replace(result, summary=summary)
+    if case is not None and grid is not None:
+        placed = case.domain.place(grid, "the first snapshot")
+        names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
+        if result.summary.get("unknowns", {}).get("diffusion") == "known":
+            names.remove("diffusion")
+        values = result.arrays_on(case.domain.space, names)
+        gridded = {name: placed.evaluate(values[name], root_only=True) for name in names}
+    whole = gather_result(result)
+
+    def write() -> None:
+        assert whole is not None
+        scan = _background(case) if case and whole.mesh.points.shape[1] == 3 else None
+        with destination.writing() as staging:
+            whole.write(staging)
+            for name, values in gridded.items():
+                assert grid is not None
+                grid.write(staging / name, values)
+            pages = write_result_pages if fitted else write_forecast_pages
+            pages(staging, whole, scan)
+
+    only_root(comm, write)
+
+
+def result_destination(
+    comm: MPI.Comm,
+    folder: str | PathLike[str],
+    case: Case | None,
+    overwrite: bool,
+    sources: Iterable[str | PathLike[str]],
+) -> Destination:
+    """A folder in which the case's files, and those that `sources` name, are safe. Collective."""
+    named = [Path(os.fspath(source).partition(", frame ")[0]) for source in sources]
+    inputs = from_root(comm, lambda: input_files(named, case and [case.path, case.settings]))
+    return Destination(Path(folder), "result", overwrite, inputs)
+
+
+def with_case(summary: dict, case: Case) -> dict:
+    """The summary with the case's path, inputs, time origin and notes."""
+    origin = case.time_origin if case.observations else None
+    return summary | {
+        "case": str(case.path),
+        "provenance": summary["provenance"] | case.inputs,
+        "time_origin": origin and origin.isoformat().removesuffix("T00:00:00"),
+        "warnings": list(dict.fromkeys([*summary["warnings"], *case.domain.notes])),
+    }
+
+
+def _background(case: Case) -> Image | None:
+    """The image to draw slices over: the one named for it, or else the last scan."""
+    if path := case.settings["domain"].get("background"):
+        return read_image(path)
+    scans = [entry for entry in case.settings.get("snapshots", []) if is_image(entry["file"])]
+    last = max(scans, key=lambda entry: entry["time"], default=None)
+    return None if last is None else read_image(last["file"], last.get("frame"))
