@@ -29,7 +29,7 @@ dependencies:
   - scipy
   - threadpoolctl
   - tifffile
-  - tomli-w
+  - tomlkit
   - hypothesis
   - pytest
   - pytest-xdist

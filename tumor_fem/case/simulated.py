@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from tumor_fem.case.domain import Domain
 from tumor_fem.case.loading import Case
@@ -15,7 +16,6 @@ from tumor_fem.io.images.grids import Grid
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
-from tumor_fem.io.toml_text import as_toml
 from tumor_fem.parallel import only_root
 from tumor_fem.predict.simulation import model_fields, simulate
 
@@ -78,7 +78,7 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
             (staging / "truth").mkdir()
             for name, values in exact.items():
                 write_field(staging / "truth" / name, values)
-            text = as_toml(_as_written(settings, folder))
+            text = tomlkit.dumps(_as_written(settings, folder))
             (staging / "case.toml").write_text(text, encoding="utf-8")
 
     only_root(domain.comm, write)

@@ -11,11 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 
 from tumor_fem.io.images.grids import grid_suffix
 from tumor_fem.io.images.medical_formats import read_image
 from tumor_fem.io.store.archive import group, read_archive
-from tumor_fem.io.toml_text import as_toml
 
 # A file that is missing, unreadable or of another shape than expected is no evidence.
 _NO_EVIDENCE = (OSError, ValueError, LookupError, TypeError, AttributeError, EOFError)
@@ -93,7 +93,7 @@ def _case(folder: Path) -> Iterator[str]:
     numbers = [scan["time"] for scan in scans] + [end for axis in box or [] for end in axis]
     truth = [f"truth/{name}" for name in ("mu", "xi", "rho0")]
     if (
-        as_toml(settings) == text
+        _lines(tomlkit.dumps(settings)) == _lines(text)
         and all(isinstance(number, float) for number in numbers)
         and scans == [{"time": s["time"], "file": f"d{j}{ends[0]}"} for j, s in enumerate(scans)]
         and all((folder / (stem + ends[0])).is_file() for stem in truth)
@@ -103,6 +103,11 @@ def _case(folder: Path) -> Iterator[str]:
         yield from (stem + end for stem in stems + ([] if box else ["mesh"]) for end in ends)
         if "window" in settings:
             yield "window.npy"
+
+
+def _lines(text: str) -> list[str]:
+    """All but that of the date, which TOML lets a writer spell in two ways."""
+    return [line for line in text.splitlines() if not line.startswith("time_origin = ")]
 
 
 def _mesh(folder: Path, stem: str) -> Iterator[str]:
