@@ -1,35 +1,16 @@
-"""Read triangle surfaces. As with meshes, `mesh_files` adds the name of the file to errors."""
+"""Read the formats that hold only surfaces."""
 
 import re
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.child_process import run_script
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh
 
 _FREESURFER_MAGIC = b"\xff\xff\xfe"
-_VTK_SCRIPT = """
-import os, sys
-import numpy as np
-from vtkmodules import vtkFiltersCore, vtkIOGeometry, vtkIOPLY
-from vtkmodules.util.numpy_support import vtk_to_numpy
-
-kind, source, target = sys.argv[1:]
-reader = getattr(vtkIOPLY if kind == "PLY" else vtkIOGeometry, f"vtk{kind}Reader")()
-reader.SetFileName(source)
-reader.AddObserver("ErrorEvent", lambda *_: os._exit(1))
-triangles = vtkFiltersCore.vtkTriangleFilter()
-triangles.SetInputConnection(reader.GetOutputPort())
-triangles.Update()
-surface = triangles.GetOutput()
-points, faces = surface.GetPoints().GetData(), surface.GetPolys().GetConnectivityArray()
-np.savez(target, points=vtk_to_numpy(points), faces=vtk_to_numpy(faces))
-"""
 
 
 def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
@@ -49,20 +30,15 @@ def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
 
 
 def _read_with_vtk(path: Path) -> RawMesh:
-    """Read in a child process, because these VTK readers crash on some damaged files."""
-    with tempfile.TemporaryDirectory() as folder:
-        arrays = Path(folder, "surface.npz")
-        command = [sys.executable, "-P", "-c", _VTK_SCRIPT, path.suffix[1:].upper(), path, arrays]
-        done = subprocess.run(
-            list(map(str, command)), stdin=subprocess.DEVNULL, capture_output=True
-        )
-        if done.returncode:
-            raise ValueError("VTK's reader gave up")
-        with np.load(arrays) as surface:
-            return _triangles(surface["points"], surface["faces"])
+    try:
+        found = run_script(Path(__file__).with_name("surface_script.py"), {"path": str(path)})
+    except ChildProcessError:
+        raise ValueError("VTK's reader gave up") from None
+    return _triangles(found["points"], found["faces"])
 
 
 def _read_off(path: Path) -> RawMesh:
+    """meshio refuses polygons, colours, and comments among the numbers."""
     text = re.sub(r"#.*", "", path.read_text(encoding="latin-1"))
     header = re.match(r"\s*\w*OFF\s+(\d+)\s+(\d+).*", text)
     if header is None:

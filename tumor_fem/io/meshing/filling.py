@@ -1,9 +1,5 @@
 """Fill a closed boundary with cells, and check that they keep its volume."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.child_process import run_script
 from tumor_fem.io.mesh_files.checks import MeshArrays, cell_determinants, check_mesh
 from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 from tumor_fem.io.meshing.polygons import polygons
@@ -59,8 +56,11 @@ def _attempt(boundary: Boundary, sizes: SizeField, slack: float, name: str) -> M
         points, cells = background(wanted, boundary.bounds)
         job["size_points"], job["size_cells"] = (points - origin) / unit, cells
         job["sizes"] = wanted(points) / unit
-    points, cells = _run_worker(job, name)
-    return check_mesh(origin + unit * points, cells, None, name)
+    try:
+        made = run_script(Path(__file__).with_name("mesher_script.py"), job)
+    except ChildProcessError as error:
+        raise InputError(f"{name}: the mesher failed ({error})") from None
+    return check_mesh(origin + unit * made["points"], made["cells"], None, name)
 
 
 def _growing_outside(boundary: Boundary, sizes: SizeField) -> Callable[[np.ndarray], np.ndarray]:
@@ -73,30 +73,6 @@ def _growing_outside(boundary: Boundary, sizes: SizeField) -> Callable[[np.ndarr
         return np.clip(np.array(distance), sizes(points), OUTSIDE_SIZE * sizes.coarse)
 
     return wanted
-
-
-def _run_worker(job: dict, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Mesh in a process of its own.
-
-    The meshers print, write into the working folder, set signal handlers, need their seed
-    fixed, cannot be interrupted, and may crash. None of that reaches the caller.
-    """
-    worker = Path(__file__).with_name("worker.py")
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "job.npz"), **job)
-        done = subprocess.run(
-            [sys.executable, "-P", str(worker), folder],
-            env=os.environ | threads,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-        )
-        if done.returncode:
-            last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200]
-            cause = last or f"exit status {done.returncode}; it may have run out of memory"
-            raise InputError(f"{name}: the mesher failed ({cause})")
-        with np.load(Path(folder, "mesh.npz")) as result:
-            return result["points"], result["cells"]
 
 
 def _without_crumbs(mesh: MeshArrays, notes: list[str]) -> MeshArrays:

@@ -1,18 +1,16 @@
-"""A script that renders a scene file as a PNG file. See `scene.py`.
+"""A script for `run_script` that renders the 3D view. VTK may crash where there is no OpenGL."""
 
-It must not import tumor_fem, which would initialise MPI.
-"""
-
+import os
 import sys
-from contextlib import suppress
 
 import numpy as np
 
-
-def render(source: str, target: str) -> None:
+if __name__ == "__main__":
     import pyvista
 
-    scene = np.load(source)
+    # So that a crash leaves no core file in the user's folder.
+    os.chdir(sys.argv[1])
+    scene = np.load("job.npz")
     grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: scene["cells"]}, scene["points"])
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 700])
     plotter.set_background("white")
@@ -28,14 +26,5 @@ def render(source: str, target: str) -> None:
     plotter.add_axes(color="black")
     plotter.view_vector((1, 0.7, 0.5), viewup=(0, 0, 1))
     plotter.camera.zoom(1.25)
-    plotter.screenshot(target)
+    np.savez("answer.npz", pixels=plotter.screenshot(return_img=True))
     plotter.close()
-
-
-if __name__ == "__main__":
-    # A crash is an expected answer here, and should leave no core file in the user's folder.
-    with suppress(ImportError):
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    render(*sys.argv[1:])

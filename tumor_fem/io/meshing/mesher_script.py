@@ -1,7 +1,7 @@
-"""The script that calls the meshers: it reads `job.npz` in a folder and writes `mesh.npz`.
+"""A script for `run_script` that calls the meshers, in units of the coarse edge length.
 
-Lengths are in units of the coarse edge length. It imports nothing from the package, which would
-start MPI.
+They print, write into the working folder, set signal handlers, need their seed fixed, cannot be
+interrupted, and may crash.
 """
 
 import ctypes
@@ -113,12 +113,8 @@ def triangles(job: Job) -> tuple[np.ndarray, np.ndarray]:
     return coordinates.reshape(-1, 3)[order, :2], cells.reshape(-1, 3)
 
 
-def main(folder: str) -> None:
-    os.chdir(folder)
+if __name__ == "__main__":
+    os.chdir(sys.argv[1])
     job = dict(np.load("job.npz"))
     points, cells = tetrahedra(job) if job["points"].shape[1] == 3 else triangles(job)
-    np.savez("mesh.npz", points=points, cells=cells)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1])
+    np.savez("answer.npz", points=points, cells=cells)
