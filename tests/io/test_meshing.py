@@ -9,7 +9,13 @@ import pytest
 import pyvista
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_files import MeshArrays, SurfaceOnly, read_mesh_arrays, write_mesh
+from tumor_fem.io.mesh_files import (
+    MeshArrays,
+    SurfaceOnly,
+    read_mesh_arrays,
+    read_surface,
+    write_mesh,
+)
 from tumor_fem.io.meshing import (
     Sizing,
     as_labels,
@@ -46,6 +52,10 @@ def write_off(path, points, faces):
     rows = [" ".join(map(str, row)) for row in (*points, *([len(f), *f] for f in faces))]
     path.write_text("\n".join(["OFF", f"{len(points)} {len(faces)} 0", *rows, ""]))
     return path
+
+
+def read_closed(path, notes):
+    return closed_surface(*read_surface(path, notes), str(path), notes)
 
 
 def test_ring_keeps_its_hole_and_tissues_and_drops_an_island():
@@ -132,7 +142,7 @@ def test_surface_formats(tmp_path, name):
         CUBE.save(path)
     with pytest.raises(SurfaceOnly):
         read_mesh_arrays(path)
-    surface = closed_surface(path, [])
+    surface = read_closed(path, [])
     assert surface.volume == pytest.approx(8)
     assert surface.bounds == pytest.approx(np.array([centre - 1, centre + 1]))
 
@@ -145,7 +155,7 @@ def test_inner_shell_is_a_cavity_however_faces_are_turned(tmp_path):
     faces = np.vstack([FACES, FACES + 8])
     faces[::3] = faces[::3, ::-1]
     path = write_off(tmp_path / "a.off", np.vstack([CORNERS, CORNERS / 2]), faces)
-    assert closed_surface(path, []).volume == pytest.approx(7)
+    assert read_closed(path, []).volume == pytest.approx(7)
 
 
 def test_open_surface_is_refused(tmp_path):
@@ -156,7 +166,7 @@ def test_open_surface_is_refused(tmp_path):
 def test_surface_that_touches_itself_is_accepted_with_a_note(tmp_path):
     points, faces = np.vstack([CORNERS, CORNERS + [2, 2, 0]]), np.vstack([FACES, FACES + 8])
     notes = []
-    assert closed_surface(write_off(tmp_path / "a.off", points, faces), notes).volume == (
+    assert read_closed(write_off(tmp_path / "a.off", points, faces), notes).volume == (
         pytest.approx(16)
     )
     assert "touches itself at 1 edge" in notes[0]

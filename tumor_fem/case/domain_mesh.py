@@ -14,8 +14,8 @@ from tumor_fem.case.snapshots import read_snapshot
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, local_mean, plane_frame
 from tumor_fem.io.images.medical_formats import Image, read_image
-from tumor_fem.io.mesh_files import MeshArrays, SurfaceOnly, read_mesh_arrays
-from tumor_fem.io.meshing import Sizing, as_labels, mesh_file, mesh_labels
+from tumor_fem.io.mesh_files import MeshArrays, read_mesh_or_surface
+from tumor_fem.io.meshing import Sizing, as_labels, mesh_labels, mesh_surface
 
 # The mesh is fine wherever a smoothed snapshot exceeds this share of its peak.
 _TUMOUR_LEVEL = 0.1
@@ -37,13 +37,10 @@ def domain_arrays(domain: Settings, snapshots: Sequence[Settings]) -> MeshArrays
         mesh = mesh_labels(labels, affine, sizing(labels.ndim), name)
         mesh = replace(mesh, notes=(*image.notes, *mesh.notes))
     else:
-        try:
-            mesh = read_mesh_arrays(domain["mesh"])
-        except SurfaceOnly:
-            mesh = mesh_file(domain["mesh"], sizing(3))
-        else:
-            if domain.keys() & {"size", "fine_size"}:
-                raise InputError(f"{domain['mesh']} is a volume mesh already, so it takes no size")
+        name, found = str(domain["mesh"]), read_mesh_or_surface(domain["mesh"])
+        if isinstance(found, MeshArrays) and domain.keys() & {"size", "fine_size"}:
+            raise InputError(f"{name} is a volume mesh already, so it takes no size")
+        mesh = found if isinstance(found, MeshArrays) else mesh_surface(found, sizing(3), name)
     if "tissues" in domain:
         frame = Frame(mesh.points.shape[1], cut=domain.get("slice"))
         mesh = replace(mesh, tags=_tissue_tags(mesh, domain["tissues"], frame))

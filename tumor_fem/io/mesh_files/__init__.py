@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
 from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
 from tumor_fem.io.mesh_files.dolfin_xml import read_dolfin_xml
 from tumor_fem.io.mesh_files.gmsh_and_medit import read_gmsh, read_medit
-from tumor_fem.io.mesh_files.surface_formats import surface_reader
+from tumor_fem.io.mesh_files.surface_formats import Surface, surface_reader
 from tumor_fem.io.mesh_files.vtu_and_vtk import read_vtk, read_vtk_field
 from tumor_fem.io.mesh_files.xdmf import read_xdmf, read_xdmf_field
 from tumor_fem.io.mesh_files.xdmf_writer import write_mesh
@@ -51,30 +51,25 @@ _FIELD_READERS = {
 
 def read_mesh_arrays(path: Path) -> MeshArrays:
     """Read, check and repair a mesh. Any fault is an `InputError` that names the file."""
-    path = _existing(path)
-    suffix = path.suffix.lower()
-    if suffix not in _MESH_READERS:
-        with _reading(path, "mesh data"):
-            is_surface = surface_reader(path) is not None
-        if is_surface:
-            raise surface_only(str(path))
-        raise InputError(f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}")
-    file_format, reader = _MESH_READERS[suffix]
-    with _reading(path, file_format):
-        raw = reader(path)
-        cells, tags, notes = select_cells(raw)
-    mesh = check_mesh(raw.points, cells, tags, str(path))
-    return replace(mesh, notes=(*(f"{path}: {note}" for note in notes), *mesh.notes))
+    if _surface_format(Path(path)):
+        raise surface_only(str(path))
+    return _checked(_unchecked(Path(path)), path)
+
+
+def read_mesh_or_surface(path: Path) -> MeshArrays | Surface:
+    """As `read_mesh_arrays`, but a surface comes back unchecked instead of being refused."""
+    found = _unchecked(path)
+    with suppress(SurfaceOnly):
+        if not _surface_format(path):
+            return _checked(found, path)
+    return Surface(found.points, found.cells, found.notes)
 
 
 def read_surface(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The unchecked points and triangles of a file for which `SurfaceOnly` was raised."""
-    file_format, reader = surface_reader(path) or _MESH_READERS[path.suffix.lower()]
-    with _reading(path, file_format):
-        raw = reader(path)
-        triangles, _, found = select_cells(raw)
-    notes.extend(found)
-    return raw.points, triangles
+    found = _unchecked(path)
+    notes.extend(found.notes)
+    return found.points, found.cells
 
 
 def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +86,26 @@ def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, n
             raise InputError("some points have NaN or infinite coordinates")
         points = np.pad(points.astype(np.float64), ((0, 0), (0, 3 - points.shape[1])))
         return points, values.astype(np.float64).ravel()
+
+
+def _surface_format(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
+    if _existing(path).suffix.lower() in _MESH_READERS:
+        return None
+    with _reading(path, "mesh data"):
+        return surface_reader(path)
+
+
+def _unchecked(path: Path) -> MeshArrays:
+    if not (known := _surface_format(path) or _MESH_READERS.get(path.suffix.lower())):
+        raise InputError(f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}")
+    file_format, reader = known
+    with _reading(path, file_format):
+        return select_cells(reader(path))
+
+
+def _checked(found: MeshArrays, path: Path) -> MeshArrays:
+    mesh = check_mesh(found.points, found.cells, found.tags, str(path))
+    return replace(mesh, notes=(*(f"{path}: {note}" for note in found.notes), *mesh.notes))
 
 
 def _existing(path: Path) -> Path:

@@ -1,6 +1,6 @@
 """What a file holds before any checks, and the choice of cells and tissue tags from it.
 
-Readers raise `InputError` with the cause alone; `mesh_files` adds the name of the file.
+Readers raise `InputError` with the cause alone; `__init__.py` adds the name of the file.
 """
 
 import re
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_files.checks import is_whole
+from tumor_fem.io.mesh_files.checks import MeshArrays, is_whole
 
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
 DIMENSIONS = {shape: dim for dim, shape in enumerate(SIMPLICES)} | {
@@ -51,8 +51,8 @@ class RawMesh:
     notes: list[str] = field(default_factory=list)
 
 
-def select_cells(raw: RawMesh) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """Return the corners and tags of the cells of highest dimension, and notes on the choice."""
+def select_cells(raw: RawMesh) -> MeshArrays:
+    """The cells of highest dimension with their tags, still unchecked, and notes on the choice."""
     blocks = [block for block in raw.blocks if len(block.cells) and block.dim > 0]
     if not blocks:
         raise InputError("the file has no cells")
@@ -69,7 +69,8 @@ def select_cells(raw: RawMesh) -> tuple[np.ndarray, np.ndarray | None, list[str]
     if count := sum(len(block.cells) for block in top if block.cells.shape[1] > dim + 1):
         notes.append(f"reduced {count} second-order or higher cell(s) to their corners")
     cells = np.concatenate([block.cells[:, : dim + 1] for block in top])
-    return cells, _select_tags(top, notes), notes
+    tags = _select_tags(top, notes)
+    return MeshArrays(raw.points, cells, tags, tuple(notes))
 
 
 def _select_tags(blocks: list[Block], notes: list[str]) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from tumor_fem.io.child_process import run_script
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh
 
 _FREESURFER_MAGIC = b"\xff\xff\xfe"
+
+
+class Surface(NamedTuple):
+    """Triangles in 3D, as a file gives them."""
+
+    points: np.ndarray
+    triangles: np.ndarray
+    notes: tuple[str, ...]
 
 
 def surface_reader(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tumor_fem.io.mesh_files import MeshArrays, SurfaceOnly, read_mesh_arrays
+from tumor_fem.io.mesh_files import MeshArrays, Surface, read_mesh_or_surface
 from tumor_fem.io.meshing.filling import fill
 from tumor_fem.io.meshing.labels import Voxels, as_labels
 from tumor_fem.io.meshing.outline import smooth_outline
@@ -30,12 +30,12 @@ def mesh_labels(labels: np.ndarray, affine: np.ndarray, sizing: Sizing, name: st
 
 def mesh_file(path: Path, sizing: Sizing) -> MeshArrays:
     """Read a volume mesh as it is, or fill a closed surface with tetrahedra."""
-    try:
-        return read_mesh_arrays(path)
-    except SurfaceOnly:
-        pass
-    notes: list[str] = []
-    surface = closed_surface(Path(path), notes)
-    sizes = size_field(sizing, surface.volume, surface.bounds, str(path), notes)
-    surface = surface.without_specks(sizes, notes)
-    return fill(surface, sizes, str(path), notes)
+    found = read_mesh_or_surface(Path(path))
+    return found if isinstance(found, MeshArrays) else mesh_surface(found, sizing, str(path))
+
+
+def mesh_surface(found: Surface, sizing: Sizing, name: str) -> MeshArrays:
+    notes = list(found.notes)
+    surface = closed_surface(found.points, found.triangles, name, notes)
+    sizes = size_field(sizing, surface.volume, surface.bounds, name, notes)
+    return fill(surface.without_specks(sizes, notes), sizes, name, notes)

@@ -1,25 +1,23 @@
 """Check that a triangle surface is closed, and turn its faces out of the volume it encloses."""
 
-from pathlib import Path
-
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_files import read_surface
 from tumor_fem.io.mesh_files.checks import row_keys
 from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 
 
-def closed_surface(path: Path, notes: list[str]) -> Boundary:
-    """Read a surface. A shell inside another bounds a cavity, whichever way it faces."""
-    points, triangles = read_surface(path, notes)
-    surface = _welded(points, triangles, path)
+def closed_surface(
+    points: np.ndarray, triangles: np.ndarray, name: str, notes: list[str]
+) -> Boundary:
+    """A shell inside another bounds a cavity, whichever way it faces."""
+    surface = _welded(points, triangles, name)
     edges = surface.facets[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
     keys = row_keys(np.sort(edges, axis=1))
     _, edge, uses = np.unique(keys, return_inverse=True, return_counts=True)
     if count := np.count_nonzero(uses % 2):
         raise InputError(
-            f"{path}: the surface is not closed: it has {count:,} open edge(s); "
+            f"{name}: the surface is not closed: it has {count:,} open edge(s); "
             "fill its holes, or mesh a mask of the same region"
         )
     if count := np.count_nonzero(uses > 2):
@@ -27,23 +25,23 @@ def closed_surface(path: Path, notes: list[str]) -> Boundary:
             f"the surface touches itself at {count:,} edge(s), which some programs count as open "
             "edges; it has no holes, so it was filled"
         )
-    surface, shell = _consistent(surface, edges, edge, uses, path)
+    surface, shell = _consistent(surface, edges, edge, uses, name)
     volumes = np.bincount(shell, surface.cones)
     cavity = _depths(surface, shell, volumes) % 2 == 1
     surface = _flipped(surface, ((volumes < 0) != cavity)[shell])
     if not surface.volume > 1e-9 * np.ptp(surface.points, axis=0).max() ** 3:
-        raise InputError(f"{path}: the surface encloses no volume")
+        raise InputError(f"{name}: the surface encloses no volume")
     return surface
 
 
-def _welded(points: np.ndarray, triangles: np.ndarray, path: Path) -> Boundary:
+def _welded(points: np.ndarray, triangles: np.ndarray, name: str) -> Boundary:
     """Merge the copies of a point, which STL stores for every triangle; drop repeated faces."""
     if triangles.size == 0:
-        raise InputError(f"{path}: the file has no triangles")
+        raise InputError(f"{name}: the file has no triangles")
     if triangles.min() < 0 or triangles.max() >= len(points):
-        raise InputError(f"{path}: some triangles refer to points that do not exist")
+        raise InputError(f"{name}: some triangles refer to points that do not exist")
     if not np.isfinite(points[triangles]).all():
-        raise InputError(f"{path}: some points have NaN or infinite coordinates")
+        raise InputError(f"{name}: some points have NaN or infinite coordinates")
     surface = Boundary(points, triangles).subset(np.arange(len(triangles)))
     tolerance = 1e-9 * np.ptp(surface.points, axis=0).max() or 1.0
     boxes = np.rint((surface.points - surface.points[0]) / tolerance).astype(np.int64)
@@ -53,12 +51,12 @@ def _welded(points: np.ndarray, triangles: np.ndarray, path: Path) -> Boundary:
     keep = np.sort(np.unique(row_keys(ordered), return_index=True)[1])
     keep = keep[np.diff(ordered[keep]).all(axis=1)]
     if keep.size == 0:
-        raise InputError(f"{path}: every triangle has zero area")
+        raise InputError(f"{name}: every triangle has zero area")
     return Boundary(surface.points[first], triangles).subset(keep)
 
 
 def _consistent(
-    surface: Boundary, edges: np.ndarray, edge: np.ndarray, uses: np.ndarray, path: Path
+    surface: Boundary, edges: np.ndarray, edge: np.ndarray, uses: np.ndarray, name: str
 ) -> tuple[Boundary, np.ndarray]:
     """Make neighbours face the same way, and number the shells that they form."""
     count = len(surface.facets)
@@ -71,7 +69,7 @@ def _consistent(
     group = connected_rows(np.vstack([np.column_stack([nodes, nodes]), links, links ^ 1]))
     kept, flipped = group[: 2 * count].reshape(-1, 2).T
     if (kept == flipped).any():
-        raise InputError(f"{path}: the surface is one-sided, so it has no inside")
+        raise InputError(f"{name}: the surface is one-sided, so it has no inside")
     shell = np.unique(np.minimum(kept, flipped), return_inverse=True)[1]
     return _flipped(surface, flipped < kept), shell
 
