@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-import tomli_w
+import tomlkit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -91,7 +91,7 @@ def test_any_values_are_read_or_refused_by_file_name(path, changes):
     for (section, key), value in changes.items():
         case.setdefault(section, {})[key] = value
     try:
-        found = read(path, tomli_w.dumps(case).encode())
+        found = read(path, tomlkit.dumps(case).encode())
     except tf.InputError as error:
         assert str(path) in str(error)
     else:

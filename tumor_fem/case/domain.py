@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from tumor_fem.case.field_files import Frame, Samples, read_samples
+from tumor_fem.case.field_files import Frame, Samples, image_samples, read_samples
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.tensors import read_tensor
 from tumor_fem.errors import InputError
@@ -33,9 +33,9 @@ class Domain:
     """The mesh of a [domain] section. `notes` gathers what the user should hear of its inputs."""
 
     def __init__(
-        self, settings: Settings, comm: MPI.Comm, arrays: Callable[[], MeshArrays]
+        self, settings: Settings, comm: MPI.Comm, mask: Any, arrays: Callable[[], MeshArrays]
     ) -> None:
-        """`arrays` is called on rank 0 for the mesh, unless the domain is a box."""
+        """Rank 0 holds the `mask` image, if any, and calls `arrays` for a mesh that is no box."""
         self.comm = comm
         self.notes: list[str] = []
         self.box: Grid | None = None
@@ -53,10 +53,10 @@ class Domain:
         self._placed: dict[Any, PlacedPoints] = {}
         self._mask = None
         if "mask" in settings:
-            mask = from_root(comm, lambda: read_samples(settings["mask"], {}, self.frame))
+            found = from_root(comm, lambda: image_samples(mask, self.frame, str(settings["mask"])))
             level = settings.get("threshold")
-            inside = np.abs(mask.values) > 0.5 if level is None else mask.values > level
-            self._mask = (mask.layout, inside.astype(np.float32))
+            inside = np.abs(found.values) > 0.5 if level is None else found.values > level
+            self._mask = (found.layout, inside.astype(np.float32))
 
     def note(self, *notes: str) -> None:
         self.notes += [note for note in notes if note not in self.notes]

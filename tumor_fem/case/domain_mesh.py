@@ -13,7 +13,7 @@ from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_snapshot
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, local_mean, plane_frame
-from tumor_fem.io.images.medical_formats import Image, read_image
+from tumor_fem.io.images.medical_formats import Image
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_or_surface
 from tumor_fem.io.meshing import Sizing, as_labels, mesh_labels, mesh_surface
 
@@ -21,7 +21,9 @@ from tumor_fem.io.meshing import Sizing, as_labels, mesh_labels, mesh_surface
 _TUMOUR_LEVEL = 0.1
 
 
-def domain_arrays(domain: Settings, snapshots: Sequence[Settings]) -> MeshArrays:
+def domain_arrays(
+    domain: Settings, mask: Image | None, snapshots: Sequence[Settings]
+) -> MeshArrays:
     """Read the domain's mesh, or make one from its mask or surface."""
 
     def sizing(dim: int) -> Sizing:
@@ -30,12 +32,12 @@ def domain_arrays(domain: Settings, snapshots: Sequence[Settings]) -> MeshArrays
         points = np.concatenate(found) if sum(map(len, found)) else None
         return Sizing(domain.get("size"), points, domain.get("fine_size"))
 
-    if "mesh" not in domain:
-        name, image = str(domain["mask"]), read_image(domain["mask"])
-        labelled = replace(image, data=as_labels(image.data, name, domain.get("threshold")))
+    if mask is not None and "mesh" not in domain:
+        name = str(domain["mask"])
+        labelled = replace(mask, data=as_labels(mask.data, name, domain.get("threshold")))
         labels, affine = _in_mesh_axes(labelled, domain.get("slice"), name)
         mesh = mesh_labels(labels, affine, sizing(labels.ndim), name)
-        mesh = replace(mesh, notes=(*image.notes, *mesh.notes))
+        mesh = replace(mesh, notes=(*mask.notes, *mesh.notes))
     else:
         name, found = str(domain["mesh"]), read_mesh_or_surface(domain["mesh"])
         if isinstance(found, MeshArrays) and domain.keys() & {"size", "fine_size"}:

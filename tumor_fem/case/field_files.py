@@ -8,7 +8,7 @@ import numpy as np
 from tumor_fem.case.schema import Settings
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Cloud, Grid, Slice
-from tumor_fem.io.images.medical_formats import is_image, read_image
+from tumor_fem.io.images.medical_formats import Image, is_image, read_image
 from tumor_fem.io.images.npy_and_tiff import read_array
 from tumor_fem.io.mesh_files import read_point_field
 
@@ -40,8 +40,7 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
         raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")
     if is_image(path):
         image = read_image(path, options.get("frame"), frames=options.get("frames"))
-        grid = Grid.of_image(image, frame.dim, frame.cut, str(path))
-        return Samples(grid, grid.flatten(image.data), image.notes)
+        return image_samples(image, frame, str(path))
     if suffix not in (".xdmf", ".xmf", ".vtu", ".vtk") or "frame" in options:
         raise InputError(
             f"{path}: a field is a NIfTI, MGZ, .npy or TIFF file, or one XDMF, VTU or VTK field"
@@ -50,6 +49,11 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     if np.ptp(points[:, frame.dim :], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
         raise InputError(f"{path} has more dimensions than the {frame.dim}D mesh")
     return Samples(Cloud(points[:, : frame.dim]), values)
+
+
+def image_samples(image: Image, frame: Frame, name: str) -> Samples:
+    grid = Grid.of_image(image, frame.dim, frame.cut, name)
+    return Samples(grid, grid.flatten(image.data), image.notes)
 
 
 def _read_pixels(path: Path, options: Settings, frame: Frame) -> Samples:

@@ -24,6 +24,7 @@ from tumor_fem.errors import InputError
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
+from tumor_fem.io.images.medical_formats import read_image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.provenance import describe_inputs
 from tumor_fem.io.tables import read_table
@@ -31,7 +32,7 @@ from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
 from tumor_fem.observations.observation import Observation, shown_mask
-from tumor_fem.parallel import from_root
+from tumor_fem.parallel import from_root, only_root
 from tumor_fem.predict.holdout import split_last
 from tumor_fem.solvers.options import Solver
 
@@ -196,14 +197,21 @@ class CaseFile:
         self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
 
     def open(
-        self, holdout: bool = False, stored: Callable[[], MeshArrays | None] = lambda: None
+        self,
+        holdout: bool = False,
+        stored: Callable[[], MeshArrays | None] = lambda: None,
+        scans: list[Settings] | None = None,
     ) -> Case:
         """The case on the mesh that `stored` gives rank 0, or else on its own.
 
-        With `holdout`, the last scan has no say in where a new mesh is fine.
+        A new mesh is fine around `scans`: by default all, or with `holdout` all but the last.
         """
-        domain, scans = self.settings["domain"], self.settings.get("snapshots", [])
-        scans = [scan for scan in scans if not holdout or _time(scan) < max(map(_time, scans))]
+        domain, every = self.settings["domain"], self.settings.get("snapshots", [])
+        if scans is None:
+            scans = [scan for scan in every if not holdout or _time(scan) < max(map(_time, every))]
         with blamed_on(self._path):
-            made = Domain(domain, self._comm, lambda: stored() or domain_arrays(domain, scans))
+            mask = only_root(self._comm, lambda: domain.get("mask") and read_image(domain["mask"]))
+            made = Domain(
+                domain, self._comm, mask, lambda: stored() or domain_arrays(domain, mask, scans)
+            )
         return Case(self._path, self.settings, self.inputs, made)

@@ -5,6 +5,7 @@ from typing import Any
 
 from tumor_fem.case import values as read
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, KINDS, PRIORS
+from tumor_fem.io.images.medical_formats import open_image, read_image
 
 Settings = dict[str, Any]
 
@@ -58,13 +59,14 @@ SCHEMA = Section(
                 "box": read.box,
                 "cells": read.many(read.whole(1), 3),
                 "mesh": read.file,
-                "mask": read.image,
+                "mask": read.image(open_image),
                 "threshold": read.number,
                 "slice": read.plane,
                 "size": read.positive,
                 "fine_size": read.positive,
                 "tissues": read.many(read.file),
-                "background": read.image,
+                # Read whole, so that a fault shows before a long run and not after it.
+                "background": read.image(read_image),
             }
         ),
         "model": Section(

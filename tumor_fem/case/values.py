@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES, read_image
+from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula import Formula
 
@@ -155,10 +155,14 @@ def file(value: Any, folder: Path) -> Path:
     )
 
 
-def image(value: Any, folder: Path) -> Path:
-    """A single volume, read at once so that a fault shows before a long run and not after it."""
-    read_image(path := file(value, folder))
-    return path
+def image(check: Callable[[Path], object]) -> Reader:
+    """A file of one volume that passes this check."""
+
+    def read(value: Any, folder: Path) -> Path:
+        check(path := file(value, folder))
+        return path
+
+    return read
 
 
 def formula(*variables: str) -> Reader:

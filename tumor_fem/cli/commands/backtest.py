@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any
 
 from tumor_fem.case import values as read
-from tumor_fem.case.domain_mesh import domain_arrays
 from tumor_fem.case.loading import Case, CaseFile, blamed_on
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, say, warn
@@ -27,7 +26,7 @@ def run(arguments: Namespace) -> None:
 
     @lru_cache(maxsize=1)
     def meshed_around(count: int) -> Case:
-        return file.open(stored=lambda: domain_arrays(domain, scans[:count]))
+        return file.open(scans=scans[:count])
 
     def case_until(time: float) -> Case:
         """A mesh that was fine around a later scan would tell the fit where the tumour went."""

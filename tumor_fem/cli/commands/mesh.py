@@ -7,7 +7,7 @@ from tumor_fem.case.domain_mesh import domain_arrays
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, say, warn
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.medical_formats import is_image
+from tumor_fem.io.images.medical_formats import is_image, read_image
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
 from tumor_fem.io.store.results import write_json
@@ -38,7 +38,8 @@ def run(arguments: Namespace) -> None:
     destination = guard_output(out.parent, f"mesh {out.stem}", arguments.overwrite, names, domain)
 
     def make() -> None:
-        arrays = domain_arrays(domain, [{"file": path} for path in domain.get("tumour", [])])
+        mask = read_image(source) if is_image(source) else None
+        arrays = domain_arrays(domain, mask, [{"file": path} for path in domain.get("tumour", [])])
         report = quality_report(arrays)
         with destination.writing() as staging:
             write_mesh(staging / out.name, arrays)

@@ -2,6 +2,8 @@
 
 import math
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,8 +17,6 @@ from tumor_fem.io.text import open_input
 from tumor_fem.limits import MAX_VOXELS, check_memory
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
-
-_UNREADABLE = (ImageFileError, HeaderDataError, OSError, EOFError, ValueError, zlib.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,34 +44,24 @@ def read_image(
     path: Path, frame: int | None = None, components: int = 1, frames: int | None = None
 ) -> Image:
     """An image with this many numbers in each voxel, or one `frame` of a series of `frames`."""
-    with open_input(path):
-        pass
-    try:
-        stored = nibabel.load(path)
-        if not isinstance(stored, SpatialImage):
-            raise ImageFileError("it holds no voxels")
-        _check_size(path, stored, frame, components)
-        if frames not in (None, count := math.prod(stored.shape[3:])):
-            raise InputError(f"{path} has {count} volumes, but {frames} times are given")
+    stored = open_image(path, frame, components)
+    if frames not in (None, count := math.prod(stored.shape[3:])):
+        raise InputError(f"{path} has {count} volumes, but {frames} times are given")
+    with _reading(path):
         data = stored.get_fdata().reshape((*stored.shape[:3], 1, 1)[:3] + (-1,))
-    except InputError:
-        raise
-    except _UNREADABLE as error:
-        raise InputError(f"{path} cannot be read as an image: {error}") from None
-    affine = np.array(stored.affine, dtype=float)
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError(f"{path} has a singular affine, so its voxels have no place in space")
     data = data if components > 1 else data[..., frame or 0]
     if np.isinf(data).any():
         raise InputError(f"{path} holds infinite values; mark unmeasured voxels with NaN")
-    code, notes = _placement(path, stored)
-    return Image(data, affine, tuple(map(int, stored.shape[:3])), code, notes)
+    shape = tuple(map(int, stored.shape[:3]))
+    return Image(data, np.array(stored.affine, dtype=float), shape, *_placement(path, stored))
 
 
-def _check_size(path: Path, stored: SpatialImage, frame: int | None, components: int) -> None:
+def open_image(path: Path, frame: int | None = None, components: int = 1) -> SpatialImage:
     """Refuse by the header alone, before any voxel is read."""
-    count = math.prod(map(int, stored.shape))
-    volumes = math.prod(map(int, stored.shape[3:]))
+    with open_input(path), _reading(path):
+        if not isinstance(stored := nibabel.load(path), SpatialImage):
+            raise ImageFileError("it holds no voxels")
+    count, volumes = (math.prod(map(int, shape)) for shape in (stored.shape, stored.shape[3:]))
     if not 0 < count <= MAX_VOXELS:
         raise InputError(f"{path} has {count:,} voxels; the limit is {MAX_VOXELS:,}. Crop it")
     check_memory(80 * count, f"placing the voxels of {path}", "crop or downsample the image")
@@ -84,6 +74,18 @@ def _check_size(path: Path, stored: SpatialImage, frame: int | None, components:
             f"{path} is a 4D series of {volumes} volumes, and one 3D volume is needed. Save one "
             f"by itself, or in [[snapshots]] choose it with frame = 0 to {volumes - 1}"
         )
+    affine = np.array(stored.affine, dtype=float)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path} has a singular affine, so its voxels have no place in space")
+    return stored
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ImageFileError, HeaderDataError, OSError, EOFError, ValueError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read as an image: {error}") from None
 
 
 def _placement(path: Path, stored: SpatialImage) -> tuple[int, tuple[str, ...]]:
