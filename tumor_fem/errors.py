@@ -24,3 +24,14 @@ def as_solve_errors() -> Iterator[None]:
         raise SolveError(
             f"the arithmetic broke down ({error}); check the units and the starting guesses"
         ) from None
+
+
+@contextmanager
+def blamed_on(source: object) -> Iterator[None]:
+    """Name a file, flag or line in any complaint about the input."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from None

@@ -9,7 +9,7 @@ from tumor_fem.case.schema import Settings
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Cloud, Grid, Slice
 from tumor_fem.io.images.medical_formats import Image, is_image, read_image
-from tumor_fem.io.images.npy_and_tiff import read_array
+from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES, read_array
 from tumor_fem.io.mesh_files import read_point_field
 
 
@@ -34,7 +34,7 @@ class Frame:
 def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     """Read a field, with the options of a [[snapshots]] entry."""
     suffix = path.suffix.casefold()
-    if suffix in (".npy", ".tif", ".tiff"):
+    if suffix in ARRAY_SUFFIXES:
         return _read_pixels(path, options, frame)
     if options.keys() & {"pixel_size", "origin"}:
         raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")

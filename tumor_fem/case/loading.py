@@ -1,7 +1,6 @@
 """From a case file to a model and its observations."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, partial
@@ -20,7 +19,7 @@ from tumor_fem.case.parsing import read_settings
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.timeline import days
-from tumor_fem.errors import InputError
+from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
@@ -170,17 +169,6 @@ class Case:
 
 def _time(entry: Settings) -> float:
     return entry["time"]
-
-
-@contextmanager
-def blamed_on(path: Path) -> Iterator[None]:
-    """Name a file in any complaint about the input."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(str(path)):
-            raise
-        raise InputError(f"{path}: {error}") from None
 
 
 def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:

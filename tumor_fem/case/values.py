@@ -10,13 +10,14 @@ from typing import Any
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES
+from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula import Formula
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
 
-FIELD_SUFFIXES = (".npy", ".tif", ".tiff", ".xdmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
+FIELD_SUFFIXES = (*ARRAY_SUFFIXES, ".xdmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from tumor_fem.case.values import Reader
-from tumor_fem.errors import InputError
+from tumor_fem.errors import blamed_on
 from tumor_fem.parallel import from_root
 
 WORLD = MPI.COMM_WORLD
@@ -29,11 +29,9 @@ def flags(arguments: Namespace, **readers: Reader) -> dict[str, Any]:
     def read_all() -> dict[str, Any]:
         found = {}
         for name, reader in readers.items():
-            try:
-                if (value := getattr(arguments, name)) is not None:
+            if (value := getattr(arguments, name)) is not None:
+                with blamed_on(f"--{name.replace('_', '-')}"):
                     found[name] = reader(value, Path())
-            except InputError as error:
-                raise InputError(f"--{name.replace('_', '-')}: {error}") from None
         return found
 
     return from_root(WORLD, read_all)

@@ -13,7 +13,7 @@ from os import PathLike
 
 import numpy as np
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.io.text import decode_legacy, parse_date, read_text
 
 _DELIMITERS = ",;\t| "
@@ -74,10 +74,8 @@ def read_table(
     if len(names) < 3:
         raise InputError(f"{path}: position must name at least one column.")
     lines = read_text(path).splitlines(keepends=True)
-    try:
+    with blamed_on(path):
         return _read(lines, names, decimal)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _read(lines: list[str], names: list[str], decimal: str | None) -> Table:
@@ -351,9 +349,7 @@ def _dates(rows: list[_Row], name: str) -> list[datetime]:
     day_first = orders.pop() if len(orders) == 1 else None
     dates: dict[str, datetime] = {}
     for row in rows:
-        try:
-            if row.cells[0] not in dates:
+        if row.cells[0] not in dates:
+            with blamed_on(f"line {row.line}: column {name!r}"):
                 dates[row.cells[0]] = parse_date(row.cells[0], day_first)
-        except InputError as error:
-            raise InputError(f"line {row.line}: column {name!r}: {error}") from None
     return [dates[row.cells[0]] for row in rows]

@@ -14,7 +14,7 @@ from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import as_density, measured_volume, visits
 from tumor_fem.parallel import largest, total
-from tumor_fem.predict.forecast import SAMPLES, forecast
+from tumor_fem.predict.forecast import SAMPLES, check_settings, forecast
 from tumor_fem.predict.plain_rules import no_change, uniform_margin
 from tumor_fem.predict.scores import score, score_band
 from tumor_fem.predict.verdict import mean_scores, verdict
@@ -122,8 +122,7 @@ def _check(
 ) -> None:
     if len(times) < 3:
         raise InputError("a backtest needs at least three scans, at different times")
-    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
-        raise InputError("the threshold must be positive, and the samples 0 or at least 2")
+    check_settings(threshold, samples)
     if ahead < 1:
         raise InputError(f"each fit must forecast at least 1 visit ahead, not {ahead}")
     for scan in observations:

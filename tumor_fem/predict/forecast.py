@@ -65,8 +65,7 @@ def forecast(
     times, last = sorted(set(times)), result.summary["snapshot_times"][-1]
     if not times or not last <= times[0] <= times[-1] < np.inf:
         raise InputError(f"a forecast needs times at or after the last scan, at time {last:g}")
-    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
-        raise InputError("the threshold must be positive, and the samples 0 or at least 2")
+    check_settings(threshold, samples)
     if treatments is not None:
         if any(time < last for treatment in treatments for time in treatment.times):
             raise InputError(
@@ -142,6 +141,11 @@ def forecast(
     elif samples:
         summary["warnings"].append("The forecast has no uncertainty: the paper method gives none.")
     return found
+
+
+def check_settings(threshold: float | None, samples: int) -> None:
+    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
+        raise InputError("the threshold must be positive, and the samples 0 or at least 2")
 
 
 def _with_restarts(sweeper: Sweeper, result: Result, scans: list[float]) -> dict[str, np.ndarray]:

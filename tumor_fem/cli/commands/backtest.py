@@ -5,9 +5,10 @@ from functools import lru_cache
 from typing import Any
 
 from tumor_fem.case import values as read
-from tumor_fem.case.loading import Case, CaseFile, blamed_on
+from tumor_fem.case.loading import Case, CaseFile
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.errors import blamed_on
 from tumor_fem.predict.backtest import Study, backtest
 from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
 from tumor_fem.report.progress import Progress

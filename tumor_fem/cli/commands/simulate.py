@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from tumor_fem.case import values as read
-from tumor_fem.case.loading import blamed_on, load_case
+from tumor_fem.case.loading import load_case
 from tumor_fem.case.simulated import write_simulated_case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import flags, say, warn
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, blamed_on
 
 
 def run(arguments: Namespace) -> None:

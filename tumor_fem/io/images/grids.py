@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.medical_formats import Image, is_image, write_image
+from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 
 #: A plane in the world: the axis that it cuts, and where.
 Slice = tuple[int, float]
@@ -126,7 +127,7 @@ def grid_suffix(settings: dict[str, Any]) -> str | None:
     first = Path(min(settings["snapshots"], key=lambda scan: scan["time"])["file"])
     if is_image(first):
         return ".nii.gz"
-    return ".npy" if first.suffix.casefold() in (".npy", ".tif", ".tiff") else None
+    return ".npy" if first.suffix.casefold() in ARRAY_SUFFIXES else None
 
 
 def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndarray:

@@ -11,6 +11,7 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.text import open_input
 from tumor_fem.limits import MAX_VOXELS
 
+ARRAY_SUFFIXES = (".npy", ".tif", ".tiff")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
