@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.report.drawing.panels import BLUE, GREY, ORANGE
+from tumor_fem.report.drawing.panels import BLUE, GREY, ORANGE, finish_section
 from tumor_fem.report.drawing.sections import Section, focus_of
-from tumor_fem.report.drawing.tiles import Tile, finish, new_axes
-from tumor_fem.report.wording import date_of, number
+from tumor_fem.report.drawing.tiles import Tile, new_axes
+from tumor_fem.report.forecast_pictures import finish_volumes
 
 _MEASURED = "#c4cad1"
 _LINES = {
@@ -34,13 +34,7 @@ def volume_chart(summary: dict[str, Any], measure: str) -> Tile:
     axes.plot(measured["times"], measured["values"], "o", c="black", markersize=5, label="measured")
     # One wild forecast must not flatten all the rest.
     axes.set_ylim(0, min(axes.get_ylim()[1], 3 * max(measured["values"]) or np.inf))
-    if origin := summary.get("time_origin"):
-        axes.xaxis.set_major_formatter(lambda time, _: f"day {time:g}\n{date_of(time, origin)}")
-    else:
-        axes.set_xlabel("time", fontsize=8, labelpad=1)
-    handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
-    axes.legend(handles.values(), handles, fontsize=8, framealpha=0.7)
-    return finish(axes, f"{measure} where the density exceeds {number(summary['threshold'])}")
+    return finish_volumes(axes, summary, measure)
 
 
 def outline_map(
@@ -49,10 +43,7 @@ def outline_map(
     """The measured tumour under each prediction's outline; in 1D, the densities themselves."""
     axes, section = new_axes(height=3.5), Section(mesh, focus_of(mesh, densities["measured"]))
     (_curves if section.dim == 1 else _outlines)(axes, section, densities, level)
-    for axis, index in zip((axes.xaxis, axes.yaxis), section.plane, strict=False):
-        axis.set_label_text("xyz"[index], fontsize=8)
-        axis.labelpad = 1
-    return finish(axes, ", ".join(filter(None, [title, section.caption])))
+    return finish_section(axes, section, title)
 
 
 def _curves(axes: Axes, section: Section, densities: dict[str, np.ndarray], level: float) -> None:

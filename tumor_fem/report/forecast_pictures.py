@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.panels import BLUE, GREY, ORANGE, Panel, draw, draw_across
@@ -40,13 +41,18 @@ def volume_tile(forecast: Gathered) -> Tile:
         edge = axes.get_xaxis_transform()
         axes.plot(treated, [0.02] * len(treated), "^", c="green", transform=edge, label="treatment")
     axes.set_ylim(bottom=0)
+    return finish_volumes(axes, summary, MEASURES[forecast.mesh.points.shape[1]])
+
+
+def finish_volumes(axes: Axes, summary: dict[str, Any], measure: str) -> Tile:
+    """Give a chart of volumes its time axis, legend and title."""
     if origin := summary.get("time_origin"):
         axes.xaxis.set_major_formatter(lambda time, _: f"day {time:g}\n{date_of(time, origin)}")
     else:
         axes.set_xlabel("time", fontsize=8, labelpad=1)
-    axes.legend(fontsize=8, framealpha=0.7)
-    measure = MEASURES[forecast.mesh.points.shape[1]]
-    return finish(axes, f"{measure} where the density exceeds {number(summary.get('threshold'))}")
+    handles = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
+    axes.legend(handles.values(), handles, fontsize=8, framealpha=0.7)
+    return finish(axes, f"{measure} where the density exceeds {number(summary['threshold'])}")
 
 
 def density_rows(forecast: Gathered, sections: Sequence[Section]) -> list[Row]:

@@ -47,10 +47,14 @@ class Panel:
 def draw(section: Section, panel: Panel) -> Tile:
     axes = new_axes(right=0.15 if section.dim == 1 else 0.75)
     (_curve if section.dim == 1 else _map)(axes, section, panel)
+    return finish_section(axes, section, panel.title)
+
+
+def finish_section(axes: Axes, section: Section, title: str) -> Tile:
     for axis, index in zip((axes.xaxis, axes.yaxis), section.plane, strict=False):
         axis.set_label_text("xyz"[index], fontsize=8)
         axis.labelpad = 1
-    return finish(axes, ", ".join(filter(None, [panel.title, section.caption])))
+    return finish(axes, ", ".join(filter(None, [title, section.caption])))
 
 
 def draw_across(sections: Sequence[Section], panel: Panel) -> list[Tile]:

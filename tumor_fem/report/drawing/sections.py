@@ -2,11 +2,17 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.io.images.medical_formats import Image
 from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.space import space_of
 
 Limits = tuple[float, float]
 
@@ -40,10 +46,7 @@ class Section:
 
     def raster(self, values: np.ndarray) -> np.ndarray:
         """A vertex field on the pixels, indexed by the plane's axes; NaN where it has no value."""
-        pixels, vertices, weights = self._interpolation
-        image = np.full(self.shape, np.nan)
-        image[tuple(pixels.T)] = np.einsum("ij,ij->i", values[vertices], weights)
-        return image
+        return self._placed.evaluate(values[self._placed.space.ids]).reshape(self.shape)
 
     def isolated(self, values: np.ndarray) -> np.ndarray:
         """The vertices that have a value but no cell full of values, which a raster would lose."""
@@ -61,9 +64,7 @@ class Section:
         """The scan on the pixels, from 0 for black to 1 for white."""
         if self.scan is None:
             return None
-        world = self._centres(np.indices(tuple(self.shape)).reshape(2, -1).T)
-        inverse = np.linalg.inv(self.scan.affine)
-        voxels = (world @ inverse[:3, :3].T + inverse[:3, 3]).T
+        voxels = apply_affine(np.linalg.inv(self.scan.affine), self._centres).T
         data = self.scan.data
         grey = ndimage.map_coordinates(data, voxels, output=float, order=1, mode="nearest")
         reach = np.array(data.shape)[:, None] - 0.5
@@ -72,29 +73,18 @@ class Section:
         low, high = value_range(np.percentile(grey[seen], [0.5, 99.5]) if seen.any() else grey[:0])
         return np.where(seen, np.clip((grey - low) / (high - low), 0, 1), 0).reshape(self.shape)
 
-    def _centres(self, pixels: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        """Of all the pixels, in the mesh's coordinates."""
+        pixels = np.indices(tuple(self.shape)).reshape(2, -1).T
         world = np.tile(self.focus.astype(float), (len(pixels), 1))
         world[:, self.plane] = self.low + (pixels + 0.5) * self._step
         return world
 
     @cached_property
-    def _interpolation(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pixels in the mesh, each with its cell's vertices and their barycentric weights."""
-        corners = self.points[self.cells]
-        flat = (corners[:, :, self.plane] - self.low) / self._step - 0.5
-        first = np.maximum(np.ceil(flat.min(axis=1) - 1e-9), 0).astype(int)
-        last = np.minimum(np.floor(flat.max(axis=1) + 1e-9), self.shape - 1).astype(int)
-        spans = np.maximum(last - first + 1, 0)
-        counts = spans.prod(axis=1)
-        # Each cell is tried against the pixels of its bounding box.
-        cell = np.repeat(np.arange(len(counts)), counts)
-        place = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
-        pixels = first[cell] + np.column_stack(np.divmod(place, spans[cell, 1]))
-        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        local = np.einsum("ni,nij->nj", self._centres(pixels) - corners[cell, 0], inverses[cell])
-        weights = np.column_stack([1 - local.sum(axis=1), local])
-        inside = weights.min(axis=1) > -1e-9
-        return pixels[inside], self.cells[cell[inside]], weights[inside]
+    def _placed(self) -> PlacedPoints:
+        in_view, _ = distribute(MeshArrays(self.points, self.cells), MPI.COMM_SELF)
+        return PlacedPoints(space_of(in_view), self._centres)
 
 
 def sections_through(
