@@ -8,7 +8,6 @@ Jin, Shah, Penington, McCue, Chopin and Simpson, J. Theor. Biol. 390 (2016).
 
 import argparse
 import json
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +15,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from _errors import run
 from matplotlib.figure import Figure
 
 import tumor_fem as tf
@@ -71,9 +71,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except tf.InputError as error:
-        if MPI.COMM_WORLD.rank == 0:
-            print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    run(main)

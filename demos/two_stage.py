@@ -8,10 +8,10 @@ The data come from a mesh with half the edge length, so they share no discretisa
 
 import argparse
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
+from _errors import run
 
 import tumor_fem as tf
 
@@ -76,9 +76,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except tf.InputError as error:
-        if MPI.COMM_WORLD.rank == 0:
-            print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+    run(main)
