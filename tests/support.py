@@ -107,3 +107,10 @@ def disc_scans(cells=20):
         values = (radius < edge) * random.normal(0.6, 0.02, len(points))
         scans.append(tf.Observation.at_points(model.mesh, time, points, values))
     return model, scans
+
+
+def one_line(*arguments, **options):
+    """The only line that a run prints as it ends with status 2."""
+    (line,) = run(*arguments, status=2, **options).splitlines()
+    assert line.startswith("tumor-fem: error: ")
+    return line

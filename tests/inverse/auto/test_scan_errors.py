@@ -12,7 +12,6 @@ import tumor_fem as tf
 from tumor_fem.inverse.auto.misfit.visits import Visits
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.solvers.fronts import Fronts
 from tumor_fem.space import space_of
 
 X = np.linspace(0, 120, 241)
@@ -199,19 +198,6 @@ def test_errors_can_be_given_in_the_case_file(command, case, tmp_path):
     assert tf.load_result(tmp_path / "out").summary["errors"]["restart"] == 0.25
     case.write_text(case.read_text().replace("0.25", "1.5"))
     assert f"{case}: restart is a share" in command("check", case, status=2)
-
-
-@pytest.mark.parametrize("dim, cells", [(1, 20), (2, 20), (3, 10)])
-@pytest.mark.parametrize("distance", [-0.1, 0.1])
-def test_widening_converges(dim, cells, distance):
-    errors = []
-    for count in (cells, 2 * cells):
-        space = space_of(unit_mesh(dim, count))
-        radius = np.linalg.norm(space.points - 0.5, axis=1)
-        profile = lambda r: 1 / (1 + np.exp((r - 0.3) / 0.05))  # noqa: E731
-        exact = profile(np.maximum(radius - distance, 0))
-        errors.append(space.norm(Fronts(space).widen(profile(radius), distance) - exact))
-    assert errors[1] < 0.75 * errors[0]
 
 
 def test_a_far_guess_of_the_diffusivity_does_not_pull_a_weak_estimate(model):

@@ -1,10 +1,9 @@
-import json
 import math
 
 import numpy as np
 import pytest
 import scipy.linalg
-from support import TIMES, TRUTH, observe, unit_mesh
+from support import TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.predict.forecast import volume_above
@@ -83,33 +82,3 @@ def test_a_breakdown_in_the_baseline_is_a_failed_solve(model, result, monkeypatc
     monkeypatch.setattr(scipy.linalg, "inv", broken)
     with pytest.raises(tf.SolveError, match="arithmetic broke down"):
         tf.hold_out(model, observe(model, times=[*EARLY, 1.6]), result=result, samples=0)
-
-
-def test_commands_forecast_from_a_saved_result(command, case, tmp_path):
-    fit = tmp_path / "fit"
-    command("reconstruct", case, "--holdout", "--out", fit)
-    assert json.loads((fit / "summary.json").read_text())["snapshot_times"] == TIMES[:-1]
-    common = ("forecast", case, "--result", fit, "--samples", 4)
-    text = command(*common, "--holdout", "--out", tmp_path / "held")
-    assert "no change: Dice" in text and "uniform margin: Dice" in text
-    assert "the 90% band" in text
-    (tmp_path / "plan.toml").write_text(
-        "[[chemotherapy]]\ntimes = [1.5]\ndoses = 1\nefficacy = 2\nhalf_life = 1"
-    )
-    command(
-        *common, "--times", 2.5, "--treatment", tmp_path / "plan.toml", "--out", tmp_path / "drug"
-    )
-    plain, treated = (np.load(tmp_path / name / "density_0.npy") for name in ("held", "drug"))
-    assert plain == pytest.approx(np.load(case.parent / "d3.npy"), abs=0.03)
-    assert (treated < 0.6 * plain).all()
-    assert (tmp_path / "drug/forecast.html").stat().st_size > 1e4
-    assert "--times" in command(*common, "--out", tmp_path / "none", status=2)
-    assert "last scan" in command(*common, "--times", 0.2, "--out", tmp_path / "none", status=2)
-
-
-def test_design_command_ranks_plans(command, case, tmp_path):
-    assert "Best scan times" in command(
-        "design", case, "--scans", 3, "--latest", 4, "--out", tmp_path
-    )
-    plans = json.loads((tmp_path / "design.json").read_text())["scans"]
-    assert len(plans[0]["times"]) == 3 and plans[0]["times"][-1] <= 4

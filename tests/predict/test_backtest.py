@@ -7,7 +7,6 @@ import pytest
 from support import observe, run, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.predict import backtest as backtesting
 from tumor_fem.predict.scores import score_band
 from tumor_fem.predict.verdict import mean_scores, verdict
 
@@ -34,7 +33,7 @@ def failed_fits(monkeypatch):
         calls.append((model, observations))
         raise tf.SolveError("<diverged>")
 
-    monkeypatch.setattr(backtesting, "reconstruct", fail)
+    monkeypatch.setattr("tumor_fem.predict.backtest.reconstruct", fail)
     return calls
 
 

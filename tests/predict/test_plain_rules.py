@@ -4,7 +4,6 @@ from scipy import ndimage
 from support import unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.observations.volumes import visits
 from tumor_fem.predict.plain_rules import uniform_margin
 
 
@@ -43,9 +42,3 @@ def test_an_outline_that_shrinks_vanishes_or_fills_the_mesh_stays(radii):
     scans, points, away = balls(1, 30, radii)
     expected = (0.9 - away) * (away < radii[-1])
     assert uniform_margin(scans, 4, points, 0.3) == pytest.approx(expected)
-
-
-def test_a_visit_is_its_density_or_else_its_nearest_outline():
-    low, high = (balls(1, 10, [0.2, 0.3], threshold=level)[0] for level in (0.2, 0.6))
-    density = balls(1, 10, [0.2])[0]
-    assert visits([*low, *density, *high], 0.5) == [density[0], high[1]]

@@ -16,8 +16,8 @@ from support import launch, run
 
 import tumor_fem as tf
 from tumor_fem.io.store import archive, checkpoints, results
-from tumor_fem.io.store import staging as output
 from tumor_fem.io.store.checkpoints import Checkpoints, sole_use
+from tumor_fem.io.store.staging import finish_pending, staged
 
 FIELDS = ("mu", "xi", "rho0")
 STORED = Path(__file__).parent.parent / "data" / "result_v1"
@@ -154,10 +154,10 @@ def test_a_kill_while_files_move_is_finished_by_the_next_reader(tmp_path, monkey
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
         patch.setattr(os, "replace", die_at_b)
-        with output.staged(tmp_path, stale=["stale"]) as staging:
+        with staged(tmp_path, stale=["stale"]) as staging:
             for name in ("a", "b"):
                 (staging / name).write_text("new")
-    output.finish_pending(tmp_path)
+    finish_pending(tmp_path)
     assert contents(tmp_path) == {"a": b"new", "b": b"new"}
 
 

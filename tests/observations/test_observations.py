@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from support import unit_mesh
+
+import tumor_fem as tf
+from tumor_fem.observations.gaps import fill_gaps
+from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.observations.volumes import visits
+from tumor_fem.solvers.pattern import Pattern
+from tumor_fem.space import space_of
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_points_see_a_linear_field_exactly_and_nothing_outside(dim):
+    space, slope = space_of(unit_mesh(dim, 3)), np.array([1.0, -2.0, 5.0])[:dim]
+    points = np.random.default_rng(0).uniform(-0.2, 1.2, (200, dim))
+    expected = np.where((np.abs(points - 0.5) < 0.5).all(axis=1), points @ slope, np.nan)
+    found = PlacedPoints(space, points).evaluate(space.points @ slope)
+    assert found == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_gap_in_1d_is_filled_with_a_straight_line():
+    space = space_of(unit_mesh(1, 10))
+    x = space.points[:, 0]
+    gap = np.abs(x - 0.5) < 0.25
+    filled = fill_gaps(Pattern(space), np.where(gap, np.nan, x**2))
+    assert filled == pytest.approx(np.where(gap, x - 0.16, x**2))
+
+
+def test_a_visit_is_its_density_or_else_its_nearest_outline():
+    ones = space_of(unit_mesh(1, 10)).function(1.0)
+    low, density, high = (
+        [tf.Observation.from_function(time, ones, threshold=level) for time in (0, 1)]
+        for level in (0.2, None, 0.6)
+    )
+    assert visits([*low, density[0], *high], 0.5) == [density[0], high[1]]
