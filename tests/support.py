@@ -1,6 +1,7 @@
 """Small problems and process launchers that the tests share."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,8 @@ TRUTH = {
     "rho0": "0.1 + 0.6 * exp(-20 * (x - 0.4)^2)",
 }
 TIMES = [0.1, 0.5, 1.2, 2.5]
+#: Finds the lines of the progress display, without their times.
+PROGRESS = re.compile(r"^\[ *[\d.]+ s\] (.*)", re.M)
 
 
 def unit_mesh(dim, cells):
@@ -114,3 +117,16 @@ def one_line(*arguments, **options):
     (line,) = run(*arguments, status=2, **options).splitlines()
     assert line.startswith("tumor-fem: error: ")
     return line
+
+
+def write_case(folder, name="density_{}.npy"):
+    """A case that fits in a moment, whose scans are named like a forecast's output."""
+    folder.mkdir(exist_ok=True)
+    text = "domain = {box = [[0, 1]], cells = [16]}\nmodel = {diffusion = 0.001}\n"
+    text += 'unknowns = {mu = "constant", xi = "constant"}\n'
+    start = 0.2 + 0.1 * np.cos(np.pi * np.linspace(0, 1, 17))
+    for time in range(3):
+        np.save(folder / name.format(time), start / (start + (1 - start) * np.exp(-time)))
+        text += f'[[snapshots]]\ntime = {time}\nfile = "{name.format(time)}"\n'
+    (folder / "case.toml").write_text(text)
+    return folder / "case.toml"

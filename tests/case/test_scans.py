@@ -175,17 +175,49 @@ def test_slice_of_a_mask_is_meshed_tagged_and_refined(command, tmp_path):
     assert "threshold" in command("mesh", tmp_path / "a.nii", "--out", out, "--overwrite", status=2)
 
 
-@pytest.mark.parametrize("layout", ["fsl", "dipy", "mrtrix"])
-def test_tensor_is_turned_into_world_axes(tmp_path, layout):
-    fibre = np.array([2, 2, 1]) / 3
-    world = 0.4 * np.eye(3) + 1.8 * np.outer(fibre, fibre)
-    to_stored = {"mrtrix": np.eye(3), "dipy": TURN.T, "fsl": np.diag([-1, 1, 1]) @ TURN.T}[layout]
-    stored = 7e-4 * to_stored @ world @ to_stored.T
-    order = {"fsl": "00 01 02 11 12 22", "dipy": "00 01 11 02 12 22", "mrtrix": "00 11 22 01 02 12"}
-    six = [stored[int(i), int(j)] for i, j in order[layout].split()]
-    write(tmp_path / "dti.nii", lambda p: np.ones((*p.shape[:3], 1)) * six, 3 * TURN)
+# Columns are where a step along each voxel axis leads in the world.
+RAS, LAS = np.diag([3, 3, 3]), np.diag([-3, 3, 3])
+SAGITTAL = [[0, 0, 4], [2, 0, 0], [0, 3, 0]]
+TILTED = [[1.8, -4, 0], [2.4, 3, 0], [0, 0, 2]]
+
+
+@pytest.mark.parametrize(
+    "layout, axes, six",
+    [
+        ("mrtrix", RAS, [11, 14, 19, 2, 3, 6]),
+        ("mrtrix", TILTED, [11, 14, 19, 2, 3, 6]),
+        ("dipy", RAS, [11, 2, 14, 3, 6, 19]),
+        ("dipy", LAS, [11, -2, 14, -3, 6, 19]),
+        ("dipy", SAGITTAL, [14, 6, 19, 2, 3, 11]),
+        ("dipy", TILTED, [14.84, 0.88, 10.16, 6.6, 1.2, 19]),
+        ("fsl", LAS, [11, -2, -3, 14, 6, 19]),
+        ("fsl", RAS, [11, -2, -3, 14, 6, 19]),
+        ("fsl", SAGITTAL, [14, -6, -2, 19, 3, 11]),
+        ("fsl", TILTED, [14.84, -0.88, -6.6, 10.16, 1.2, 19]),
+    ],
+)
+def test_one_fibre_is_found_however_its_tensor_was_stored(tmp_path, layout, axes, six):
+    """Water moves 2.4 times as freely along (1, 2, 3) in the world as across it."""
+    write(tmp_path / "dti.nii", lambda p: np.full((*p.shape[:3], 6), six) / 1e4, np.array(axes))
     case = load(tmp_path, CUBE + f'[model]\ntensor = "dti.nii"\ntensor_layout = "{layout}"')
-    assert np.abs(cell_values(case.model.tensor) - world.ravel()).max() < 1e-5
+    sizes, directions = np.linalg.eigh(cell_values(case.model.tensor).reshape(-1, 3, 3))
+    assert np.abs(directions[:, :, -1] @ [1, 2, 3]) == pytest.approx(np.sqrt(14))
+    assert sizes[:, 1:] / sizes[:, :1] - [1, 2.4] == pytest.approx(0, abs=1e-5)
+    assert sizes.mean(axis=1) == pytest.approx(1)
+
+
+def test_the_masks_voxels_are_read_once(tmp_path, monkeypatch):
+    write(tmp_path / "brain.nii", lambda p: np.linalg.norm(p, axis=-1) < 25)
+    calls, whole = [], nibabel.Nifti1Image.get_fdata
+    monkeypatch.setattr(nibabel.Nifti1Image, "get_fdata", lambda i: calls.append(i) or whole(i))
+    load(tmp_path, '[domain]\nmask = "brain.nii"\nslice = "z=2"\nsize = 9')
+    assert len(calls) == 1
+
+
+def test_a_mask_that_is_no_image_is_listed_with_the_other_faults(tmp_path):
+    (tmp_path / "brain.nii").write_text("no image")
+    with pytest.raises(tf.InputError, match="(?s)2 faults.*brain.nii cannot be read.*size"):
+        load(tmp_path, '[domain]\nmask = "brain.nii"\nsize = -1')
 
 
 def test_voxels_outside_the_mask_stay_out_of_the_fit(tmp_path):

@@ -3,7 +3,7 @@ import json
 import meshio
 import numpy as np
 import pytest
-from support import PLAN, ROOT, TIMES
+from support import PLAN, PROGRESS, ROOT, TIMES, write_case
 
 import tumor_fem as tf
 
@@ -15,7 +15,8 @@ def error(found, truth):
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_simulated_case_is_reconstructed(command, case, tmp_path, method):
     out = tmp_path / "out"
-    assert "iteration" in command("reconstruct", case, "--out", out, "--method", method)
+    shown = PROGRESS.findall(command("reconstruct", case, "--out", out, "--method", method))
+    assert {"coefficients", "initial density"} <= {line.partition(":")[0] for line in shown}
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["method"], summary["reaction"]) == (method, "growth")
     for stage in summary["stages"]:
@@ -27,6 +28,18 @@ def test_simulated_case_is_reconstructed(command, case, tmp_path, method):
         )
     assert (out / "fields.png").read_bytes().startswith(b"\x89PNG")
     assert tf.load_result(out).mu.x.array == pytest.approx(np.load(out / "mu.npy"))
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["reconstruct", "forecast --holdout --samples 2", "backtest --samples 0", "design --latest 3"],
+)
+def test_quiet_drops_the_progress_and_nothing_else(command, tmp_path, words):
+    name, *flags = words.split()
+    arguments = (name, write_case(tmp_path), *flags, "--out", tmp_path / "out", "--overwrite")
+    loud, quiet = command(*arguments), command(*arguments, "--quiet")
+    assert PROGRESS.search(loud)
+    assert quiet.splitlines() == [line for line in loud.splitlines() if not PROGRESS.match(line)]
 
 
 def test_noise_has_the_ratio_asked_for(command, tmp_path):

@@ -1,9 +1,12 @@
 """The pages of results and forecasts, as text and in a browser."""
 
 import itertools
+import json
 import os
 import re
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from html import unescape
 
@@ -221,13 +224,13 @@ def test_absent_parts_are_left_out(tmp_path):
     assert not re.search("None|probability|Dice", forecast)
 
 
-def test_report_of_a_real_run(case, command, tmp_path):
-    command("reconstruct", case, "--out", tmp_path / "out")
-    result = Gathered.read(tmp_path / "out")
-    write_result_pages(tmp_path, result)
-    text = words(tmp_path / "report.html")
-    assert f"RMS residual {result.summary['rms_residual']:.4g}" in text
-    assert all(stage["reason"] in text for stage in result.summary["stages"])
+def test_the_page_that_the_command_wrote_agrees_with_its_summary(simulated, finished):
+    summary = json.loads((finished / "summary.json").read_text())
+    text = words(finished / "report.html")
+    assert f"Case {simulated / 'case.toml'} Method auto" in text
+    assert f"RMS residual {summary['rms_residual']:.4g}" in text
+    assert all(stage["reason"] in text for stage in summary["stages"])
+    assert "[μ] [ξ] [ρ₀]" in text and "[data (dots) and fit, t = 2.5]" in text
 
 
 @pytest.mark.parametrize("axis", range(3))
@@ -277,12 +280,17 @@ def test_comparison_has_a_panel_for_the_truth_and_each_estimate(tmp_path, dim):
     assert truth.std() > 0.05 and np.abs(truth - estimated).mean() < 1e-3
 
 
-def test_the_3d_view_shows_both_surfaces():
+def test_the_3d_view_shows_both_surfaces(tmp_path):
+    # Only PyVista's failure to draw a ball, and none of ours, shows that OpenGL is missing.
+    probe = "import pyvista; pyvista.Sphere().plot(off_screen=True, screenshot='ball.png')"
+    if not os.environ.get("CI"):
+        subprocess.run([sys.executable, "-c", probe], cwd=tmp_path, capture_output=True)
+        if not (tmp_path / "ball.png").exists():
+            pytest.skip("no OpenGL")
     mesh = box(3, 13)
     surfaces = [(bump(mesh, 15), 0.4, "blue", 1.0), (bump(mesh, 35), 0.4, "red", 0.3)]
     tile = scene.render_scene(mesh, surfaces, "view")
-    if tile is None and not os.environ.get("CI"):
-        pytest.skip("no OpenGL")
+    assert tile is not None
     red, _, blue = tile.pixels[:500].astype(int).transpose(2, 0, 1)
     assert (blue > red + 30).sum() > 500 and (red > blue + 30).sum() > 500
 

@@ -151,6 +151,21 @@ def test_surface_formats(tmp_path, name):
         mesh_file(path, Sizing())
 
 
+def test_off_with_polygons_colours_and_comments(tmp_path):
+    corners = "".join(f"{x} {y} {z} 255 0 0 255\n" for x, y, z in np.ndindex(2, 2, 2))
+    faces = ["0 1 3 2", "4 6 7 5", "0 4 5 1", "2 3 7 6", "0 2 6 4", "1 5 7 3"]
+    quads = "".join(f"4 {face} 0.5 0.5 0.5\n" for face in faces)
+    (tmp_path / "a.off").write_text(f"COFF 8 6 0\n{corners}# faces\n{quads}")
+    assert read_closed(tmp_path / "a.off", []).volume == pytest.approx(1)
+
+
+def test_obj_with_a_normal_for_each_face(tmp_path):
+    lines = [f"v {x} {y} {z}" for x, y, z in CORNERS] + ["vn 0 0 1"] * len(FACES)
+    lines += [f"f {a}//{k} {b}//{k} {c}//{k}" for k, (a, b, c) in enumerate(FACES + 1, 1)]
+    (tmp_path / "a.obj").write_text("\n".join([*lines, ""]))
+    assert read_closed(tmp_path / "a.obj", []).volume == pytest.approx(8)
+
+
 def test_inner_shell_is_a_cavity_however_faces_are_turned(tmp_path):
     faces = np.vstack([FACES, FACES + 8])
     faces[::3] = faces[::3, ::-1]

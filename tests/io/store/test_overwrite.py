@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import PLAN, ROOT, run, unit_mesh
+from support import PLAN, PROGRESS, ROOT, run, unit_mesh, write_case
 
 import tumor_fem as tf
 from tumor_fem.io.dolfinx_mesh import gather_mesh
@@ -21,19 +21,6 @@ STORED = ROOT / "tests/data/result_v1/result.npz"
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def write_case(folder, name="density_{}.npy"):
-    """A case that fits in a moment, whose scans are named like a forecast's output."""
-    folder.mkdir(exist_ok=True)
-    text = "domain = {box = [[0, 1]], cells = [16]}\nmodel = {diffusion = 0.001}\n"
-    text += 'unknowns = {mu = "constant", xi = "constant"}\n'
-    start = 0.2 + 0.1 * np.cos(np.pi * np.linspace(0, 1, 17))
-    for time in range(3):
-        np.save(folder / name.format(time), start / (start + (1 - start) * np.exp(-time)))
-        text += f'[[snapshots]]\ntime = {time}\nfile = "{name.format(time)}"\n'
-    (folder / "case.toml").write_text(text)
-    return folder / "case.toml"
 
 
 def contents(folder):
@@ -65,7 +52,7 @@ def test_a_foreign_file_stops_the_run_before_the_fit(command, tmp_path, name):
     path.parent.mkdir(parents=True)
     path.write_text("mine")
     text = command("reconstruct", case, "--out", "out", "--overwrite", status=2)
-    assert f"{name} is in the way" in text and "iteration" not in text
+    assert f"{name} is in the way" in text and not PROGRESS.search(text)
     assert contents(tmp_path / "out") == {path: b"mine"}
 
 
@@ -186,3 +173,15 @@ def test_other_output_without_a_record_is_known_by_its_contents(command, tmp_pat
         (tmp_path / "out" / RECORD).unlink()
     (tmp_path / "out" / edited).write_text("# mine")
     assert f"{edited} is in the way" in command(*words.split(), "--overwrite", status=2)
+
+
+def test_a_case_that_release_0_1_0_simulated_is_known_until_it_is_edited(command, tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN)
+    for name in ("as_left", "edited"):
+        shutil.copytree(ROOT / "tests/data/release_0.1.0/simulated", name)
+    command("simulate", "plan.toml", "--out", "as_left", "--overwrite")
+    assert (tmp_path / "as_left/d3.npy").exists() and not (tmp_path / "as_left/window.npy").exists()
+    with open("edited/case.toml", "a") as file:
+        file.write("# mine\n")
+    text = command("simulate", "plan.toml", "--out", "edited", "--overwrite", status=2)
+    assert "case.toml is in the way" in text
