@@ -43,4 +43,4 @@ def finished(simulated):
 
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left with one at the end."""
-    items.sort(key=lambda item: item.path.name not in ("test_demos.py", "test_docs.py"))
+    items.sort(key=lambda item: item.path.name not in ("test_demos.py", "test_examples.py"))

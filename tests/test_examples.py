@@ -1,0 +1,78 @@
+"""The examples of today's manual run, and so do those of each release's."""
+
+import json
+import re
+import shlex
+
+import nibabel
+import numpy as np
+import pytest
+from support import ROOT, run
+
+import tumor_fem as tf
+
+MANUALS = {"today": ROOT / "docs", "0.1.0": ROOT / "tests/data/release_0.1.0"}
+
+
+@pytest.fixture(params=MANUALS)
+def manual(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return MANUALS[request.param]
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+    assert found
+    return found
+
+
+def command_lines(page):
+    return [
+        shlex.split(line, comments=True)[1:] for line in "".join(blocks(page, "sh")).splitlines()
+    ]
+
+
+@pytest.mark.parametrize("page", ["api.md", "architecture.md"])
+def test_python_examples(manual, page):
+    for code in blocks(manual / page, "python"):
+        assert "assert" in code
+        exec(code, {})
+
+
+def test_command_and_case_examples(manual, command, tmp_path):
+    for words in command_lines(manual / "commands.md"):
+        assert "Warning" not in command(*words)
+    found, truth = (np.load(f"first/{name}/mu.npy") for name in ("fit", "truth"))
+    assert np.linalg.norm(found - truth) < 0.1 * np.linalg.norm(truth)
+    (tmp_path / "first/other.toml").write_text(blocks(manual / "case-file.md", "toml")[0])
+    assert "xi constant" in command("check", "first/other.toml")
+
+
+def test_tutorial_on_flat_scans(manual, command, tmp_path):
+    model = tf.Model(tf.box_mesh([[-40, 40]] * 2, [50, 50]), diffusion=0.15)
+    states = tf.simulate(model, 0.025, 0.025, "0.5 * exp(-((x - 9)^2 + y^2) / 50)", [0, 50, 106])
+    points = np.moveaxis(np.mgrid[-39.5:40, -39.5:40], 0, -1)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(3, 80 * 80))
+    images = {f"visit{k}": v for k, v in enumerate(tf.values_at(states, points) + noise, 1)}
+    images["brain"] = 1.0 * (np.linalg.norm(points, axis=-1) < 38)
+    affine = nibabel.affines.from_matvec(np.eye(3), [-39.5, -39.5, 20])
+    for name, values in images.items():
+        nibabel.save(nibabel.Nifti1Image(values.reshape(80, 80, 1), affine), f"{name}.nii.gz")
+    for name, text in zip(("case", "plan"), blocks(manual / "tutorial.md", "toml"), strict=True):
+        (tmp_path / f"{name}.toml").write_text(text)
+    for words in command_lines(manual / "tutorial.md"):
+        command(*words)
+    assert tf.load_result("fit").constants["diffusion"] == pytest.approx(0.15, rel=0.2)
+    tested = json.loads((tmp_path / "test/summary.json").read_text())
+    assert tested.get("holdout", tested)["scores"]["forecast"]["dice"] > 0.9
+    treated, untreated = (tf.load_result(f).arrays["density_0"].sum() for f in ("treated", "ahead"))
+    assert treated < 0.8 * untreated
+    assert (tmp_path / "fit/report.html").exists() and (tmp_path / "fit/mu_std.nii.gz").exists()
+
+
+def test_the_released_commands_that_measure_accuracy_on_small_cases(case, tmp_path):
+    scoring, experiment = command_lines(MANUALS["0.1.0"] / "accuracy.md")
+    scoring[scoring.index("CASE_FOLDER")] = case.parent
+    for script, *words in (scoring, [*experiment, "--cells", 8]):
+        output = run(ROOT / script, *words, cwd=tmp_path)
+        assert re.findall(r"(\w+): mu [\d.]+%", output) == ["paper", "auto"]
