@@ -12,6 +12,7 @@ from support import ROOT, run
 import tumor_fem as tf
 
 MANUALS = {"today": ROOT / "docs", "0.1.0": ROOT / "tests/data/release_0.1.0"}
+POINTS = np.moveaxis(np.mgrid[-39.5:40, -39.5:40], 0, -1)
 
 
 @pytest.fixture(params=MANUALS)
@@ -24,6 +25,12 @@ def blocks(page, language):
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
     assert found
     return found
+
+
+def save_flat(**images):
+    affine = nibabel.affines.from_matvec(np.eye(3), [-39.5, -39.5, 20])
+    for name, values in images.items():
+        nibabel.save(nibabel.Nifti1Image(values.reshape(80, 80, 1), affine), f"{name}.nii.gz")
 
 
 def command_lines(page):
@@ -51,13 +58,9 @@ def test_command_and_case_examples(manual, command, tmp_path):
 def test_tutorial_on_flat_scans(manual, command, tmp_path):
     model = tf.Model(tf.box_mesh([[-40, 40]] * 2, [50, 50]), diffusion=0.15)
     states = tf.simulate(model, 0.025, 0.025, "0.5 * exp(-((x - 9)^2 + y^2) / 50)", [0, 50, 106])
-    points = np.moveaxis(np.mgrid[-39.5:40, -39.5:40], 0, -1)
     noise = 0.01 * np.random.default_rng(0).normal(size=(3, 80 * 80))
-    images = {f"visit{k}": v for k, v in enumerate(tf.values_at(states, points) + noise, 1)}
-    images["brain"] = 1.0 * (np.linalg.norm(points, axis=-1) < 38)
-    affine = nibabel.affines.from_matvec(np.eye(3), [-39.5, -39.5, 20])
-    for name, values in images.items():
-        nibabel.save(nibabel.Nifti1Image(values.reshape(80, 80, 1), affine), f"{name}.nii.gz")
+    images = {f"visit{k}": v for k, v in enumerate(tf.values_at(states, POINTS) + noise, 1)}
+    save_flat(**images, brain=1.0 * (np.linalg.norm(POINTS, axis=-1) < 38))
     for name, text in zip(("case", "plan"), blocks(manual / "tutorial.md", "toml"), strict=True):
         (tmp_path / f"{name}.toml").write_text(text)
     for words in command_lines(manual / "tutorial.md"):
@@ -76,3 +79,13 @@ def test_the_released_commands_that_measure_accuracy_on_small_cases(case, tmp_pa
     for script, *words in (scoring, [*experiment, "--cells", 8]):
         output = run(ROOT / script, *words, cwd=tmp_path)
         assert re.findall(r"(\w+): mu [\d.]+%", output) == ["paper", "auto"]
+
+
+def test_mesh_examples_on_a_flat_mask(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    radii = np.linalg.norm(POINTS, axis=-1)
+    save_flat(brain=1.0 * (radii < 38), visit1=1.0 * (radii < 9))
+    for words in command_lines(MANUALS["today"] / "meshes.md"):
+        command(*words)
+        report = json.loads((tmp_path / words[-1]).with_suffix(".quality.json").read_text())
+        assert report["volume"] == pytest.approx(np.pi * 38**2, rel=0.03)

@@ -10,8 +10,25 @@ from support import ROOT, run
 
 PACKAGE = ROOT / "tumor_fem"
 # The package's own __init__ gives the names of `api`, so no layer before it may import them.
-ORDER = """launcher errors parallel limits space model solvers observations inverse predict io case
-report api __init__ cli __main__""".split()
+ORDER = [
+    "launcher",
+    "errors",
+    "parallel",
+    "limits",
+    "space",
+    "model",
+    "solvers",
+    "observations",
+    "inverse",
+    "predict",
+    "io",
+    "case",
+    "report",
+    "api",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 def parts_of(module):

@@ -12,7 +12,7 @@ Record = dict[str, Any]
 
 
 class Journal:
-    """Reports to a callable and keeps nothing. `io.checkpoints` adds the keeping."""
+    """Reports to a callable and keeps nothing. `Checkpoints` adds the keeping."""
 
     def __init__(self, progress: Callable[[str], None] | None = None) -> None:
         self.say = progress or (lambda _: None)

@@ -1,4 +1,4 @@
-"""One Levenberg-Marquardt step: the only safeguard that the default method has or needs."""
+"""One Levenberg-Marquardt step, shortened until its model of the data holds."""
 
 from dataclasses import dataclass, replace
 from functools import partial
