@@ -8,9 +8,12 @@ import pytest
 import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import unit_mesh
 
 from tumor_fem.errors import InputError
+from tumor_fem.model.fields import formula_in_space
 from tumor_fem.model.formula import Formula
+from tumor_fem.space import space_of
 
 VARIABLES = ("rho", "x", "y")
 POINT = (0.5, 2.0, -3.0)
@@ -95,13 +98,13 @@ def test_whole_exponents_are_integers(text):
 
 def test_survives_pickling():
     formula = pickle.loads(pickle.dumps(Formula("ρ*x + pi", iter(VARIABLES))))
-    assert (formula.text, formula.names) == ("ρ*x + pi", {"rho", "x"})
+    assert formula.text == "ρ*x + pi"
     assert formula.to_ufl(VALUES)(POINT) == pytest.approx(1 + math.pi)
 
 
 def test_variable_that_the_problem_lacks():
-    with pytest.raises(InputError, match="there is no y"):
-        Formula("x + y", VARIABLES).to_ufl({"x": VALUES["x"]})
+    with pytest.raises(InputError, match="unknown name 'y'.*may use x, pi"):
+        formula_in_space("x + y", space_of(unit_mesh(1, 2)))
 
 
 def combine(parts):

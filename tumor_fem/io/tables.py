@@ -5,7 +5,7 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -59,7 +59,7 @@ class _Row:
 def read_table(
     path: str | PathLike[str],
     time: str,
-    position: Sequence[str],
+    position: list[str],
     density: str,
     decimal: str | None = None,
 ) -> Table:
@@ -68,14 +68,9 @@ def read_table(
     The encoding, delimiter and header row are detected. Names match whatever their letter case
     and spacing. ``decimal`` is ``"."`` or ``","``; without it the numbers must show which it is.
     """
-    if decimal not in (None, *_MARK_NAMES):
-        raise InputError(f'{path}: decimal must be "." or ",", not {decimal!r}.')
-    names = [time, *([position] if isinstance(position, str) else position), density]
-    if len(names) < 3:
-        raise InputError(f"{path}: position must name at least one column.")
     lines = read_text(path).splitlines(keepends=True)
     with blamed_on(path):
-        return _read(lines, names, decimal)
+        return _read(lines, [time, *position, density], decimal)
 
 
 def _read(lines: list[str], names: list[str], decimal: str | None) -> Table:

@@ -57,10 +57,6 @@ class Formula:
 
     It may hold numbers, ``pi``, ``+ - * / ** ^`` and the functions sin, cos, tan, exp, log, sqrt,
     tanh, abs, min and max. Anything else raises `InputError` on construction.
-
-    Attributes:
-        text: The formula as written.
-        names: The variables that it uses.
     """
 
     def __init__(self, text: str, variables: Iterable[str]) -> None:
@@ -69,15 +65,9 @@ class Formula:
             self._term = _translate(_parse(text), tuple(variables), depth=0)
         except InputError as error:
             raise self._refusal(str(error)) from None
-        self.names: frozenset[str] = _names(self._term)
-
-    def __repr__(self) -> str:
-        return f"Formula({self.text!r}, {sorted(self.names)!r})"
 
     def to_ufl(self, values: Mapping[str, Any]) -> ufl.core.expr.Expr:
         """Build the UFL expression, with ``values[name]`` in place of each variable."""
-        if missing := self.names - values.keys():
-            raise self._refusal(f"there is no {' or '.join(sorted(missing))} in this problem")
         try:
             return _build(self._term, values)
         except (ArithmeticError, ValueError) as error:
@@ -199,12 +189,6 @@ def _quote(node: ast.expr) -> str:
         return repr(ast.unparse(node))
     except (RecursionError, ValueError):
         return "part of it"
-
-
-def _names(term: _Term) -> frozenset[str]:
-    if isinstance(term, _Operation):
-        return frozenset().union(*map(_names, term.operands))
-    return frozenset([term] if isinstance(term, str) else [])
 
 
 def _build(term: _Term, values: Mapping[str, Any]) -> ufl.core.expr.Expr:

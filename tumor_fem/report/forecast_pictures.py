@@ -35,8 +35,7 @@ def volume_tile(forecast: Gathered) -> Tile:
     held = summary.get("holdout") or {}
     if is_number(held.get("volume")):
         axes.plot(held["time"], held["volume"], "D", color=ORANGE, label="held-out scan")
-    if is_number(summary.get("last_scan_time")):
-        axes.axvline(summary["last_scan_time"], color=GREY, linestyle=":", label="last scan used")
+    axes.axvline(summary["last_scan_time"], color=GREY, linestyle=":", label="last scan used")
     if treated := summary.get("treatment_times"):
         edge = axes.get_xaxis_transform()
         axes.plot(treated, [0.02] * len(treated), "^", c="green", transform=edge, label="treatment")
@@ -62,16 +61,13 @@ def density_rows(forecast: Gathered, sections: Sequence[Section]) -> list[Row]:
     held = summary.get("holdout") if "held_out" in arrays else None
     tested = [int(np.argmin(np.abs(np.array(times) - held["time"])))] if held else []
     shown = sorted({*spread_out(len(times), MOST_TIMES), *tested})
-    start = [arrays["last_scan"]] if "last_scan" in arrays else []
-    limits = from_zero(*start, *(arrays[f"density_{j}"] for j in shown))
+    start = arrays["last_scan"]
+    limits = from_zero(start, *(arrays[f"density_{j}"] for j in shown))
     stds = {j: arrays[f"density_std_{j}"] for j in shown if f"density_std_{j}" in arrays}
-    outline = (start[0], level) if start else None
+    outline, when = (start, level), moment(summary["last_scan_time"], origin)
 
-    rows = []
-    if start:
-        when = moment(summary.get("last_scan_time"), origin)
-        panel = Panel("fit at the last scan", start[0], limits, fades=True, outline=outline)
-        rows.append(Row(f"Last scan used: {when}", "", draw_across(sections, panel)))
+    panel = Panel("fit at the last scan", start, limits, fades=True, outline=outline)
+    rows = [Row(f"Last scan used: {when}", "", draw_across(sections, panel))]
     for j in shown:
         when, density = moment(times[j], origin), arrays[f"density_{j}"]
         # On a curve, shared limits would cut the band off.

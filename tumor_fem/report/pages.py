@@ -56,7 +56,7 @@ def write_forecast_pages(folder: Path, forecast: Gathered, scan: Image | None = 
     """Write forecast.png, volume.png and forecast.html. `scan` is as for a result."""
     latest = forecast.arrays[f"density_{len(forecast.summary['times']) - 1}"]
     # The tumour may have vanished or filled the mesh by then, so its start helps place the slices.
-    density = latest + forecast.arrays.get("last_scan", 0)
+    density = latest + forecast.arrays["last_scan"]
     rows = density_rows(forecast, sections_through(forecast.mesh, density, scan))
     volume = volume_tile(forecast)
     save_rows(folder / "forecast.png", rows)

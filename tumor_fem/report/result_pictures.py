@@ -37,11 +37,7 @@ _CONFOUNDING = (
 
 def last_fit(result: Gathered) -> tuple[np.ndarray, float] | None:
     """The latest fit that covers enough of the mesh to show the tumour's shape, and its time."""
-    fits = [
-        (result.arrays[f"fit_{j}"], time)
-        for j, time in enumerate(result.summary.get("snapshot_times") or [])
-        if f"fit_{j}" in result.arrays
-    ]
+    fits = [(result.arrays[f"fit_{j}"], t) for j, t in enumerate(result.summary["snapshot_times"])]
     cover = [np.isfinite(fit[result.mesh.cells]).all(axis=1).mean() for fit, _ in fits]
     wide = [fit for fit, share in zip(fits, cover, strict=True) if share > 0.5 * max(cover)]
     return wide[-1] if wide else None
@@ -124,11 +120,8 @@ def spread_out(count: int, most: int) -> list[int]:
 
 def fit_rows(result: Gathered, section: Section) -> list[Row]:
     """Data, fit and residual, for at most `MOST_SNAPSHOTS` snapshots."""
-    summary, rows = result.summary, []
-    times = summary.get("snapshot_times") or []
+    summary, times, rows = result.summary, result.summary["snapshot_times"], []
     for j in spread_out(len(times), MOST_SNAPSHOTS):
-        if not {f"data_{j}", f"fit_{j}"} <= result.arrays.keys():
-            continue
         data, fit = result.arrays[f"data_{j}"], result.arrays[f"fit_{j}"]
         record, when = _record(summary, j), moment(times[j], summary.get("time_origin"))
         limits = value_range(section.visible(data), section.visible(fit))

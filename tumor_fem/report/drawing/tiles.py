@@ -62,23 +62,16 @@ def finish(axes: Axes, title: str) -> Tile:
     return Tile(title, np.array(canvas.buffer_rgba())[:, :, :3])
 
 
-def text_tile(text: str) -> Tile:
-    axes = new_axes()
-    axes.set_axis_off()
-    return finish(axes, text)
-
-
-def sheet(rows: Sequence[Row]) -> np.ndarray:
-    """The rows as one picture."""
+def save_rows(path: Path, rows: Sequence[Row]) -> None:
+    """Save the rows as one picture."""
     lines = [np.hstack([tile.pixels for tile in row.tiles]) for row in rows if row.tiles]
-    lines = lines or [text_tile("nothing to show").pixels]
+    if not lines:
+        blank = new_axes()
+        blank.set_axis_off()
+        lines = [finish(blank, "nothing to show").pixels]
     width = max(line.shape[1] for line in lines)
     padded = [
         np.pad(line, ((0, 0), (0, width - line.shape[1]), (0, 0)), constant_values=255)
         for line in lines
     ]
-    return np.vstack(padded)
-
-
-def save_rows(path: Path, rows: Sequence[Row]) -> None:
-    imsave(path, sheet(rows), pil_kwargs=_FAST)
+    imsave(path, np.vstack(padded), pil_kwargs=_FAST)

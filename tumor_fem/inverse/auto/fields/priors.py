@@ -83,9 +83,9 @@ class Prior:
         """The derivative of the covariance in each entry of θ."""
         return []
 
-    def variation(self, theta: np.ndarray) -> np.ndarray | None:
-        """The covariance without the common level, if the block is a field."""
-        return None
+    def variation(self, theta: np.ndarray) -> np.ndarray:
+        """The covariance without the common level, for a field's prior that has settings."""
+        raise NotImplementedError
 
     def flat(self, theta: np.ndarray) -> np.ndarray:
         """Settings that leave a field no variation."""
@@ -104,9 +104,6 @@ class _FieldPrior(Prior):
     def _padded(self, matrix: np.ndarray, corner: float) -> np.ndarray:
         """With a row and column for the remainder, which is independent of the rest."""
         return linalg.block_diag(matrix, corner) if self._lattice.partial else matrix
-
-    def variation(self, theta: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
 
     def factor(self, theta: np.ndarray) -> np.ndarray:
         return np.hstack([self._factor, square_root(self.variation(theta))])

@@ -104,13 +104,7 @@ def _informed(posterior: Posterior, name: str) -> np.ndarray | None:
     thetas = (fit.thetas()[name], fit.priors.belief.start()[fit.priors.terms[name].settings])
     covariances = from_root(fit.comm, lambda: [block.prior.variation(t) for t in thetas])
     # If the data show a field to be flat, its chosen prior is narrow because of them.
-    prior = np.maximum(
-        *(
-            at_vertices(block.basis, covariance)
-            for covariance in covariances
-            if covariance is not None
-        )
-    )
+    prior = np.maximum(*(at_vertices(block.basis, covariance) for covariance in covariances))
     left = variances(block.basis, posterior.spread[posterior.blocks.parts[name]])
     # A smooth prior carries the data far, but they say nothing of tissue that no cell has reached.
     reached = fit.layout.tumour if fit.layout.invasive and name != "rho0" else 1
