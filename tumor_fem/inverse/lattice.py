@@ -14,6 +14,9 @@ from scipy import sparse
 from tumor_fem.parallel import summed, total
 from tumor_fem.space import Space
 
+#: A lattice's cell is cut into this many patches on each axis.
+PATCHES_ACROSS = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
@@ -58,9 +61,9 @@ class Lattice:
         return matrix if self.partial else matrix[:, :count]
 
     def patches(self, points: np.ndarray) -> sparse.csr_array:
-        """Boxes half a cell wide, by the points that lie in them."""
-        counts = 2 * (np.array(self.active.shape) - self.degree)
-        cells, _ = _locate(points, self.low, self.spacing / 2, counts)
+        """The patches by the points that lie in them."""
+        counts = PATCHES_ACROSS * (np.array(self.active.shape) - self.degree)
+        cells, _ = _locate(points, self.low, self.spacing / PATCHES_ACROSS, counts)
         spots = (np.ravel_multi_index(tuple(cells.T), counts), np.arange(len(points)))
         return sparse.csr_array((np.ones(len(points)), spots), (counts.prod(), len(points)))
 

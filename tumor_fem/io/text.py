@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from io import BufferedReader
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
 
 import dateutil.parser
 
@@ -27,7 +27,7 @@ _SNIFF_BYTES = 4096
 
 
 @contextmanager
-def open_input(path: str | PathLike[str]) -> Iterator[BinaryIO]:
+def open_input(path: str | PathLike[str]) -> Iterator[BufferedReader]:
     """Open a user's file for reading bytes, or raise `InputError` saying why that fails."""
     try:
         if Path(path).is_dir():

@@ -135,7 +135,9 @@ class _Study:
         for name in problem.sought:
             used = slice(blocks.parts[name].stop)
             basis = tangents[name][:, used]
-            mass = summed(space.comm, gram(basis, space.mass_share * layout.tumour, basis))
+            mass = summed(
+                space.comm, gram(basis, space.mass_share * layout.tumour, basis).toarray()
+            )
             size = space.norm(fields[name] * layout.tumour) or 1.0
             self._norms[name] = (self._factor[used], mass / size**2)
         self._boxes = _window_boxes(layout)
@@ -212,13 +214,12 @@ def _noise_law(layout: Layout, ratio: float | None) -> Callable[[Sampler, np.nda
     snapshots = [o for o in layout.observations if o.threshold is None and not o.window]
     sizes = np.array([typical_size(snapshot) for snapshot in snapshots])
     noise = np.array([layout.noise[snapshot] for snapshot in snapshots])
-    if ratio is None and np.median(noise / sizes) < 0.1 * _PLANNING_NOISE:
+    shares = noise / sizes
+    if ratio is None and np.median(shares) < 0.1 * _PLANNING_NOISE:
         ratio = _PLANNING_NOISE
-    if ratio is None and np.std(noise / sizes) / np.mean(noise / sizes) > np.std(noise) / np.mean(
-        noise
-    ):
+    if ratio is None and shares.std() / shares.mean() > noise.std() / noise.mean():
         return lambda *_: float(np.median(noise))
-    ratio = ratio or float(np.median(noise / sizes))
+    ratio = ratio or float(np.median(shares))
 
     def proportional(view: Sampler, state: np.ndarray) -> float:
         size = np.sqrt(total(comm, (view.matrix @ state) ** 2) / max(total(comm, len(view.ids)), 1))

@@ -1,10 +1,8 @@
 """Write a backtest's page and summary."""
 
-from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from tumor_fem.case.loading import Case
 from tumor_fem.io.dolfinx_mesh import gather_mesh
@@ -15,9 +13,9 @@ from tumor_fem.parallel import only_root
 from tumor_fem.predict.backtest import Backtest
 from tumor_fem.report.backtest_pictures import outline_map, volume_chart
 from tumor_fem.report.forecast_pictures import MEASURES
-from tumor_fem.report.pages import templates
+from tumor_fem.report.pages import write_page
 from tumor_fem.report.saving import result_destination, with_case
-from tumor_fem.report.wording import moment, number
+from tumor_fem.report.wording import number
 
 BACKTEST_FILES = ("backtest.html", "summary.json")
 _FORMAT_VERSION = 1
@@ -39,17 +37,15 @@ def save_backtest(
     ]
 
     def write() -> None:
-        page = _page(summary, [(mesh, densities) for mesh, densities in maps if mesh])
         with destination.writing() as staging:
             write_json(staging / "summary.json", {"format_version": _FORMAT_VERSION, **summary})
-            (staging / "backtest.html").write_text(page, encoding="utf-8", errors="replace")
+            _write_page(staging / "backtest.html", summary, [(m, d) for m, d in maps if m])
 
     only_root(comm, write)
 
 
-def _page(summary: dict[str, Any], maps: list[tuple[MeshArrays, dict[str, np.ndarray]]]) -> str:
-    dim, origin = maps[0][0].points.shape[1], summary.get("time_origin")
-    word = "day" if origin else "t ="
+def _write_page(path: Path, summary: dict[str, Any], maps: list[tuple[MeshArrays, dict]]) -> None:
+    word = "day" if summary.get("time_origin") else "t ="
 
     def title(record: dict[str, Any]) -> str:
         ends = (number(record[key], "g") for key in ("last_seen", "time"))
@@ -59,13 +55,5 @@ def _page(summary: dict[str, Any], maps: list[tuple[MeshArrays, dict[str, np.nda
         outline_map(mesh, densities, summary["threshold"], title(record))
         for record, (mesh, densities) in zip(summary["forecasts"], maps, strict=True)
     ]
-    template = templates().get_template("backtest.html")
-    return template.render(
-        summary=summary,
-        dim=dim,
-        measure=MEASURES[dim],
-        moment=partial(moment, origin=origin),
-        span=title,
-        chart=volume_chart(summary, MEASURES[dim]),
-        maps=tiles,
-    )
+    chart = volume_chart(summary, MEASURES[maps[0][0].points.shape[1]])
+    write_page(path, summary, maps[0][0], span=title, chart=chart, maps=tiles)

@@ -1,7 +1,7 @@
 """Write the pictures and the self-contained page of a result or a forecast. Serial."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.scene import Surface, render_scene
 from tumor_fem.report.drawing.sections import sections_through, value_range
@@ -41,10 +42,11 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
         }
         for name, lines in rows.items():
             save_rows(folder / f"{name}.png", lines)
-    _write_page(
+    write_page(
         folder / "report.html",
-        result,
-        scan,
+        result.summary,
+        result.mesh,
+        over_scan=scan is not None,
         rows=rows,
         scene=scene.result() if scene else None,
         observations=_observation_table(result.summary),
@@ -61,7 +63,8 @@ def write_forecast_pages(folder: Path, forecast: Gathered, scan: Image | None = 
     volume = volume_tile(forecast)
     save_rows(folder / "forecast.png", rows)
     save_rows(folder / "volume.png", [Row("", "", [volume])])
-    _write_page(folder / "forecast.html", forecast, scan, rows=rows, chart=volume, most=MOST_TIMES)
+    content = {"rows": rows, "chart": volume, "most": MOST_TIMES, "over_scan": scan is not None}
+    write_page(folder / "forecast.html", forecast.summary, forecast.mesh, **content)
 
 
 def _scene(result: Gathered, fit: tuple[np.ndarray, float] | None) -> Row | None:
@@ -109,27 +112,18 @@ def _observation_table(summary: dict[str, Any]) -> list[dict[str, Any]]:
     return table
 
 
-@cache
-def templates() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-    )
-    environment.filters["number"] = number
-    return environment
-
-
-def _write_page(path: Path, whole: Gathered, scan: Image | None, **content: Any) -> None:
-    # A null then reads as an absent key, which the templates allow for.
-    summary = {key: value for key, value in whole.summary.items() if value is not None}
-    dim = whole.mesh.points.shape[1]
-    page = templates().get_template(path.name)
-    text = page.render(
-        summary=summary,
-        mesh=whole.mesh,
+def write_page(path: Path, summary: dict[str, Any], mesh: MeshArrays, **content: Any) -> None:
+    """Fill in the template of the file's name."""
+    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
+    templates = jinja2.Environment(loader=loader, autoescape=True)
+    templates.filters["number"] = number
+    dim = mesh.points.shape[1]
+    text = templates.get_template(path.name).render(
+        # A null then reads as an absent key, which the templates allow for.
+        summary={key: value for key, value in summary.items() if value is not None},
+        mesh=mesh,
         dim=dim,
         measure=MEASURES[dim],
-        over_scan=dim == 3 and scan is not None,
         symbols=SYMBOLS,
         moment=partial(moment, origin=summary.get("time_origin")),
         **content,

@@ -16,8 +16,8 @@ from support import launch, run
 
 import tumor_fem as tf
 from tumor_fem.io.store import archive, checkpoints, results
-from tumor_fem.io.store.checkpoints import Checkpoints, sole_use
-from tumor_fem.io.store.staging import finish_pending, staged
+from tumor_fem.io.store.checkpoints import Checkpoints
+from tumor_fem.io.store.staging import finish_pending, sole_use, staged
 
 FIELDS = ("mu", "xi", "rho0")
 STORED = Path(__file__).parent.parent / "data" / "result_v1"

@@ -10,9 +10,9 @@ from tumor_fem.cli.terminal import WORLD, say, warn
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.reconstruction import run_method
 from tumor_fem.io.dolfinx_mesh import gather_mesh
-from tumor_fem.io.store.checkpoints import Checkpoints, sole_use
+from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.results import ARCHIVE, Gathered
-from tumor_fem.io.store.staging import check_writable
+from tumor_fem.io.store.staging import check_writable, sole_use
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.saving import RESULT_FILES, grid_files, save_result

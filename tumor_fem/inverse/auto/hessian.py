@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.inverse.auto.evidence.arrow import Arrow
+from tumor_fem.inverse.auto.fields.blocks import gram
 from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import largest, only_root
@@ -69,7 +70,7 @@ class ReducedModel:
         matrix = sparse.csr_array((basis.shape[1],) * 2)
         for sampler, weight in weights.items():
             sampled = sampler.of(basis)
-            matrix += _product(sampled, weight, sampled)
+            matrix += gram(sampled, weight, sampled)
         return self._space.comm.reduce(matrix)
 
     def at_start(self, tangents: Tangents) -> np.ndarray:
@@ -209,8 +210,8 @@ class ReducedModel:
         if not scans:
             return []
         comm = self._space.comm
-        edge = comm.reduce(sum(_product(e, w, s.of(basis)) for s, w, e in scans))
-        block = comm.reduce(sum(_product(e, w, e) for _, w, e in scans))
+        edge = comm.reduce(sum(gram(e, w, s.of(basis)) for s, w, e in scans))
+        block = comm.reduce(sum(gram(e, w, e) for _, w, e in scans))
         return [] if edge is None else [(edge, block.toarray())]
 
 
@@ -223,7 +224,3 @@ def sandwich(sensitivity: np.ndarray, information: sparse.csr_array) -> np.ndarr
 
 def _of_start(tangents: Tangents) -> sparse.csr_array:
     return tangents.get("rho0", sparse.csr_array(next(iter(tangents.values())).shape))
-
-
-def _product(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -> Any:
-    return left.T.tocsr() @ (sparse.diags_array(weights) @ right)

@@ -45,7 +45,7 @@ def coefficients(layout: Layout, guess: Mapping[str, np.ndarray], held: bool = F
     problem, parts = layout.problem, dict[str, Part]()
     invading, share = layout.invasive and problem.model.reaction == "growth", _HELD if held else 1
     for name in problem.sought:
-        unknown, level = problem.unknowns[name], _level(layout, guess[name])
+        unknown, level = problem.unknowns[name], layout.tumour_mean(guess[name])
         free = unknown.bounds is NO_BOUNDS or unknown.bounds == (0, np.inf)
         if name == "diffusion":
             with np.errstate(divide="ignore"):
@@ -83,7 +83,7 @@ def density(layout: Layout, guess: np.ndarray) -> Part:
     if layout.hidden_tail and free:
         return seed(layout, guess)
     link = Link(low, high, min(0.1 * peak, (high - low) / 20))
-    block = _block(layout, "rho0", float(link.inverse(_level(layout, guess))), peak, peak, link)
+    block = _block(layout, "rho0", float(link.inverse(layout.tumour_mean(guess))), peak, peak, link)
     latent = link.inverse(nearest_coefficients(layout.space, block.basis, guess))
     return replace(block, least_level=peak), latent
 
@@ -107,10 +107,6 @@ def restart_share(layout: Layout) -> Part:
     prior = Prior(np.array([mean]), np.array([[std]]))
     first = mean if layout.step.sheer else 0.5
     return Block("restart", basis, prior, 0.7, Link(0, 1, 0.03)), np.array([first])
-
-
-def _level(layout: Layout, values: np.ndarray) -> float:
-    return layout.space.mean(values * layout.tumour) / layout.space.mean(layout.tumour)
 
 
 def _block(
@@ -140,7 +136,7 @@ def _block(
 
 
 def _linear(layout: Layout, name: str, guess: np.ndarray) -> Part:
-    problem, level = layout.problem, _level(layout, guess)
+    problem, level = layout.problem, layout.tumour_mean(guess)
     scale, bounds = problem.scales[name], problem.unknowns[name].bounds
     # A negative ξ would let a growing tumour blow up.
     positive = bounds is NO_BOUNDS and name == "xi" and problem.model.reaction == "growth"
@@ -156,7 +152,7 @@ def _logarithm(
     layout: Layout, name: str, guess: np.ndarray, unit: float, doubt: float, link: Link = _UNBOUNDED
 ) -> Part:
     """The logarithm is in units of the field's own level, so that its prior's settings are too."""
-    level = _level(layout, guess)
+    level = layout.tumour_mean(guess)
     centre = float(link.inverse(unit * np.log(level)))
     block = _block(layout, name, centre, unit * doubt, unit, link, unit)
     logs = unit * np.log(np.maximum(guess, 1e-3 * level))

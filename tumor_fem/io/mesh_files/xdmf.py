@@ -187,7 +187,7 @@ def _blocks(grid: _Grid, path: Path) -> list[Block]:
 
 
 def _split_mixed(nodes: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """Cut a mixed topology into runs of cells of one kind."""
+    """Cut a mixed topology into runs of one kind. meshio knows no second-order cells in one."""
     runs, start = [], 0
     while start < len(nodes):
         code = int(nodes[start])

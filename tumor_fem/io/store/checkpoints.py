@@ -1,11 +1,10 @@
 """Keep a running fit on disk, so that it can go on after a kill on any number of ranks."""
 
-import fcntl
 import os
 import re
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -136,29 +135,3 @@ def _is_checkpoint(path: Path) -> bool:
         return read_archive(path)[0].get(_OWN_NAME) == path.name
     except (OSError, InputError):
         return False
-
-
-@contextmanager
-def sole_use(out: Path, comm: MPI.Comm) -> Iterator[None]:
-    """Refuse a second run in the same folder. The lock goes with the process that holds it."""
-
-    def lock() -> int:
-        out.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(out, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(descriptor)
-            raise InputError(f"another run is writing into {out}; choose another --out") from None
-        except OSError:
-            pass  # Some cluster file systems have no locks.
-        return descriptor
-
-    descriptor = only_root(comm, lock)
-    try:
-        yield
-    finally:
-        if descriptor is not None:
-            with suppress(OSError):
-                out.rmdir()
-            os.close(descriptor)

@@ -39,10 +39,7 @@ def library_versions() -> dict[str, str]:
 def file_hash(path: Path) -> str:
     """The SHA-256 of a file; for XDMF, joined with those of the HDF5 files that it points to."""
     with open_input(path) as stream:
-        digest = hashlib.sha256()
-        while chunk := stream.read(2**22):
-            digest.update(chunk)
-        digests = [digest.hexdigest()]
+        digests = [hashlib.file_digest(stream, "sha256").hexdigest()]
         if path.suffix.casefold() == ".xdmf":
             stream.seek(0)
             names = re.findall(r">\s*([^<>:]+?):/", stream.read().decode(errors="replace"))

@@ -1,13 +1,17 @@
-"""Write a set of files into a folder, all or nothing. Serial."""
+"""Write a set of files into a folder, all or nothing. Serial, but for `sole_use`."""
 
+import fcntl
 import json
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mpi4py import MPI
+
 from tumor_fem.errors import InputError
+from tumor_fem.parallel import only_root
 
 _STAGING = ".staging"
 _READY = ".ready.json"
@@ -90,3 +94,29 @@ def finish_pending(folder: Path) -> None:
             (folder / stale).unlink(missing_ok=True)
     sync(folder)
     shutil.rmtree(staging)
+
+
+@contextmanager
+def sole_use(out: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Refuse a second run in the same folder. The lock goes with the process that holds it."""
+
+    def lock() -> int:
+        out.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(out, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise InputError(f"another run is writing into {out}; choose another --out") from None
+        except OSError:
+            pass  # Some cluster file systems have no locks.
+        return descriptor
+
+    descriptor = only_root(comm, lock)
+    try:
+        yield
+    finally:
+        if descriptor is not None:
+            with suppress(OSError):
+                out.rmdir()
+            os.close(descriptor)

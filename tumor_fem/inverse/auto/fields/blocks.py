@@ -102,16 +102,14 @@ def slices(counts: Iterable[int]) -> list[slice]:
     return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
 
 
-def gram(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -> np.ndarray:
-    """leftᵀ diag(weights) right, dense."""
-    scaled = right.copy()
-    scaled.data *= np.repeat(weights, np.diff(right.indptr))
-    return (left.T.tocsr() @ scaled).toarray()
+def gram(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -> sparse.csr_array:
+    """leftᵀ diag(weights) right."""
+    return left.T.tocsr() @ (sparse.diags_array(weights) @ right)
 
 
 def nearest_coefficients(space: Space, basis: sparse.csr_array, values: np.ndarray) -> np.ndarray:
     """The L² projection of local values. Collective."""
-    matrix = summed(space.comm, gram(basis, space.mass_share, basis))
+    matrix = summed(space.comm, gram(basis, space.mass_share, basis).toarray())
     moments = summed(space.comm, (space.mass_share * values) @ basis)
     # Splines that barely touch the mesh stay near the local mean of the values.
     shares = matrix.sum(axis=1) + 1e-12 * matrix.max()

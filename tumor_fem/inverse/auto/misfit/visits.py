@@ -11,6 +11,7 @@ from scipy import sparse
 from tumor_fem.inverse.auto.fields.priors import ErrorPrior, Prior
 from tumor_fem.inverse.auto.misfit.edges import edge_of
 from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.lattice import PATCHES_ACROSS
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.observations.observation import Observation
 from tumor_fem.solvers.fronts import NODES, WEIGHTS, gradient
@@ -73,9 +74,9 @@ class Visits:
         """
         layout, patterns, rest = self._layout, {}, {}
         reach = np.hypot(errors.warp or 0, errors.shift or 0)
-        patch = float(layout.error_lattice.spacing.min()) / 2
+        patch = float(layout.error_lattice.spacing.min()) / PATCHES_ACROSS
         # A front strays from patch to patch as an outline does, and takes all their rows with it.
-        together = layout.hidden_tail * layout.rows_per_error_spline / 2**layout.space.dim
+        together = layout.rows_per_error_spline / PATCHES_ACROSS**layout.space.dim
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
@@ -85,7 +86,7 @@ class Visits:
                 # Values at a sheer edge flip with any displacement, which no linear term describes.
                 gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
                 slopes = np.linalg.norm(gradients, axis=1)
-                rest[rows] += together * (slopes * (errors.warp or 0)) ** 2
+                rest[rows] += layout.hidden_tail * together * (slopes * (errors.warp or 0)) ** 2
             else:
                 edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients

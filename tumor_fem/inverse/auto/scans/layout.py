@@ -107,6 +107,10 @@ class Layout:
         hats = sparse.csr_array((np.ones(near.sum()), spots), (space.size, len(ids)))
         return ReducedModel(self.problem.sweeper, hats, every_step=True)
 
+    def tumour_mean(self, values: np.ndarray) -> float:
+        """The mean over the tumour; of True and False, the share of its volume that is marked."""
+        return self.space.mean(values * self.tumour) / self.space.mean(self.tumour)
+
     def scans_at(self, time: float) -> list[Observation]:
         return [o for o in self.observations if o.time == time and not o.window]
 

@@ -41,7 +41,7 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
         confounding = _confounding(posteriors["mu"].fit)
         if confounding is not None:
             result.arrays["confounding"] = confounding
-            share = shares["confounded"] = _share(layout, confounding > CONFOUNDED)
+            share = shares["confounded"] = layout.tumour_mean(confounding > CONFOUNDED)
             # Constants are held by all the data at once, and their intervals tell how well.
             if share > _MOST and layout.problem.unknowns["mu"].kind == "field":
                 warnings.append(
@@ -56,7 +56,7 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
         informed = _informed(posterior, name)
         if informed is not None:
             result.arrays[f"{name}_informed"] = informed
-            share = shares[f"{name}_informed"] = _share(layout, informed > 0.5)
+            share = shares[f"{name}_informed"] = layout.tumour_mean(informed > 0.5)
             if share < _MOST and name not in uniform:
                 warnings.append(
                     f"The prior, not the data, decides {name} over {1 - share:.0%} of the tumour; "
@@ -64,11 +64,6 @@ def add_diagnostics(result: Result, fit: Fit, posteriors: dict[str, Posterior]) 
                 )
         if name != "rho0":
             warnings += _vagueness_warnings(result, layout, posterior.blocks.blocks[name])
-
-
-def _share(layout: Layout, marked: np.ndarray) -> float:
-    """The share of the tumour's volume that is marked."""
-    return layout.space.mean(marked * layout.tumour) / layout.space.mean(layout.tumour)
 
 
 def _uniform(fit: Fit, posteriors: dict[str, Posterior]) -> dict[str, tuple[float, float, float]]:
@@ -162,8 +157,8 @@ def _vagueness_warnings(result: Result, layout: Layout, block: Block) -> list[st
                 f"to {high:.3g}.{cause}"
             )
     if not block.labels:
-        size = np.sqrt(_share(layout, result.arrays[name] ** 2))
-        share = _share(layout, 2 * result.arrays[f"{name}_std"] > _POOR * size)
+        size = np.sqrt(layout.tumour_mean(result.arrays[name] ** 2))
+        share = layout.tumour_mean(2 * result.arrays[f"{name}_std"] > _POOR * size)
         if share > _MOST:
             warnings.append(
                 f"{name} is poorly determined over {share:.0%} of the tumour: two standard "
@@ -175,7 +170,10 @@ def _vagueness_warnings(result: Result, layout: Layout, block: Block) -> list[st
 def _sign_warnings(result: Result, layout: Layout) -> list[str]:
     """Free μ and ξ fit the wrong convention perfectly, by changing sign."""
     negative = (result.arrays["mu"] < 0) & (result.arrays["xi"] < 0)
-    if not {"mu", "xi"} <= set(layout.problem.sought) or (share := _share(layout, negative)) < 0.7:
+    if (
+        not {"mu", "xi"} <= set(layout.problem.sought)
+        or (share := layout.tumour_mean(negative)) < 0.7
+    ):
         return []
     reaction = layout.problem.model.reaction
     other = "decay" if reaction == "growth" else "growth"
