@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 STAMP := .venv/.installed
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test quick lint bench
 
 setup: $(STAMP)
 
@@ -22,6 +22,9 @@ demo: $(STAMP)
 
 test: $(STAMP)
 	.venv/bin/python -m pytest -n 2 --dist worksteal
+
+quick: $(STAMP)
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not slow" --exitfirst
 
 lint: $(STAMP)
 	.venv/bin/ruff check .

@@ -4,6 +4,7 @@ import json
 import re
 
 import numpy as np
+import pytest
 from scipy.io import savemat
 from support import ROOT, run, unit_mesh
 
@@ -12,6 +13,7 @@ from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.space import space_of
 
+pytestmark = pytest.mark.slow
 DEMOS = ROOT / "demos"
 
 

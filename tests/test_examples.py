@@ -11,6 +11,7 @@ from support import ROOT, run
 
 import tumor_fem as tf
 
+pytestmark = pytest.mark.slow
 MANUALS = {"today": ROOT / "docs", "0.1.0": ROOT / "tests/data/release_0.1.0"}
 POINTS = np.moveaxis(np.mgrid[-39.5:40, -39.5:40], 0, -1)
 

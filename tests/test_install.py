@@ -16,6 +16,7 @@ def names(requirements):
     return {re.match(r"[\w-]+", line)[0].lower().replace("_", "-") for line in requirements}
 
 
+@pytest.mark.slow
 def test_wheel_works_from_an_empty_folder(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("needs a git checkout")

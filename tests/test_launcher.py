@@ -28,6 +28,7 @@ def test_launcher_that_would_abort_mpi_init(program):
     assert "does not match" in line
 
 
+@pytest.mark.slow
 def test_only_the_launchers_first_process_speaks():
     second = OPEN_MPI | {"OMPI_COMM_WORLD_RANK": "1", "PMIX_RANK": "1"}
     assert run("-c", "import tumor_fem", env=second, status=2) == ""

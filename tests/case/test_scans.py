@@ -48,6 +48,7 @@ def scan(name, time=1, extra=""):
     return f'[[snapshots]]\ntime = {time}\nfile = "{name}"\n{extra}\n'
 
 
+@pytest.mark.slow
 def test_every_affine_gives_the_same_physical_answer(command, tmp_path):
     found = {}
     for name, axes in AXES.items():
@@ -81,6 +82,7 @@ def test_fine_voxels_are_averaged_not_sampled(tmp_path):
     assert seen.sampler.counts.sum() == 64**3 and np.std(seen.values) < 0.15
 
 
+@pytest.mark.slow
 def test_missing_voxels_are_unobserved_and_results_are_floats(command, tmp_path):
     write(tmp_path / "a.nii", lambda p: 100 + 0 * p[..., 0], dtype=np.int16)
     write(tmp_path / "b.nii", lambda p: np.where(p[..., 0] < 1, 120, np.nan))

@@ -30,6 +30,7 @@ def test_simulated_case_is_reconstructed(command, case, tmp_path, method):
     assert tf.load_result(out).mu.x.array == pytest.approx(np.load(out / "mu.npy"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     ["reconstruct", "forecast --holdout --samples 2", "backtest --samples 0", "design --latest 3"],
@@ -52,6 +53,7 @@ def test_noise_has_the_ratio_asked_for(command, tmp_path):
     assert error(noisy, clean) == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_mesh_case_with_a_window_runs_from_xdmf_fields(command, tmp_path):
     (tmp_path / "plan.toml").write_text(f"""
         [domain]

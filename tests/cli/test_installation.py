@@ -44,6 +44,7 @@ def test_complex_petsc(command, case, monkeypatch):
     assert "complex numbers" in output and "dolfinx-solver-real" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_missing_mpi_library(tmp_path, ranks):
     if not any(name.startswith("mpi4py._mpiabi") for name in sys.modules):
@@ -85,6 +86,7 @@ def test_other_errors_are_not_blamed_on_the_installation():
     assert explain(ImportError("cannot import name 'x' from 'dolfinx'")) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("failing", "error", "expected"),
     [

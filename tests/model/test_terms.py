@@ -136,6 +136,7 @@ def test_a_dose_after_a_quiet_spell_is_resolved():
     assert state == pytest.approx(0.5 * np.exp(0.014 - 3 / np.log(2)), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_coefficients_are_recovered_per_tissue_under_treatment(method):
     mesh, tissues = two_tissues(1, 100)
@@ -173,6 +174,7 @@ def test_diffusivity_is_recovered_as_a_field():
     assert tf.relative_error(result["diffusion"], gamma) < 0.05
 
 
+@pytest.mark.slow
 def test_two_outlines_give_growth_and_diffusivity_with_a_warning():
     model, x = tf.Model(tf.box_mesh([[0, 100]], [200]), diffusion=0.3), np.linspace(0, 100, 1601)
     times = [0, 60, 120, 200]

@@ -9,6 +9,7 @@ from support import PLAN, ROOT, run
 FIGURES = Path(__file__).with_name("figures.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "group, tolerance",
     [
@@ -29,6 +30,7 @@ def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
         assert three[name] == pytest.approx(expected, abs=tolerance * np.abs(expected).max()), name
 
 
+@pytest.mark.slow
 def test_commands_agree_on_three_ranks(case, simulated, finished, tmp_path):
     made, out = tmp_path / "made", tmp_path / "three"
     run("-m", "tumor_fem", "simulate", simulated.parent / "plan.toml", "--out", made, ranks=3)
@@ -49,6 +51,7 @@ def test_bad_file_gives_one_message_and_every_rank_exits_2(case):
     assert output.count("error:") == 1 and "d1.npy" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_breakdown_of_the_algebra_gives_one_message_and_exit_1(case, tmp_path, ranks):
     script = f"""
@@ -70,6 +73,7 @@ for home, name in (scipy.linalg, "cholesky"), (numpy.linalg, "eigh"):
     assert not list(tmp_path.glob("*/result.npz"))
 
 
+@pytest.mark.slow
 def test_messy_and_bad_inputs_end_alike_on_one_and_three_ranks(tmp_path):
     x, y = np.mgrid[0:1:9j, 0:1:9j]
     np.save(tmp_path / "d.npy", 1 + x)

@@ -133,6 +133,7 @@ def test_the_verdict_says_when_a_plain_rule_wins(dice, said):
     assert "1 of 4, so it understates" in " ".join(found["details"])
 
 
+@pytest.mark.slow
 def test_one_and_three_ranks_agree(command, tmp_path):
     case = write_images(tmp_path, [2, 3, 4])
     command("backtest", case, "--out", tmp_path / "1")

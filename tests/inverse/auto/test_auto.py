@@ -37,6 +37,7 @@ def test_good_data_give_accurate_fields_and_no_warning(result):
     assert result.arrays["mu_informed"].min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"diffusion": "0.005 + 0.02 * rho^2"}, {"reaction": "decay", "boundary": "0.1"}],
@@ -67,6 +68,7 @@ def test_units_change_nothing(model, result):
             assert other.arrays[key] / unit == pytest.approx(result.arrays[key], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_truth_lies_within_two_standard_deviations():
     coverage = runpy.run_path(ROOT / "benchmarks/calibration.py")["coverage"]
     for name, share in coverage(trials=24, dim=1, cells=60, noise=0.02).items():
@@ -159,6 +161,7 @@ def test_far_from_saturation_xi_is_flagged(model):
     assert warned(result, "xi is poorly determined") and not warned(result, "mu is poorly")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong, text",
     [

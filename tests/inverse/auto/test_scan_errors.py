@@ -81,6 +81,7 @@ def fits_of_blurred_noise(cells, blur):
     ]
 
 
+@pytest.mark.slow
 def test_smooth_noise():
     found, plain = fits_of_blurred_noise(100, blur=4)
     assert found.summary["errors"]["smooth"] == pytest.approx(0.02, rel=0.4)
@@ -134,6 +135,7 @@ def test_segmentations_drawn_out_of_place(model, truth):
     assert forecast_error(model, found, truth) < 0.7 * forecast_error(model, plain, truth)
 
 
+@pytest.mark.slow
 def test_a_forecast_starts_from_the_last_scan_when_the_model_errs(model):
     def push(rho, v, x, t):
         return 0.08 * rho.dx(0) * v * ufl.dx
@@ -163,6 +165,7 @@ def test_a_uniform_mu_is_reported_as_one_number(model, truth):
         assert draw["mu"].x.array.min() > 0 and draw["xi"].x.array.min() > 0
 
 
+@pytest.mark.slow
 def test_a_sheer_edge_is_fitted_by_the_porous_law_and_saved(tmp_path):
     model, scans = disc_scans()
     result = tf.reconstruct(model, scans[:-1], {"diffusion": "constant"})
@@ -208,6 +211,7 @@ def test_a_far_guess_of_the_diffusivity_does_not_pull_a_weak_estimate(model):
     assert far.constants["diffusion"] == pytest.approx(near.constants["diffusion"], rel=0.04)
 
 
+@pytest.mark.slow
 def test_noise_too_fine_for_the_splines_does_not_average_out():
     found, plain = fits_of_blurred_noise(2000, blur=3)
     assert found.summary["noise_inflation"] > 1.5 * plain.summary["noise_inflation"]
@@ -215,6 +219,7 @@ def test_noise_too_fine_for_the_splines_does_not_average_out():
     assert np.std(found.arrays["mu"] - mu) < 0.65 * np.std(plain.arrays["mu"] - mu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [0.5, None])
 def test_finer_scans_of_a_warped_front_say_little_more_of_where_it_is(threshold):
     def information(cells):

@@ -33,6 +33,7 @@ def test_constants_and_diffusivity_are_recovered(model, method):
     assert result.constants == pytest.approx({"mu": 1.5, "xi": 2, "diffusion": 0.01}, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paper", "auto"])
 def test_bounds_hold(model, method):
     unknowns = {"mu": tf.Unknown(bounds=(0.0, 1.8))}

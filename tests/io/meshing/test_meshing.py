@@ -93,6 +93,7 @@ def test_refinement_in_metres_under_a_flipped_oblique_affine():
     assert np.median(edge_lengths(mesh)[distance > 30e-3]) == pytest.approx(6e-3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_hollow_ball_is_meshed_well_repeatably_and_without_side_effects(
     tmp_path, monkeypatch, capfd
 ):

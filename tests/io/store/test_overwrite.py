@@ -56,6 +56,7 @@ def test_a_foreign_file_stops_the_run_before_the_fit(command, tmp_path, name):
     assert contents(tmp_path / "out") == {path: b"mine"}
 
 
+@pytest.mark.slow
 def test_every_rank_hears_of_the_refusal(tmp_path):
     write_case(tmp_path)
     (tmp_path / "mu.npy").write_text("mine")

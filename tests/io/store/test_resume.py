@@ -55,6 +55,7 @@ def assert_same(found, expected, tolerance):
         assert ours == pytest.approx(theirs, abs=tolerance * theirs.max())
 
 
+@pytest.mark.slow
 def test_a_run_stopped_after_every_record_ends_the_same(
     command, case, finished, tmp_path, monkeypatch
 ):
@@ -75,6 +76,7 @@ def test_a_run_stopped_after_every_record_ends_the_same(
     )
 
 
+@pytest.mark.slow
 def test_the_paper_method_resumes_on_three_ranks(command, case, tmp_path, monkeypatch):
     penalties = "".join(f"[prior.{name}]\nweight = 1e-4\n" for name in FIELDS)
     case.write_text(case.read_text() + penalties + "[solver]\ntime_step = 0.5\n")
@@ -86,6 +88,7 @@ def test_the_paper_method_resumes_on_three_ranks(command, case, tmp_path, monkey
     assert_same(tmp_path / "parts", tmp_path / "whole", 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number, before, after", [(signal.SIGKILL, 3, 1), (signal.SIGTERM, 1, 3)])
 def test_a_real_kill_resumes_on_other_ranks(case, finished, tmp_path, number, before, after):
     out = shutil.copytree(finished, tmp_path / "parts")
@@ -121,6 +124,7 @@ def test_a_damaged_checkpoint_is_named(command, case, tmp_path, monkeypatch):
     assert "coefficients.npz is damaged" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [checkpoints, results])
 def test_a_full_disk_loses_nothing(command, case, finished, tmp_path, monkeypatch, module):
     out = shutil.copytree(finished, tmp_path / "out")
