@@ -10,7 +10,7 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Cloud, Grid, Slice
 from tumor_fem.io.images.medical_formats import Image, is_image, read_image
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES, read_array
-from tumor_fem.io.mesh_files import read_point_field
+from tumor_fem.io.mesh_files import FIELD_READERS, read_point_field
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     if is_image(path):
         image = read_image(path, options.get("frame"), frames=options.get("frames"))
         return image_samples(image, frame, str(path))
-    if suffix not in (".xdmf", ".xmf", ".vtu", ".vtk") or "frame" in options:
+    if suffix not in FIELD_READERS or "frame" in options:
         raise InputError(
             f"{path}: a field is a NIfTI, MGZ, .npy or TIFF file, or one XDMF, VTU or VTK field"
         )

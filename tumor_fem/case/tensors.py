@@ -38,11 +38,8 @@ def read_tensor(path: Path, layout: str, frame: Frame) -> list[Samples]:
         )
     sizes = np.maximum(sizes, _LEAST_EIGENVALUE)
     sizes /= sizes.mean(axis=1, keepdims=True)
-    vectors = (
-        plane_frame(image, frame.dim, frame.cut, str(path))
-        @ _to_world(image.affine, layout)
-        @ vectors
-    )
+    to_mesh = plane_frame(image, frame.dim, frame.cut, str(path))
+    vectors = to_mesh @ _to_world(image.affine, layout) @ vectors
     turned = np.tile(np.eye(frame.dim), (len(tensors), 1, 1))
     turned[present] = (vectors * sizes[:, None, :]) @ vectors.transpose(0, 2, 1)
     return [Samples(grid, entry, image.notes) for entry in turned.reshape(len(turned), -1).T]

@@ -28,13 +28,10 @@ class Draws:
         for name in (key.removesuffix("/draws") for key in stored if key.endswith("/draws")):
             moves = stored[f"{name}/draws"]
             if f"{name}/active" in stored:
-                low, spacing, degree, active, partial = (
-                    stored[f"{name}/{key}"]
-                    for key in ("low", "spacing", "degree", "active", "partial")
-                )
-                basis = Lattice(low, spacing, int(degree), active, bool(partial)).basis(
-                    space.points
-                )
+                keys = ("low", "spacing", "degree", "active", "partial")
+                low, spacing, degree, active, partial = (stored[f"{name}/{key}"] for key in keys)
+                lattice = Lattice(low, spacing, int(degree), active, bool(partial))
+                basis = lattice.basis(space.points)
             elif moves.shape[1] == 1:
                 basis = np.ones((space.size, 1))
             else:

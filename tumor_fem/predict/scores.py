@@ -26,10 +26,9 @@ def score(
     ours, theirs = predicted > threshold, as_density(held, threshold) > threshold
     volume, true_volume = integral(ours), integral(theirs)
     error = np.sqrt(integral((predicted - held.values) ** 2) / (integral(held.values**2) or 1))
+    both = volume + true_volume
     return {
-        "dice": 2 * integral(ours & theirs) / (volume + true_volume)
-        if volume + true_volume
-        else 1.0,
+        "dice": 2 * integral(ours & theirs) / both if both else 1.0,
         "volume": volume,
         "volume_error": volume / true_volume - 1 if true_volume else None,
         "l2_error": None if held.threshold or outline_only else float(error),

@@ -1,11 +1,11 @@
 """Read and write mesh files as plain arrays. Serial: call these on one rank."""
 
 import io
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
+from warnings import catch_warnings
 
 import numpy as np
 
@@ -41,7 +41,7 @@ _MESH_READERS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
     ".inp": ("Abaqus", read_abaqus),
     ".xml": ("DOLFIN XML", read_dolfin_xml),
 }
-_FIELD_READERS = {
+FIELD_READERS = {
     ".xdmf": read_xdmf_field,
     ".xmf": read_xdmf_field,
     ".vtu": read_vtk_field,
@@ -76,10 +76,10 @@ def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, n
     """Return the points (n, 3) and values (n,) of a scalar vertex field. Values may be NaN."""
     path = _existing(path)
     suffix = path.suffix.lower()
-    if suffix not in _FIELD_READERS:
-        raise InputError(f"{path}: vertex fields are read from {', '.join(_FIELD_READERS)} files")
+    if suffix not in FIELD_READERS:
+        raise InputError(f"{path}: vertex fields are read from {', '.join(FIELD_READERS)} files")
     with _reading(path, _MESH_READERS[suffix][0]):
-        points, values = _FIELD_READERS[suffix](path, name)
+        points, values = FIELD_READERS[suffix](path, name)
         if values.size != len(points):
             raise InputError(f"the field has {values.size} values for {len(points)} points")
         if not np.isfinite(points).all():
@@ -125,8 +125,7 @@ def _reading(path: Path, file_format: str) -> Iterator[None]:
     """Keep parsers quiet, and turn whichever way they fail into one error naming the file."""
     try:
         chatter = io.StringIO()
-        with redirect_stdout(chatter), redirect_stderr(chatter), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with redirect_stdout(chatter), redirect_stderr(chatter), catch_warnings(action="ignore"):
             yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

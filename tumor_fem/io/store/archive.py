@@ -13,6 +13,7 @@ from tumor_fem.errors import InputError
 
 #: Version 2 added restarts and logarithmic draws, which a reader of version 1 would misread.
 FORMAT_VERSION = 2
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 def write_archive(path: Path, record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
@@ -30,15 +31,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         version = record["format_version"]
     except FileNotFoundError:
         raise InputError(f"{path} does not exist") from None
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged, or was not written by tumor_fem: {error}") from None
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(

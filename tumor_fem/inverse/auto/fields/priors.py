@@ -120,15 +120,10 @@ class Smooth(_FieldPrior):
     def belief(self, level: float) -> Belief:
         std, length = _TYPICAL_VARIATION * level, _TYPICAL_LENGTH * self._extent
         shortest = 0.6 * float(self._lattice.spacing.min())
+        doubt, given = self._doubt, self._unknown
         return Belief.of(
-            (
-                std,
-                self._doubt,
-                std / np.exp(7 * self._doubt),
-                std * np.exp(7 * self._doubt**2),
-                self._unknown.std,
-            ),
-            (length, min(_LENGTH_SPREAD, self._doubt), shortest, 10 * length, self._unknown.length),
+            (std, doubt, std / np.exp(7 * doubt), std * np.exp(7 * doubt**2), given.std),
+            (length, min(_LENGTH_SPREAD, doubt), shortest, 10 * length, given.length),
         )
 
     def variation(self, theta: np.ndarray) -> np.ndarray:

@@ -70,13 +70,10 @@ class _Patches:
             return np.empty(0)
         patches = np.concatenate(self._comm.allgather(values[self._offered]))[self._members]
         weighted = patches * self._weights
-        fitted = np.einsum(
-            "pij,pj->pi", self._smooth, np.einsum("pij,pi->pj", self._smooth, weighted)
-        )
+        parts = np.einsum("pij,pi->pj", self._smooth, weighted)
+        squares = np.sum((weighted - np.einsum("pij,pj->pi", self._smooth, parts)) ** 2, axis=1)
         # A patch of equal values is masked or clipped, and says nothing of the noise.
-        return (np.sum((weighted - fitted) ** 2, axis=1) / self._median)[
-            np.ptp(patches, axis=1) > 0
-        ]
+        return (squares / self._median)[np.ptp(patches, axis=1) > 0]
 
 
 def estimate_noise(observations: Sequence[Observation]) -> np.ndarray:
@@ -97,12 +94,8 @@ def estimate_noise(observations: Sequence[Observation]) -> np.ndarray:
     blind = _BLIND_GUESS * max(sizes, default=1.0)
     pooled = {key: np.concatenate(pool) for key, pool in pools.items()}
     found = {key: np.sqrt(np.median(pool)) if len(pool) else blind for key, pool in pooled.items()}
-    return np.array(
-        [
-            o.noise or found.get(key, OUTLINE_NOISE)
-            for o, key in zip(observations, keys, strict=True)
-        ]
-    )
+    pairs = zip(observations, keys, strict=True)
+    return np.array([o.noise or found.get(key, OUTLINE_NOISE) for o, key in pairs])
 
 
 def typical_size(observation: Observation) -> float:

@@ -42,10 +42,8 @@ def thinnest_front(layout: Layout) -> dict[str, np.ndarray]:
     free = {"mu", "diffusion"} <= set(problem.sought) and "mu" not in problem.given
     if not (layout.step.sheer and layout.invasive and problem.model.exponent == 1 and free):
         return {}
-    speed, thickness = (
-        edge_speed(visits(problem.snapshots, level), level),
-        _THINNEST * layout.fronts.spacing,
-    )
+    speed = edge_speed(visits(problem.snapshots, level), level)
+    thickness = _THINNEST * layout.fronts.spacing
     if speed <= 0 or problem.model.treatments:
         return {}
     mu, given = np.full(layout.space.size, 2 * speed / thickness), problem.given["diffusion"]

@@ -76,9 +76,8 @@ class Posterior:
         moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
         form = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
         form |= vars(block.lattice) if block.lattice else {}
-        return {"draws": moves / (block.log_unit or 1)} | {
-            k: np.asarray(v) for k, v in form.items()
-        }
+        stored = {"draws": moves / (block.log_unit or 1)} | form
+        return {key: np.asarray(item) for key, item in stored.items()}
 
 
 def variances(basis: sparse.csr_array, spread: np.ndarray) -> np.ndarray:
