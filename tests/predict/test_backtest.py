@@ -85,6 +85,7 @@ def test_a_failed_fit_is_reported_and_scored_as_no_change(command, case, tmp_pat
     assert (summary["format_version"], summary["failed"], summary["band_hit_rate"]) == (1, 3, 0)
     page = (out / "backtest.html").read_text()
     assert page.index("Every fit failed") < page.index("&lt;diverged&gt;")
+    assert "The 90% bands held" not in page and "the bars are" not in page
     assert "pass --overwrite" in command("backtest", case, "--out", out, status=2)
     assert len(failed_fits) == 2
 

@@ -16,6 +16,7 @@ from tumor_fem.case.domain import NOTABLE_SHARE, Domain
 from tumor_fem.case.domain_mesh import domain_arrays
 from tumor_fem.case.field_files import Samples
 from tumor_fem.case.parsing import read_settings
+from tumor_fem.case.provenance import describe_inputs
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.timeline import days
@@ -25,7 +26,6 @@ from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
 from tumor_fem.io.images.medical_formats import read_image
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.store.provenance import describe_inputs
 from tumor_fem.io.tables import read_table
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.case.loading import Case
+from tumor_fem.case.provenance import library_versions
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.io.store.provenance import library_versions
 from tumor_fem.io.store.results import write_json
 from tumor_fem.parallel import only_root
 from tumor_fem.predict.backtest import Backtest

@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from tumor_fem.case.loading import Case
+from tumor_fem.case.provenance import library_versions
 from tumor_fem.case.schema import Settings
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
 from tumor_fem.inverse.result import Result
@@ -16,7 +17,6 @@ from tumor_fem.io.images.grids import grid_suffix
 from tumor_fem.io.images.medical_formats import Image, is_image, read_image
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
-from tumor_fem.io.store.provenance import library_versions
 from tumor_fem.io.store.results import ARCHIVE, gather_result
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages

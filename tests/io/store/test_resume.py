@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import launch, run
+from support import ROOT, launch, run
 
 import tumor_fem as tf
 from tumor_fem.io.store import archive, checkpoints, results
@@ -20,7 +20,7 @@ from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.staging import finish_pending, sole_use, staged
 
 FIELDS = ("mu", "xi", "rho0")
-STORED = Path(__file__).parent.parent / "data" / "result_v1"
+STORED = ROOT / "tests/data/result_v1"
 
 
 class Killed(BaseException):
