@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.predict.simulation import model_fields
 from tumor_fem.solvers.sweeps import Sweeper
-from tumor_fem.space import space_of
 
 HERE = Path(__file__).parent
 OUT = Path("out/bench")

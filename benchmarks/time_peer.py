@@ -14,8 +14,8 @@ import ufl
 from common import best_time, setting
 from dolfinx import fem
 
+from tumor_fem.function_space import space_of
 from tumor_fem.model.fields import vertex_values
-from tumor_fem.space import space_of
 
 mesh_name, gamma, solves, *chosen = sys.argv[1:]
 (mesh, reaction, boundary), formulas, span = setting(mesh_name)

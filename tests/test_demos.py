@@ -9,9 +9,9 @@ from scipy.io import savemat
 from support import ROOT, run, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import write_mesh
-from tumor_fem.space import space_of
 
 pytestmark = pytest.mark.slow
 DEMOS = ROOT / "demos"

@@ -15,7 +15,7 @@ ORDER = [
     "errors",
     "parallel",
     "limits",
-    "space",
+    "function_space",
     "model",
     "solvers",
     "observations",

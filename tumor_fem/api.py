@@ -13,9 +13,9 @@ from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
 from tumor_fem.observations.observation import Observation
 from tumor_fem.predict.backtest import backtest
-from tumor_fem.predict.design import design
 from tumor_fem.predict.forecast import forecast
 from tumor_fem.predict.holdout import hold_out
+from tumor_fem.predict.scan_design import design
 from tumor_fem.predict.simulation import relative_error, simulate, values_at
 from tumor_fem.report.backtest_page import save_backtest
 from tumor_fem.report.comparison import draw_comparison

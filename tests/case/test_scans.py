@@ -9,8 +9,8 @@ import tifffile
 from scipy.spatial.transform import Rotation
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.model.fields import cell_values
-from tumor_fem.space import space_of
 
 CENTRE = np.array([4.0, -3.0, 2.0])
 CUBE = "[domain]\nbox = [[-16, 16], [-16, 16], [-16, 16]]\ncells = [8, 8, 8]\n"

@@ -6,11 +6,11 @@ from dolfinx import fem
 from support import TRUTH, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.space import space_of
 
 
 def constant_tensor(mesh, matrix):

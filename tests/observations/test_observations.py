@@ -3,11 +3,11 @@ import pytest
 from support import unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.observations.volumes import visits
 from tumor_fem.solvers.pattern import Pattern
-from tumor_fem.space import space_of
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

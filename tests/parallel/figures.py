@@ -13,11 +13,11 @@ from dolfinx import fem
 from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.paper.first_guess import window_rates
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.model.fields import with_borders
-from tumor_fem.space import space_of
 
 figures = {}
 

@@ -6,8 +6,8 @@ import scipy.linalg
 from support import TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.predict.forecast import volume_above
-from tumor_fem.space import space_of
 
 EARLY = [0.1, 0.5, 1.0]
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh
 from tumor_fem.io.images.medical_formats import Image
 from tumor_fem.io.mesh_files import MeshArrays
@@ -23,7 +24,6 @@ from tumor_fem.report.drawing import scene
 from tumor_fem.report.drawing.panels import Panel, draw
 from tumor_fem.report.drawing.sections import Section, focus_of, sections_through
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
-from tumor_fem.space import space_of
 
 HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90
 

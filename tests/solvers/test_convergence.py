@@ -6,7 +6,7 @@ import ufl
 from support import unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.space import space_of
+from tumor_fem.function_space import space_of
 
 
 def solve(dim, cells, steps, reaction="growth"):

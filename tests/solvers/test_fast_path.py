@@ -9,12 +9,12 @@ from scipy import sparse
 from support import small_misfit, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
+from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
 from tumor_fem.solvers.direct import Factored
 from tumor_fem.solvers.operator import Assembled, CellwiseFlux, LinearFlux, NodalSource
 from tumor_fem.solvers.options import linear_options
-from tumor_fem.solvers.reversal import reversed_steps
 from tumor_fem.solvers.sweeps import Step, Sweeper
-from tumor_fem.space import space_of
 
 
 def evaluate(model, **settings):

@@ -13,6 +13,7 @@ from tumor_fem.case.field_files import Frame, Samples, image_samples, read_sampl
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.tensors import read_tensor
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh, distribute
 from tumor_fem.io.images.grids import Cloud, Grid
 from tumor_fem.io.mesh_files import MeshArrays
@@ -21,7 +22,6 @@ from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
 from tumor_fem.parallel import from_root, only_root, total
 from tumor_fem.solvers.pattern import Pattern
-from tumor_fem.space import space_of
 
 # Data that span less than this share of the mesh, or the reverse, are in other units.
 _LEAST_SIZE_RATIO = 1 / 150

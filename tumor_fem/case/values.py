@@ -12,7 +12,7 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.text import parse_date
-from tumor_fem.model.formula import Formula
+from tumor_fem.model.formula_parser import Formula
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]

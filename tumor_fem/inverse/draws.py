@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from tumor_fem.inverse.lattice import Lattice
+from tumor_fem.function_space import Space
+from tumor_fem.inverse.splines import Lattice
 from tumor_fem.model.fields import tissue_shares, with_borders
-from tumor_fem.space import Space
 
 
 class Draws:

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from tumor_fem.errors import InputError, as_solve_errors
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
-from tumor_fem.inverse.memory import expected_memory
+from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.paper.two_stages import reconstruct_paper
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.draws import Draws
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
@@ -17,7 +18,6 @@ from tumor_fem.model.equation import Model, OpenExponent
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
-from tumor_fem.space import Space, space_of
 
 STAGE_NAMES = ("coefficients", "initial density")
 

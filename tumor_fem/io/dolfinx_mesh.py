@@ -13,11 +13,11 @@ import ufl
 from dolfinx import mesh as meshes
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space, gather_by_id, space_of
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_arrays
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.fields import cell_tags
 from tumor_fem.parallel import only_root
-from tumor_fem.space import Space, gather_by_id, space_of
 
 _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # With fewer cells than this for each rank, the partitioner can leave a rank empty or fail.

@@ -14,13 +14,13 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
 from tumor_fem.model.fields import formula_in_space, vertex_values
+from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.terms import Flux, Source, Term
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
-from tumor_fem.space import space_of
 
 SIGNS = {"growth": 1, "decay": -1}
 COEFFICIENTS = ("mu", "xi", "diffusion")

@@ -11,10 +11,10 @@ from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
-from tumor_fem.model.formula import Formula
+from tumor_fem.function_space import Space
+from tumor_fem.model.formula_parser import Formula
 from tumor_fem.model.nodal import compile_nodal
 from tumor_fem.parallel import largest, summed
-from tumor_fem.space import Space
 
 type FieldLike = float | str | fem.Function | Mapping[int, float] | Callable[..., np.ndarray]
 

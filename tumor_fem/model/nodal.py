@@ -11,7 +11,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from tumor_fem.space import Space
+from tumor_fem.function_space import Space
 
 Evaluator = Callable[[], Any]
 

@@ -9,10 +9,10 @@ from dolfinx.mesh import Mesh
 from scipy.special import expit, ndtri
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
 from tumor_fem.model.fields import function_values
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
 from tumor_fem.parallel import total
-from tumor_fem.space import space_of
 
 #: A segmentation's step is smoothed over this share of its threshold, to have a derivative.
 EDGE_WIDTH = 0.1

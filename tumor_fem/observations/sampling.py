@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import geometry
 from scipy import sparse
 
+from tumor_fem.function_space import Space
 from tumor_fem.parallel import summed, total
-from tumor_fem.space import Space
 
 # A point this far outside a cell, in barycentric terms, is on its edge but for rounding.
 _EDGE = 1e-6

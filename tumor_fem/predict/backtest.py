@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import InputError, SolveError
+from tumor_fem.function_space import Space
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
@@ -19,7 +20,6 @@ from tumor_fem.predict.plain_rules import no_change, uniform_margin
 from tumor_fem.predict.scores import score, score_band
 from tumor_fem.predict.verdict import mean_scores, verdict
 from tumor_fem.solvers.options import Solver
-from tumor_fem.space import Space
 
 AHEAD = 2
 Unknowns = Mapping[str, str | Unknown] | None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space
 from tumor_fem.inverse.draws import Draws, moved
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.equation import COEFFICIENTS, Model
@@ -18,7 +19,6 @@ from tumor_fem.predict.simulation import states_at
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
-from tumor_fem.space import Space
 
 SAMPLES = 40
 _TIME_TOLERANCE = 3e-4

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import SolveError
+from tumor_fem.function_space import Space
 from tumor_fem.inverse.draws import moved
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.solvers.fronts import NODES, WEIGHTS, Fronts
-from tumor_fem.space import Space
+from tumor_fem.solvers.level_sets import NODES, WEIGHTS, Fronts
 
 _WAVES = 64
 # A few visits cannot show how far the whole edge strays at once; this share of a warp is assumed.

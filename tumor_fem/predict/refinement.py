@@ -8,8 +8,8 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy import sparse
 
+from tumor_fem.function_space import Space, space_of
 from tumor_fem.model.fields import cell_tags, cell_values, function_values, set_cell_values
-from tumor_fem.space import Space, space_of
 
 
 class Refinement:

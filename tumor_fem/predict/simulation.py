@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space, space_of
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
@@ -14,7 +15,6 @@ from tumor_fem.predict.refinement import Refinement
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, node_of
-from tumor_fem.space import Space, space_of
 
 TIME_TOLERANCE = 1e-5
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dolfinx import fem
 
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.parallel import only_root
@@ -13,7 +14,6 @@ from tumor_fem.report.drawing.panels import Panel, draw
 from tumor_fem.report.drawing.sections import Section, focus_of, value_range
 from tumor_fem.report.drawing.tiles import Row, save_rows
 from tumor_fem.report.wording import SYMBOLS
-from tumor_fem.space import space_of
 
 
 def draw_comparison(

@@ -16,8 +16,8 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from tumor_fem.model.equation import Equation
+from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import Evaluator, NotNodal, compile_nodal
-from tumor_fem.model.terms import Flux, Source, Term
 from tumor_fem.solvers.pattern import Derivative, Pattern
 
 

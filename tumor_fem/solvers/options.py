@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from petsc4py import PETSc
 
 from tumor_fem.errors import InputError
-from tumor_fem.space import Space
+from tumor_fem.function_space import Space
 
 # Up to this many vertices, by dimension, every rank simply holds a whole Cholesky factor.
 _SMALL = {1: 100_000, 2: 20_000, 3: 2_000}

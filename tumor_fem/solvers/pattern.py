@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from tumor_fem.space import Space
+from tumor_fem.function_space import Space
 
 
 class Pattern:

@@ -15,10 +15,10 @@ import numpy as np
 
 from tumor_fem.model.equation import Equation, Model
 from tumor_fem.parallel import largest, total
+from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
 from tumor_fem.solvers.implicit import ImplicitSolver
 from tumor_fem.solvers.operator import Operator
 from tumor_fem.solvers.options import Solver
-from tumor_fem.solvers.reversal import reversed_steps
 
 DIAGONAL = 1 - 1 / np.sqrt(2)
 REACH = (1 - DIAGONAL) / DIAGONAL

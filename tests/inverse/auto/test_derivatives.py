@@ -12,13 +12,13 @@ from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.descent import marquardt
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.whitened import Whitened
-from tumor_fem.inverse.auto.evidence.arrow import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky
 from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, optimum
-from tumor_fem.inverse.auto.evidence.settings import choose_settings, slopes
-from tumor_fem.inverse.auto.fields.links import Link
+from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings, slopes
+from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.misfit.objective import Objective
 from tumor_fem.inverse.auto.scans.layout import Layout
-from tumor_fem.inverse.auto.scans.restarts import restart_bounds
+from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.inverse.problem import Problem

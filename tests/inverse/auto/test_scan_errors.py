@@ -9,10 +9,10 @@ from scipy import ndimage
 from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.auto.misfit.visits import Visits
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.space import space_of
 
 X = np.linspace(0, 120, 241)
 DAYS, LATER = [0, 40, 80, 120], 170

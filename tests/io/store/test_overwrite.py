@@ -8,12 +8,12 @@ import pytest
 from support import PLAN, PROGRESS, ROOT, run, unit_mesh, write_case
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.store.archive import read_archive, write_archive
 from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.destination import RECORD, Destination
-from tumor_fem.space import space_of
 
 STORED = ROOT / "tests/data/result_v1/result.npz"
 

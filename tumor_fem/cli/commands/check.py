@@ -6,7 +6,7 @@ from tumor_fem.case.loading import load_case
 from tumor_fem.cli.terminal import WORLD, say, warn
 from tumor_fem.errors import SolveError, blamed_on
 from tumor_fem.inverse.gradient_check import check_gradient
-from tumor_fem.inverse.memory import expected_memory
+from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.limits import check_share, machine_memory
 from tumor_fem.parallel import total
 from tumor_fem.solvers.sweeps import Sweeper

@@ -13,7 +13,7 @@ from tumor_fem.cli.folders import DESIGN, guard_output, open_case, result_files
 from tumor_fem.cli.terminal import WORLD, flags, say
 from tumor_fem.io.store.results import load_result, write_json
 from tumor_fem.parallel import only_root
-from tumor_fem.predict.design import Plan, design
+from tumor_fem.predict.scan_design import Plan, design
 from tumor_fem.report.progress import Progress
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.evidence.arrow import Arrow
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.inverse.auto.fields.blocks import gram
 from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.observations.sampling import Sampler

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.inverse.auto.fields.blocks import Block, nearest_coefficients
-from tumor_fem.inverse.auto.fields.links import Link
+from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.fields.priors import Prior, field_prior, rough_prior
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.unknowns import NO_BOUNDS

@@ -8,9 +8,9 @@ from tumor_fem.errors import SolveError, as_solve_errors
 from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.rounds import run
-from tumor_fem.inverse.auto.scans import sheer
+from tumor_fem.inverse.auto.scans import sheer_edges
 from tumor_fem.inverse.auto.scans.layout import Layout
-from tumor_fem.inverse.auto.scans.restarts import restart_bounds
+from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
 from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.journal import Journal
@@ -59,7 +59,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         posteriors["rho0"] = posterior if widest is main else Posterior(widest)
     add_uncertainty(result, posterior, posteriors)
     add_diagnostics(result, main, posteriors)
-    result.summary["notes"] += sheer.notes(layout, given_law)
+    result.summary["notes"] += sheer_edges.notes(layout, given_law)
     if first and problem.first_time > 0 and not kept:
         result.summary["warnings"].append(
             "No initial density at time 0 explains the snapshots as well as starting from the "
@@ -78,7 +78,7 @@ def stage_one_alone(problem: Problem, journal: Journal) -> Result:
 
 def _lay_out(problem: Problem) -> Layout:
     layout = Layout(problem)
-    if other := sheer.porous(layout):
+    if other := sheer_edges.porous(layout):
         problem, layout = other, Layout(other)
     if layout.errors.restart != 0:
         problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
@@ -97,7 +97,7 @@ def _stage_one(layout: Layout, journal: Journal) -> Fit:
     if layout.step.sheer:
         # No tail lies hidden beyond a sheer edge.
         exact, start = True, restart_bounds(layout, problem.first_time)[0].clip(0)
-    thinnest = sheer.thinnest_front(layout)
+    thinnest = sheer_edges.thinnest_front(layout)
     guess = (thinnest or constant_rates(problem, start)) | {"rho0": start}
     parts = representation.coefficients(layout, guess, held=bool(thinnest))
     if not exact:

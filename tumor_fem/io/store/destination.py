@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.store.legacy_outputs import unrecorded_outputs
 from tumor_fem.io.store.staging import check_writable, finish_pending, staged, staged_names
-from tumor_fem.io.store.unrecorded import unrecorded_outputs
 
 RECORD = ".tumor-fem.json"
 _FORMAT_VERSION = 1

@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays, write_mesh
 from tumor_fem.io.store.archive import FORMAT_VERSION, group, read_archive, write_archive
 from tumor_fem.io.store.staging import finish_pending
 from tumor_fem.parallel import only_root
-from tumor_fem.space import space_of
 
 ARCHIVE = "result.npz"
 

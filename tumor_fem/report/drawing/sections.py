@@ -8,11 +8,11 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.io.images.medical_formats import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.sampling import PlacedPoints
-from tumor_fem.space import space_of
 
 Limits = tuple[float, float]
 

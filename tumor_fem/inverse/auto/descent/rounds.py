@@ -15,7 +15,7 @@ from tumor_fem.errors import SolveError
 from tumor_fem.inverse.auto.descent.fit import Fit, State
 from tumor_fem.inverse.auto.descent.marquardt import MOST_TRIALS, marquardt_step
 from tumor_fem.inverse.auto.descent.whitened import Whitened
-from tumor_fem.inverse.auto.evidence.settings import choose_settings
+from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings
 from tumor_fem.inverse.journal import Journal, Replayed
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root

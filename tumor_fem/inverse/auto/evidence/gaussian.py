@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tumor_fem.inverse.auto.evidence.arrow import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky
 from tumor_fem.inverse.auto.evidence.hierarchy import Factor, Hierarchy
 
 # The links are linearised again, at most this often, until the optimum is this many standard

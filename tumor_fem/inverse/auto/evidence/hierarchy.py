@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from tumor_fem.inverse.auto.evidence.arrow import Arrow
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.inverse.auto.fields.blocks import Blocks, slices
 from tumor_fem.inverse.auto.fields.priors import Belief, Prior
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from tumor_fem.inverse.auto.fields.links import Link
+from tumor_fem.function_space import Space
+from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.fields.priors import Prior
-from tumor_fem.inverse.lattice import Lattice
+from tumor_fem.inverse.splines import Lattice
 from tumor_fem.parallel import summed
-from tumor_fem.space import Space
 
 
 @dataclass(frozen=True, eq=False)

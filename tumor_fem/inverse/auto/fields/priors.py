@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from tumor_fem.inverse.lattice import Lattice
+from tumor_fem.inverse.splines import Lattice
 from tumor_fem.inverse.unknowns import Unknown
 
 # Before the data speak, a field varies by this share of its level, within a factor of e,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tumor_fem.inverse.auto.evidence.arrow import Arrow
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.inverse.auto.misfit.likelihood import Seen
 from tumor_fem.inverse.auto.misfit.objective import Objective
 from tumor_fem.inverse.auto.misfit.visits import Visits

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.evidence.arrow import Arrow
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.inverse.auto.fields.blocks import Blocks
 from tumor_fem.inverse.auto.misfit.likelihood import Likelihood, Seen
 from tumor_fem.inverse.auto.scans.layout import Layout

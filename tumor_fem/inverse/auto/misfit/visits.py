@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.inverse.auto.fields.priors import ErrorPrior, Prior
-from tumor_fem.inverse.auto.misfit.edges import edge_of
+from tumor_fem.inverse.auto.misfit.segmentations import edge_of
 from tumor_fem.inverse.auto.scans.layout import Layout
-from tumor_fem.inverse.lattice import PATCHES_ACROSS
+from tumor_fem.inverse.splines import PATCHES_ACROSS
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.observations.observation import Observation
-from tumor_fem.solvers.fronts import NODES, WEIGHTS, gradient
+from tumor_fem.solvers.level_sets import NODES, WEIGHTS, gradient
 
 # The search starts from errors of this share of the tumour's density, and of its width.
 _FIRST_NOISE, _FIRST_DISPLACEMENT = 0.05, 0.02

@@ -10,12 +10,12 @@ from tumor_fem.inverse.auto.fields.blocks import nearest_coefficients
 from tumor_fem.inverse.auto.hessian import MOST_VISITS, ReducedModel
 from tumor_fem.inverse.auto.scans.noise import estimate_noise
 from tumor_fem.inverse.auto.scans.outlines import Step, split_at_outlines, step_at_outlines
-from tumor_fem.inverse.lattice import Lattice, lattice_over
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, total
-from tumor_fem.solvers.fronts import Fronts, distance_from
+from tumor_fem.solvers.level_sets import Fronts, distance_from
 
 #: Splines by dimension: for a coefficient or an error, for ρ₀ and for the linearised state.
 COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 380}

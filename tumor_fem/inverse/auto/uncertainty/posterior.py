@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.evidence.settings import spread
+from tumor_fem.inverse.auto.evidence.hyperparameters import spread
 from tumor_fem.inverse.result import Result
 from tumor_fem.parallel import from_root, summed, total
 

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import unit_mesh
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
 from tumor_fem.model.fields import formula_in_space
-from tumor_fem.model.formula import Formula
-from tumor_fem.space import space_of
+from tumor_fem.model.formula_parser import Formula
 
 VARIABLES = ("rho", "x", "y")
 POINT = (0.5, 2.0, -3.0)

@@ -7,8 +7,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from tumor_fem.function_space import Space
 from tumor_fem.parallel import largest, total
-from tumor_fem.space import Space
 
 _MOST_MOVES = 40
 #: A rule for the mean over a standard normal displacement.

@@ -5,7 +5,7 @@ import numpy as np
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import bounding_box, largest
-from tumor_fem.solvers.fronts import distance_from
+from tumor_fem.solvers.level_sets import distance_from
 
 # A hidden tail falls by a factor of e within this share of the tumour's width.
 _LONGEST_TAIL = 0.1

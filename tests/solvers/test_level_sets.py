@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import unit_mesh
 
-from tumor_fem.solvers.fronts import Fronts
-from tumor_fem.space import space_of
+from tumor_fem.function_space import space_of
+from tumor_fem.solvers.level_sets import Fronts
 
 
 @pytest.mark.parametrize("dim, cells", [(1, 20), (2, 20), (3, 10)])

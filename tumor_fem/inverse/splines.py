@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.function_space import Space
 from tumor_fem.parallel import summed, total
-from tumor_fem.space import Space
 
 #: A lattice's cell is cut into this many patches on each axis.
 PATCHES_ACROSS = 2

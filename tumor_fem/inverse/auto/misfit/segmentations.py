@@ -16,7 +16,7 @@ from tumor_fem.inverse.auto.scans.noise import OUTLINE_NOISE
 from tumor_fem.observations.observation import EDGE_WIDTH, Observation
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import summed, total
-from tumor_fem.solvers.fronts import cell_gradients, gradient
+from tumor_fem.solvers.level_sets import cell_gradients, gradient
 
 
 @dataclass(frozen=True, eq=False)
