@@ -5,8 +5,11 @@ import itertools
 import meshio
 import numpy as np
 import pytest
+from support import run, unit_mesh
 
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import space_of
+from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import (
     SurfaceOnly,
     check_mesh,
@@ -358,3 +361,16 @@ def test_choosing_a_field(tmp_path, suffix):
     refusal(path, "one of 'a', 'b'$", read_point_field)
     refusal(path, "named 'c'", lambda path: read_point_field(path, "c"))
     refusal(save(path), "no scalar field", read_point_field)
+
+
+def test_a_write_that_runs_out_of_room_gives_one_message(tmp_path):
+    write_mesh(tmp_path / "big.xdmf", gather_mesh(space_of(unit_mesh(2, 60))))
+    script = """
+import resource, signal, sys
+import tumor_fem.cli.commands.mesh
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+sys.exit(tumor_fem.cli.main(["mesh", "big.xdmf", "--out", "out/copy.xdmf"]))
+"""
+    assert "copy.xdmf: cannot be written" in run("-c", script, cwd=tmp_path, status=2)
+    assert not list(tmp_path.glob("out/*"))

@@ -182,7 +182,7 @@ def test_a_case_that_release_0_1_0_simulated_is_known_until_it_is_edited(command
         shutil.copytree(ROOT / "tests/data/release_0.1.0/simulated", name)
     command("simulate", "plan.toml", "--out", "as_left", "--overwrite")
     assert (tmp_path / "as_left/d3.npy").exists() and not (tmp_path / "as_left/window.npy").exists()
-    with open("edited/case.toml", "a") as file:
-        file.write("# mine\n")
+    path = tmp_path / "edited/case.toml"
+    path.write_text(path.read_text().replace("00:00:00", "00:00:00  # surgery"))
     text = command("simulate", "plan.toml", "--out", "edited", "--overwrite", status=2)
     assert "case.toml is in the way" in text

@@ -9,7 +9,9 @@ import tempfile
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import meshio
 import numpy as np
+from meshio.medit import _medit
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh, tags_from_groups, with_tags
@@ -17,8 +19,6 @@ from tumor_fem.io.mesh_files.blocks import Block, RawMesh, tags_from_groups, wit
 
 def read_gmsh(path: Path) -> RawMesh:
     """Read a .msh file, with physical groups as tags."""
-    import meshio
-
     content = path.read_bytes()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", content)
     if header is None:
@@ -46,8 +46,6 @@ def read_gmsh(path: Path) -> RawMesh:
 
 def read_medit(path: Path) -> RawMesh:
     """Read a .mesh or .meshb file, with references as tags."""
-    from meshio.medit import _medit
-
     # meshio's own entry point tells binary from text by a lower-case suffix.
     if path.suffix.lower() == ".meshb":
         with path.open("rb") as binary:

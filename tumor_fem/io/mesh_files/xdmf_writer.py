@@ -3,11 +3,24 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
+from meshio.xdmf.main import XdmfWriter
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.blocks import SIMPLICES
 from tumor_fem.io.mesh_files.checks import MeshArrays
+
+
+class _ClosingWriter(XdmfWriter):
+    """meshio leaves its HDF5 file to the garbage collector, which cannot report a full disk."""
+
+    def __init__(self, path: Path, mesh: meshio.Mesh) -> None:
+        try:
+            super().__init__(path, mesh, compression=None)
+        finally:
+            if hasattr(self, "h5_file"):
+                self.h5_file.close()
 
 
 def write_mesh(
@@ -17,8 +30,6 @@ def write_mesh(
 
     The grid is named "mesh", and tags are its cell attribute "tissue".
     """
-    import meshio
-
     path, (count, dim) = Path(path), mesh.points.shape
     if path.suffix.lower() != ".xdmf":
         raise InputError(f"{path}: meshes are written as .xdmf")
@@ -39,8 +50,7 @@ def write_mesh(
     )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        # `meshio.write` leaves the closing to the garbage collector, which would hide a full disk.
-        meshio.xdmf.main.XdmfWriter(path, whole, compression=None).h5_file.close()
+        _ClosingWriter(path, whole)
         # meshio cannot name the grid, and DOLFINx looks for this name.
         tree = ElementTree.parse(path)
         next(tree.iter("Grid")).attrib = {"Name": "mesh", "GridType": "Uniform"}

@@ -93,7 +93,8 @@ def _case(folder: Path) -> Iterator[str]:
     numbers = [scan["time"] for scan in scans] + [end for axis in box or [] for end in axis]
     truth = [f"truth/{name}" for name in ("mu", "xi", "rho0")]
     if (
-        _lines(tomlkit.dumps(settings)) == _lines(text)
+        # That release put a space between a date and its time, where tomlkit puts a T.
+        tomlkit.dumps(settings) == re.sub(r"(?m)^(time_origin = \S+) ", r"\1T", text)
         and all(isinstance(number, float) for number in numbers)
         and scans == [{"time": s["time"], "file": f"d{j}{ends[0]}"} for j, s in enumerate(scans)]
         and all((folder / (stem + ends[0])).is_file() for stem in truth)
@@ -103,11 +104,6 @@ def _case(folder: Path) -> Iterator[str]:
         yield from (stem + end for stem in stems + ([] if box else ["mesh"]) for end in ends)
         if "window" in settings:
             yield "window.npy"
-
-
-def _lines(text: str) -> list[str]:
-    """All but that of the date, which TOML lets a writer spell in two ways."""
-    return [line for line in text.splitlines() if not line.startswith("time_origin = ")]
 
 
 def _mesh(folder: Path, stem: str) -> Iterator[str]:
