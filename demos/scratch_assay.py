@@ -8,6 +8,7 @@ Jin, Shah, Penington, McCue, Chopin and Simpson, J. Theor. Biol. 390 (2016).
 
 import argparse
 import json
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +16,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from _errors import run
 from matplotlib.figure import Figure
 
 import tumor_fem as tf
+from tumor_fem.cli import exit_status
 
 CASE = """
 domain = {{box = [[25, 1875]], cells = [370]}}
@@ -71,4 +72,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run(main)
+    sys.exit(exit_status(main))

@@ -8,12 +8,13 @@ The data come from a mesh with half the edge length, so they share no discretisa
 
 import argparse
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
-from _errors import run
 
 import tumor_fem as tf
+from tumor_fem.cli import exit_status
 
 # After tumor_fem, which first checks that mpirun is the right one.
 from mpi4py import MPI  # isort: skip
@@ -76,4 +77,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run(main)
+    sys.exit(exit_status(main))

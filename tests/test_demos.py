@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from scipy.io import savemat
-from support import ROOT, run, unit_mesh
+from support import ROOT, one_line, run, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
@@ -67,3 +67,8 @@ def test_scratch_assay_prefers_the_law_that_made_the_data(tmp_path):
     )
     linear, porous = map(float, re.findall(r"at 48 h ([\d.]+)%", output))
     assert porous < 1 and porous < linear / 2
+
+
+@pytest.mark.parametrize("words", [("two_stage.py", "--mesh"), ("scratch_assay.py",)])
+def test_a_missing_file_gives_one_line(tmp_path, words):
+    assert "absent" in one_line(DEMOS / words[0], *words[1:], "absent", ranks=2, cwd=tmp_path)

@@ -7,7 +7,7 @@ import sys
 import time
 import traceback
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -39,11 +39,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             stack.enter_context(redirect_stdout(io.StringIO()))
             stack.enter_context(redirect_stderr(io.StringIO()))
         arguments = build_parser().parse_args(argv)
+    return exit_status(lambda: _run(arguments, world, own_process=argv is None))
+
+
+def exit_status(job: Callable[[], None]) -> int:
+    """Run a job on every rank. Bad input, a failed solve or a broken machine gets one line."""
+    from mpi4py import MPI
 
     # News of a failure must not be mistaken for a message that a solver is waiting for.
-    failures = world.Dup()
+    world, failures = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup()
     try:
-        _run(arguments, world, own_process=argv is None)
+        job()
     except (InputError, SolveError) as error:
         if world.rank == 0:
             complain(explain(error) or str(error))
