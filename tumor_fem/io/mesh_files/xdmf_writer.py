@@ -56,5 +56,5 @@ def write_mesh(
         next(tree.iter("Grid")).attrib = {"Name": "mesh", "GridType": "Uniform"}
         ElementTree.indent(tree)
         tree.write(path, encoding="utf-8", xml_declaration=True)
-    except OSError as error:
+    except (OSError, RuntimeError) as error:  # h5py raises the second on closing.
         raise InputError(f"{path}: cannot be written: {error}") from error
