@@ -16,16 +16,24 @@ MANUALS = {"today": ROOT / "docs", "0.1.0": ROOT / "tests/data/release_0.1.0"}
 POINTS = np.moveaxis(np.mgrid[-39.5:40, -39.5:40], 0, -1)
 
 
-@pytest.fixture(params=MANUALS)
-def manual(request, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return MANUALS[request.param]
 
 
 def blocks(page, language):
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
     assert found
     return found
+
+
+def each_manual(*pages):
+    """Run a test on each manual, but once for those whose pages hold the same examples."""
+    distinct = {}
+    for name, folder in MANUALS.items():
+        examples = [blocks(folder / page, "(?:python|sh|toml)") for page in pages]
+        distinct.setdefault(repr(examples), pytest.param(folder, id=name))
+    return pytest.mark.parametrize("manual", list(distinct.values()))
 
 
 def save_flat(**images):
@@ -40,6 +48,7 @@ def command_lines(page):
     ]
 
 
+@each_manual("api.md", "architecture.md")
 @pytest.mark.parametrize("page", ["api.md", "architecture.md"])
 def test_python_examples(manual, page):
     for code in blocks(manual / page, "python"):
@@ -47,6 +56,7 @@ def test_python_examples(manual, page):
         exec(code, {})
 
 
+@each_manual("commands.md", "case-file.md")
 def test_command_and_case_examples(manual, command, tmp_path):
     for words in command_lines(manual / "commands.md"):
         assert "Warning" not in command(*words)
@@ -56,6 +66,7 @@ def test_command_and_case_examples(manual, command, tmp_path):
     assert "xi constant" in command("check", "first/other.toml")
 
 
+@each_manual("tutorial.md")
 def test_tutorial_on_flat_scans(manual, command, tmp_path):
     model = tf.Model(tf.box_mesh([[-40, 40]] * 2, [50, 50]), diffusion=0.15)
     states = tf.simulate(model, 0.025, 0.025, "0.5 * exp(-((x - 9)^2 + y^2) / 50)", [0, 50, 106])
@@ -82,8 +93,7 @@ def test_the_released_commands_that_measure_accuracy_on_small_cases(case, tmp_pa
         assert re.findall(r"(\w+): mu [\d.]+%", output) == ["paper", "auto"]
 
 
-def test_mesh_examples_on_a_flat_mask(command, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_mesh_examples_on_a_flat_mask(command, tmp_path):
     radii = np.linalg.norm(POINTS, axis=-1)
     save_flat(brain=1.0 * (radii < 38), visit1=1.0 * (radii < 9))
     for words in command_lines(MANUALS["today"] / "meshes.md"):
