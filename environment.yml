@@ -15,6 +15,7 @@ dependencies:
   - mpi4py
   - c-compiler
   - h5py
+  - imagecodecs
   - jinja2
   - matplotlib-base
   - meshio
@@ -22,11 +23,13 @@ dependencies:
   - nilearn
   - numpy
   - psutil
+  - pydicom
   - python-dateutil
   - python-gmsh
   - pyvista
   - scikit-image
   - scipy
+  - simpleitk
   - threadpoolctl
   - tifffile
   - tomlkit

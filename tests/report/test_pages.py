@@ -16,7 +16,7 @@ from matplotlib.image import imread
 
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh
-from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.comparison import draw_comparison

@@ -13,7 +13,7 @@ from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_snapshot
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, local_mean, plane_frame
-from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_or_surface
 from tumor_fem.io.meshing import Sizing, as_labels, mesh_labels, mesh_surface
 

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.scene import Surface, render_scene

@@ -4,7 +4,6 @@ import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel
@@ -13,27 +12,11 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.text import open_input
 from tumor_fem.limits import MAX_VOXELS, check_memory
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mgz", ".mgh")
-
-
-@dataclass(frozen=True, eq=False)
-class Image:
-    """Voxel (i, j, k) of `data` has its centre at `affine @ (i, j, k, 1)`.
-
-    Attributes:
-        data: three axes in space, and a fourth if each voxel holds several numbers.
-        shape: the spatial shape as stored, which has only two axes in some flat images.
-        code: NIfTI's code for what the world coordinates refer to.
-    """
-
-    data: np.ndarray
-    affine: np.ndarray
-    shape: tuple[int, ...]
-    code: int = 2
-    notes: tuple[str, ...] = ()
 
 
 def is_image(path: Path) -> bool:

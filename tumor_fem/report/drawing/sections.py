@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import distribute
-from tumor_fem.io.images.medical_formats import Image
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.sampling import PlacedPoints
 
