@@ -11,7 +11,8 @@ from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.parallel import only_root
 from tumor_fem.report.drawing.panels import Panel, draw
-from tumor_fem.report.drawing.sections import Section, focus_of, value_range
+from tumor_fem.report.drawing.scales import value_range
+from tumor_fem.report.drawing.sections import Section, focus_of
 from tumor_fem.report.drawing.tiles import Row, save_rows
 from tumor_fem.report.wording import SYMBOLS
 

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.panels import BLUE, GREY, ORANGE, Panel, draw, draw_across
-from tumor_fem.report.drawing.sections import Section, value_range
+from tumor_fem.report.drawing.scales import value_range
+from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Row, Tile, finish, new_axes
 from tumor_fem.report.result_pictures import from_zero, spread_out
 from tumor_fem.report.wording import date_of, is_number, moment, number

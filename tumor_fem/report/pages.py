@@ -1,5 +1,7 @@
 """Write the pictures and the self-contained page of a result or a forecast. Serial."""
 
+import base64
+import hashlib
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -11,8 +13,9 @@ import numpy as np
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import Gathered
+from tumor_fem.report.drawing.scales import value_range
 from tumor_fem.report.drawing.scene import Surface, render_scene
-from tumor_fem.report.drawing.sections import sections_through, value_range
+from tumor_fem.report.drawing.sections import sections_through
 from tumor_fem.report.drawing.tiles import Row, save_rows
 from tumor_fem.report.forecast_pictures import MEASURES, MOST_TIMES, density_rows, volume_tile
 from tumor_fem.report.result_pictures import (
@@ -112,21 +115,33 @@ def _observation_table(summary: dict[str, Any]) -> list[dict[str, Any]]:
     return table
 
 
+def templates() -> jinja2.Environment:
+    """The pages' templates, with the viewer's script and the hash by which a page allows it."""
+    folder = Path(__file__).with_name("templates")
+    found = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True)
+    found.filters["number"] = number
+    script = (folder / "viewer.js").read_text(encoding="utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    found.globals |= {"script": script, "script_hash": f"sha256-{digest}"}
+    return found
+
+
 def write_page(path: Path, summary: dict[str, Any], mesh: MeshArrays, **content: Any) -> None:
     """Fill in the template of the file's name."""
-    loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
-    templates = jinja2.Environment(loader=loader, autoescape=True)
-    templates.filters["number"] = number
     dim = mesh.points.shape[1]
-    text = templates.get_template(path.name).render(
-        # A null then reads as an absent key, which the templates allow for.
-        summary={key: value for key, value in summary.items() if value is not None},
-        mesh=mesh,
-        dim=dim,
-        measure=MEASURES[dim],
-        symbols=SYMBOLS,
-        moment=partial(moment, origin=summary.get("time_origin")),
-        **content,
+    text = (
+        templates()
+        .get_template(path.name)
+        .render(
+            # A null then reads as an absent key, which the templates allow for.
+            summary={key: value for key, value in summary.items() if value is not None},
+            mesh=mesh,
+            dim=dim,
+            measure=MEASURES[dim],
+            symbols=SYMBOLS,
+            moment=partial(moment, origin=summary.get("time_origin")),
+            **content,
+        )
     )
     # A file's name may hold bytes that are not text.
     path.write_text(text, encoding="utf-8", errors="replace")

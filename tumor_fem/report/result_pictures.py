@@ -9,7 +9,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from tumor_fem.inverse.auto.uncertainty.diagnostics import CONFOUNDED
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.panels import BLUE, Panel, draw, draw_across
-from tumor_fem.report.drawing.sections import Section, value_range
+from tumor_fem.report.drawing.scales import value_range
+from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Row, finish, new_axes
 from tumor_fem.report.wording import SYMBOLS, is_number, moment
 

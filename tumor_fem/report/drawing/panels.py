@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, PowerNorm
 
-from tumor_fem.report.drawing.sections import Limits, Section, value_range
+from tumor_fem.report.drawing.scales import DIMMED, Limits, opacity_over_scan, value_range
+from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Tile, finish, new_axes
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d95f02", "#666666"
@@ -97,10 +98,8 @@ def _map(axes: Axes, section: Section, panel: Panel) -> None:
         undecided = section.raster(1.0 * panel.decided) < 0.5
         opacity[undecided], behind[undecided] = 0, 0.55
     if section.backdrop is not None:
-        # Dimmed, so that white matter is not taken for the pale end of a colour scale.
-        behind = 0.75 * section.backdrop
-        size = np.abs(np.nan_to_num(image)) / max(abs(low), abs(high))
-        opacity *= 0.85 * np.minimum(size / 0.25, 1) if panel.fades else 0.75
+        behind = DIMMED * section.backdrop
+        opacity *= opacity_over_scan(image, (low, high), panel.fades)
     mixed = colours * opacity[:, :, None] + (behind * (1 - opacity))[:, :, None]
     extent = (section.low[0], section.high[0], section.low[1], section.high[1])
     pixels = (255 * mixed).astype(np.uint8).transpose(1, 0, 2)

@@ -13,8 +13,7 @@ from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.sampling import PlacedPoints
-
-Limits = tuple[float, float]
+from tumor_fem.report.drawing.scales import greys
 
 # Along the longer side of a map; about as many as it is given on the page.
 _PIXELS = 280
@@ -64,14 +63,7 @@ class Section:
         """The scan on the pixels, from 0 for black to 1 for white."""
         if self.scan is None:
             return None
-        voxels = apply_affine(np.linalg.inv(self.scan.affine), self._centres).T
-        data = self.scan.data
-        grey = ndimage.map_coordinates(data, voxels, output=float, order=1, mode="nearest")
-        reach = np.array(data.shape)[:, None] - 0.5
-        seen = np.isfinite(grey) & ((voxels >= -0.5) & (voxels <= reach)).all(axis=0)
-        # A few bright voxels, such as vessels, must not darken all the rest.
-        low, high = value_range(np.percentile(grey[seen], [0.5, 99.5]) if seen.any() else grey[:0])
-        return np.where(seen, np.clip((grey - low) / (high - low), 0, 1), 0).reshape(self.shape)
+        return greys(scan_at(self.scan, self._centres)).reshape(self.shape)
 
     @cached_property
     def _centres(self) -> np.ndarray:
@@ -95,12 +87,12 @@ def sections_through(
     return [Section(mesh, focus, axis, scan) for axis in ((2, 1, 0) if len(focus) == 3 else (2,))]
 
 
-def value_range(*arrays: np.ndarray) -> Limits:
-    """The range of the finite values, widened if they are all but equal."""
-    values = np.concatenate([array[np.isfinite(array)] for array in arrays])
-    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
-    margin = 0.0 if high - low > 1e-6 * abs(high) else 0.05 * abs(high) or 1.0
-    return low - margin, high + margin
+def scan_at(scan: Image, points: np.ndarray) -> np.ndarray:
+    """A scan's values at points of the world; NaN beyond its voxels."""
+    voxels = apply_affine(np.linalg.inv(scan.affine), points).T
+    values = ndimage.map_coordinates(scan.data, voxels, output=float, order=1, mode="nearest")
+    reach = np.array(scan.data.shape)[:, None] - 0.5
+    return np.where(((voxels >= -0.5) & (voxels <= reach)).all(axis=0), values, np.nan)
 
 
 def focus_of(mesh: MeshArrays, density: np.ndarray) -> np.ndarray:
