@@ -4,26 +4,31 @@ import itertools
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from dataclasses import replace
 from html import unescape
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from tumor_fem.function_space import space_of
-from tumor_fem.io.dolfinx_mesh import box_mesh
+from tumor_fem.io.dolfinx_mesh import box_mesh, distribute
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import Gathered
+from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.report.comparison import draw_comparison
 from tumor_fem.report.drawing import scene
+from tumor_fem.report.drawing.mesh_lattice import MeshOnLattice
 from tumor_fem.report.drawing.panels import Panel, draw
 from tumor_fem.report.drawing.sections import Section, focus_of, sections_through
+from tumor_fem.report.drawing.viewer import RAS, Lattice
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
+from tumor_fem.report.slices import backtest_viewer, result_frames
 
 HOSTILE = '"><script>window.ran=1</script><img src=x onerror="window.ran=1">$\\bad{$' + "w" * 90
 
@@ -267,7 +272,7 @@ def test_without_opengl_the_report_keeps_its_slices(tmp_path, monkeypatch):
     write_result_pages(tmp_path, bare_result(3))
     text = words(tmp_path / "report.html")
     assert "The 3D view could not be rendered" in text and "over the scan" not in text
-    assert all(f"[μ, {axis} = " in text for axis in "xyz")
+    assert all(f"[μ, {axis} = " in text for axis in "xyz") and "Show data fit μ ρ₀" in text
     assert "PATH" in seen.read_text() and "PMI_RANK" not in seen.read_text()
 
 
@@ -295,31 +300,77 @@ def test_the_3d_view_shows_both_surfaces(tmp_path):
     assert (blue > red + 30).sum() > 500 and (red > blue + 30).sum() > 500
 
 
-def test_pages_in_a_browser(pages):
-    names = ("chromium", "chromium-browser", "google-chrome")
-    chromium = next(filter(None, map(shutil.which, names)), None)
-    if not chromium and not os.environ.get("CI"):
-        pytest.skip("no Chromium on PATH")
-    assert chromium
-    from playwright.sync_api import sync_playwright
+@pytest.mark.parametrize("name", ["report.html", "forecast.html"])
+def test_pages_in_a_browser(pages, browser_page, name):
+    # The page's own policy would hide a failure to escape.
+    page = browser_page(pages / name, bypass_csp=True)
+    widths = page.evaluate(
+        "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
+    )
+    assert len(widths) > 8 and min(widths) > 300
+    assert page.evaluate("window.ran") is None
+    assert HOSTILE in page.inner_text("#warnings")
+    assert page.locator("details[open]").count() == 0
+    page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
-        # The page's own policy would hide a failure to escape.
-        page = browser.new_page(viewport={"width": 360, "height": 740}, bypass_csp=True)
-        requested = []
-        page.on("request", lambda request: requested.append(request.url))
-        addresses = [(pages / name).as_uri() for name in ("report.html", "forecast.html")]
-        for address in addresses:
-            page.goto(address)
-            widths = page.evaluate(
-                "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
-            )
-            assert len(widths) > 8 and min(widths) > 300
-            assert page.evaluate("window.ran") is None
-            assert HOSTILE in page.inner_text("#warnings")
-            assert page.locator("details[open]").count() == 0
-            page.evaluate("document.querySelectorAll('details').forEach(d => d.open = true)")
-            assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        browser.close()
-    assert [url for url in requested if not url.startswith("data:")] == addresses
+
+@pytest.mark.parametrize("count", [4, 50])
+def test_a_lattice_gets_the_values_that_the_slices_get(count):
+    mesh, random = box(3, 7), np.random.default_rng(0)
+    # Moved vertices give slanted facets; on the unmoved half, the lattice's points lie on facets.
+    moved = random.uniform(-4, 4, mesh.points.shape) * (mesh.points[:, :1] > 1)
+    mesh = MeshArrays(mesh.points + moved, mesh.cells[np.arange(len(mesh.cells)) % 5 > 0])
+    lattice, values = Lattice([-62.5] * 3, [62.5] * 3, (count + 1) ** 3), random.random(7**3)
+    space = space_of(distribute(mesh, MPI.COMM_SELF)[0])
+    expected = PlacedPoints(space, lattice.points).evaluate(values[space.ids])
+    found = MeshOnLattice(mesh, lattice)(values)
+    # The slices also take in points that are all but inside.
+    assert (np.isnan(found) != np.isnan(expected)).mean() < 1e-3 < np.isfinite(found).mean()
+    assert np.nanmax(np.abs(found - expected)) < 1e-4
+
+
+def test_a_results_frames_hold_each_visit_and_what_the_data_decide():
+    result = full_result(3)
+    sample = MeshOnLattice(result.mesh, Lattice([-50] * 3, [50] * 3, 25**3), oblique_scan())
+    frames = list(result_frames(result, sample))
+    assert [frame.series for frame in frames] == ["data", "fit"] * 3 + ["μ", "ρ₀"]
+    data, fit, mask, _, table, _, mu, _ = frames
+    assert (mask.label, mask.overlay.name) == ("day 60 (2024-04-01), mask.nii", "mask")
+    points, x = sample.lattice.points, np.linspace(-50, 50, 9)
+    residual = np.interp(points[:, 0], x, 0.01 * np.sin(x))
+    assert data.overlay.values - fit.overlay.values == pytest.approx(residual, abs=1e-6)
+    assert (data.outlines[0].values == fit.overlay.values).all()
+    nearest = tuple(sample.lattice.nearest(result.mesh.points).T)
+    rows = table.overlay.values.reshape(sample.lattice.shape)[nearest]
+    assert rows == pytest.approx(result.arrays["data_2"], nan_ok=True)
+    shown = np.isfinite(mu.overlay.values)
+    distance = np.linalg.norm(points - 10, axis=1)
+    assert shown[distance < 12].all() and not shown[distance > 35].any()
+    assert mu.overlay.values[shown] == pytest.approx(0.05 + 1e-4 * points[shown, 0])
+    assert mu.backdrop == pytest.approx(points @ [1, 2, 3], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_3d_forecast_in_a_browser(tmp_path, browser_page):
+    write_forecast_pages(tmp_path, forecast_of(3), oblique_scan())
+    page = browser_page(tmp_path / "forecast.html")
+    assert page.inner_text(".view").split() == list("LRPA")
+    assert float(page.inner_text("output").partition("z = ")[2]) == pytest.approx(10, abs=8)
+    page.fill("[name=frame]", "0")
+    assert "day 60 (2024-04-01), the fit at the last scan" in page.inner_text("output")
+    page.fill("[name=frame]", "1")
+    for series, key, when in [("probability", "above 0.3", "day 90"), ("held-out", "scan", "120")]:
+        page.get_by_role("radio", name=series).check()
+        assert f"{series} {key}" in page.inner_text(".scale") and when in page.inner_text("output")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_3d_backtest_outlines_each_forecast_on_its_own_mesh():
+    coarse, fine = box(3, 5), box(3, 9)
+    failed = dict.fromkeys(["measured", "no change", "uniform margin"], bump(coarse, 30))
+    fitted = dict.fromkeys(failed, bump(fine, 30)) | {"forecast": bump(fine, 40)}
+    viewer = backtest_viewer([(coarse, failed), (fine, fitted)], ["a", "b"], 0.3, None)
+    first, second = ({o["name"]: o["codes"] for o in f["outlines"]} for f in viewer.series[""])
+    assert list(second) == [*first, "forecast"] and viewer.sides != RAS
+    assert first["no change"] != second["no change"] != second["forecast"]

@@ -7,6 +7,7 @@ from typing import Any
 from tumor_fem.case.loading import Case
 from tumor_fem.case.provenance import library_versions
 from tumor_fem.io.dolfinx_mesh import gather_mesh
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.store.results import write_json
 from tumor_fem.parallel import only_root
@@ -14,7 +15,8 @@ from tumor_fem.predict.backtest import Backtest
 from tumor_fem.report.backtest_pictures import outline_map, volume_chart
 from tumor_fem.report.forecast_pictures import MEASURES
 from tumor_fem.report.pages import write_page
-from tumor_fem.report.saving import result_destination, with_case
+from tumor_fem.report.saving import background, result_destination, with_case
+from tumor_fem.report.slices import backtest_viewer
 from tumor_fem.report.wording import number
 
 BACKTEST_FILES = ("backtest.html", "summary.json")
@@ -37,14 +39,17 @@ def save_backtest(
     ]
 
     def write() -> None:
+        scan = background(case) if case and found.maps[0][0].dim == 3 else None
         with destination.writing() as staging:
             write_json(staging / "summary.json", {"format_version": _FORMAT_VERSION, **summary})
-            _write_page(staging / "backtest.html", summary, [(m, d) for m, d in maps if m])
+            _write_page(staging / "backtest.html", summary, [(m, d) for m, d in maps if m], scan)
 
     only_root(comm, write)
 
 
-def _write_page(path: Path, summary: dict[str, Any], maps: list[tuple[MeshArrays, dict]]) -> None:
+def _write_page(
+    path: Path, summary: dict[str, Any], maps: list[tuple[MeshArrays, dict]], scan: Image | None
+) -> None:
     word = "day" if summary.get("time_origin") else "t ="
 
     def title(record: dict[str, Any]) -> str:
@@ -56,4 +61,5 @@ def _write_page(path: Path, summary: dict[str, Any], maps: list[tuple[MeshArrays
         for record, (mesh, densities) in zip(summary["forecasts"], maps, strict=True)
     ]
     chart = volume_chart(summary, MEASURES[maps[0][0].points.shape[1]])
-    write_page(path, summary, maps[0][0], span=title, chart=chart, maps=tiles)
+    viewer = backtest_viewer(maps, [*map(title, summary["forecasts"])], summary["threshold"], scan)
+    write_page(path, summary, maps[0][0], span=title, chart=chart, maps=tiles, viewer=viewer)

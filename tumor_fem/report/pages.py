@@ -25,6 +25,7 @@ from tumor_fem.report.result_pictures import (
     fit_rows,
     last_fit,
 )
+from tumor_fem.report.slices import MOST_FRAMES, forecast_frames, result_frames, viewer_of
 from tumor_fem.report.wording import SYMBOLS, is_number, moment, number
 
 
@@ -45,6 +46,7 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
         }
         for name, lines in rows.items():
             save_rows(folder / f"{name}.png", lines)
+        viewer = viewer_of(result, sections[0], result_frames)
     write_page(
         folder / "report.html",
         result.summary,
@@ -54,6 +56,8 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
         scene=scene.result() if scene else None,
         observations=_observation_table(result.summary),
         most=MOST_SNAPSHOTS,
+        viewer=viewer,
+        most_frames=MOST_FRAMES,
     )
 
 
@@ -62,11 +66,14 @@ def write_forecast_pages(folder: Path, forecast: Gathered, scan: Image | None = 
     latest = forecast.arrays[f"density_{len(forecast.summary['times']) - 1}"]
     # The tumour may have vanished or filled the mesh by then, so its start helps place the slices.
     density = latest + forecast.arrays["last_scan"]
-    rows = density_rows(forecast, sections_through(forecast.mesh, density, scan))
+    sections = sections_through(forecast.mesh, density, scan)
+    rows = density_rows(forecast, sections)
     volume = volume_tile(forecast)
     save_rows(folder / "forecast.png", rows)
     save_rows(folder / "volume.png", [Row("", "", [volume])])
     content = {"rows": rows, "chart": volume, "most": MOST_TIMES, "over_scan": scan is not None}
+    viewer = viewer_of(forecast, sections[0], forecast_frames)
+    content |= {"viewer": viewer, "most_frames": MOST_FRAMES}
     write_page(folder / "forecast.html", forecast.summary, forecast.mesh, **content)
 
 

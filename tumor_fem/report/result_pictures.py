@@ -44,8 +44,8 @@ def last_fit(result: Gathered) -> tuple[np.ndarray, float] | None:
     return wide[-1] if wide else None
 
 
-def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
-    """The estimates, their standard deviations, and the maps of what the data can tell."""
+def mapped_fields(result: Gathered) -> list[str]:
+    """The names of the coefficients that vary, and so are worth a map."""
     arrays, kinds = result.arrays, result.summary.get("unknowns") or {}
     known = {name for name in SYMBOLS if kinds.get(name) == "known"}
     # A constant is a number, which the summary gives.
@@ -54,8 +54,20 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
     numbers |= {
         name for name in known & arrays.keys() if name == "diffusion" or not np.ptp(arrays[name])
     }
-    names = [name for name in SYMBOLS if name in arrays and name not in numbers]
-    decided = {n: arrays[f"{n}_informed"] > 0.5 for n in names if f"{n}_informed" in arrays}
+    return [name for name in SYMBOLS if name in arrays and name not in numbers]
+
+
+def decided_by_data(result: Gathered, name: str) -> np.ndarray | None:
+    """The vertices at which the data, and not the prior, decide a field; None if unknown."""
+    informed = result.arrays.get(f"{name}_informed")
+    return None if informed is None else informed > 0.5
+
+
+def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
+    """The estimates, their standard deviations, and the maps of what the data can tell."""
+    arrays, kinds = result.arrays, result.summary.get("unknowns") or {}
+    names = mapped_fields(result)
+    decided = {n: marked for n in names if (marked := decided_by_data(result, n)) is not None}
     stds = {n: arrays[f"{n}_std"] for n in names if np.any(arrays.get(f"{n}_std", 0) > 0)}
     fit, dim = last_fit(result), sections[0].dim
     outline = (fit[0], 0.5 * value_range(fit[0])[1]) if fit else None
@@ -76,7 +88,7 @@ def field_rows(result: Gathered, sections: Sequence[Section]) -> list[Row]:
     if not all(marked.all() for marked in decided.values()):
         look = {1: "dotted", 2: "dark grey", 3: "uncoloured"}[dim]
         meaning += f"; a field is {look} where the prior decides it and not the data"
-    titles = {n: SYMBOLS[n] + (" (known)" if n in known else "") for n in names}
+    titles = {n: SYMBOLS[n] + (" (known)" if kinds.get(n) == "known" else "") for n in names}
     estimates = [
         panel(titles[n], arrays[n], fades=n == "rho0", std=stds.get(n), decided=decided.get(n))
         for n in names
@@ -124,7 +136,7 @@ def fit_rows(result: Gathered, section: Section) -> list[Row]:
     summary, times, rows = result.summary, result.summary["snapshot_times"], []
     for j in spread_out(len(times), MOST_SNAPSHOTS):
         data, fit = result.arrays[f"data_{j}"], result.arrays[f"fit_{j}"]
-        record, when = _record(summary, j), moment(times[j], summary.get("time_origin"))
+        record, when = snapshot_record(summary, j), moment(times[j], summary.get("time_origin"))
         limits = value_range(section.visible(data), section.visible(fit))
         size = max(map(abs, value_range(section.visible(data - fit))))
         caption, kind = str(record.get("source") or ""), "data"
@@ -142,7 +154,7 @@ def fit_rows(result: Gathered, section: Section) -> list[Row]:
     return rows
 
 
-def _record(summary: dict[str, Any], j: int) -> dict[str, Any]:
+def snapshot_record(summary: dict[str, Any], j: int) -> dict[str, Any]:
     """The entry of "observations" for snapshot j. Those that share a time keep their order."""
     times, records = summary["snapshot_times"], summary.get("observations") or []
     same = [r for r in records if not r.get("window") and r.get("time") == times[j]]

@@ -73,7 +73,7 @@ def save_result(
 
     def write() -> None:
         assert whole is not None
-        scan = _background(case) if case and whole.mesh.points.shape[1] == 3 else None
+        scan = background(case) if case and whole.mesh.points.shape[1] == 3 else None
         with destination.writing() as staging:
             whole.write(staging)
             for name, values in gridded.items():
@@ -109,7 +109,7 @@ def with_case(summary: dict, case: Case) -> dict:
     }
 
 
-def _background(case: Case) -> Image | None:
+def background(case: Case) -> Image | None:
     """The image to draw slices over: the one named for it, or else the last scan."""
     if path := case.settings["domain"].get("background"):
         return read_image(path)

@@ -13,7 +13,7 @@ from tumor_fem.report.drawing.scales import DIMMED, Limits, opacity_over_scan, v
 from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Tile, finish, new_axes
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d95f02", "#666666"
+BLUE, ORANGE, GREY, PINK = "#1f5fa8", "#d95f02", "#666666", "#ff4fd8"
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def _map(axes: Axes, section: Section, panel: Panel) -> None:
     if panel.outline:
         field, level = section.raster(panel.outline[0]).T, panel.outline[1]
         if (field > level).any() and (field < level).any():
-            axes.contour(field, [level], origin="lower", extent=extent, colors="#ff4fd8")
+            axes.contour(field, [level], origin="lower", extent=extent, colors=PINK)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     bar = axes.figure.colorbar(scale, cax=axes.figure.add_axes((0.81, 0.18, 0.03, 0.64)))
     bar.ax.tick_params(labelsize=8, length=2)
