@@ -18,6 +18,8 @@ MAX_FORMULA_DEPTH = 40
 MAX_FORMULA_LENGTH = 2_000
 #: What a mesh and its solver take for each cell, by dimension.
 SOLVER_BYTES = {1: 900, 2: 1000, 3: 450}
+#: What a rank takes for each voxel of an image that it places on the mesh.
+VOXEL_BYTES = 80
 
 
 def machine_memory() -> int:
@@ -40,6 +42,23 @@ def check_memory(needed: float, task: str, remedy: str) -> None:
         )
 
 
+def check_voxels(count: int, name: object, copies: int = 1) -> None:
+    """Refuse an image that is past the limit, or of which this many ranks cannot each hold one."""
+    if not 0 < count <= MAX_VOXELS:
+        raise InputError(f"{name} has {count:,} voxels; the limit is {MAX_VOXELS:,}. Crop it")
+    task = f"placing the voxels of {name}" + (f" on {copies} ranks" if copies > 1 else "")
+    remedy = "crop or downsample the image" + (", or use fewer ranks" if copies > 1 else "")
+    check_memory(VOXEL_BYTES * count * copies, task, remedy)
+
+
+def ranks_on_machine(comm: MPI.Comm) -> int:
+    """How many ranks share this one's memory. Collective."""
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    count = neighbours.size
+    neighbours.Free()
+    return count
+
+
 def check_mesh_size(cells: int, dim: int, comm: MPI.Comm) -> None:
     """Refuse a mesh that is past the limit or cannot fit, before it is built. Collective."""
     if cells > MAX_CELLS:
@@ -51,9 +70,7 @@ def check_mesh_size(cells: int, dim: int, comm: MPI.Comm) -> None:
 
 def check_share(needed: float, comm: MPI.Comm, task: str) -> None:
     """Refuse if one machine's share of this many bytes is more than it has. Collective."""
-    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = neighbours.size / comm.size
-    neighbours.Free()
+    share = ranks_on_machine(comm) / comm.size
     with together(comm):
         remedy = "use a coarser mesh, a smaller [solver] memory_mb, or more machines"
         check_memory(needed * share, task, remedy)

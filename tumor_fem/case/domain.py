@@ -1,6 +1,8 @@
 """A case's mesh, and the placing of files' values on it. All methods are collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from tumor_fem.case.field_files import Frame, Samples, image_samples, read_samples
+from tumor_fem.case.field_files import Samples, image_samples, read_samples
+from tumor_fem.case.frame import Frame
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.tensors import read_tensor
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh, distribute
 from tumor_fem.io.images.grids import Cloud, Grid
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.model.fields import FieldLike, set_cell_values
 from tumor_fem.observations.gaps import fill_gaps
@@ -33,30 +37,38 @@ class Domain:
     """The mesh of a [domain] section. `notes` gathers what the user should hear of its inputs."""
 
     def __init__(
-        self, settings: Settings, comm: MPI.Comm, mask: Any, arrays: Callable[[], MeshArrays]
+        self,
+        settings: Settings,
+        comm: MPI.Comm,
+        frame: Frame,
+        mask: Image | None,
+        arrays: Callable[[], MeshArrays],
     ) -> None:
-        """Rank 0 holds the `mask` image, if any, and calls `arrays` for a mesh that is no box."""
-        self.comm = comm
+        """Rank 0 holds the `mask`, if any, and calls `arrays` for a mesh that is no box."""
+        self.comm, self.box = comm, frame.box
         self.notes: list[str] = []
-        self.box: Grid | None = None
         if "box" in settings:
             self.mesh, self.tissues = box_mesh(settings["box"], settings["cells"], comm), None
-            self.box = Grid.of_box(settings["box"], tuple(n + 1 for n in settings["cells"]))
         else:
             whole = only_root(comm, arrays)
             self.note(*comm.bcast(whole and whole.notes))
             self.mesh, self.tissues = distribute(whole, comm)
-        self.space = space_of(self.mesh)
-        if "slice" in settings and self.space.dim != 2:
-            raise InputError(f"[domain] slice needs a 2D mesh, and this one is {self.space.dim}D")
-        self.frame = Frame(self.space.dim, self.box, settings.get("slice"))
+        self.space = space = space_of(self.mesh)
+        if "slice" in settings and space.dim != 2:
+            raise InputError(f"[domain] slice needs a 2D mesh, and this one is {space.dim}D")
+        corners = np.array(list(product(*zip(space.low, space.high, strict=True))))
+        self.frame = replace(frame, dim=space.dim, corners=corners)
         self._placed: dict[Any, PlacedPoints] = {}
-        self._mask = None
+        self._within: dict[Any, np.ndarray] = {}
+        self._mask: Samples | None = None
+
+        def inside() -> Samples:
+            assert mask is not None
+            return image_samples(replace(mask, data=mask.data > 0), self.frame, settings["mask"])
+
         if "mask" in settings:
-            found = from_root(comm, lambda: image_samples(mask, self.frame, str(settings["mask"])))
-            level = settings.get("threshold")
-            inside = np.abs(found.values) > 0.5 if level is None else found.values > level
-            self._mask = (found.layout, inside.astype(np.float32))
+            self._mask = from_root(comm, inside)
+            self.note(*self._mask.notes)
 
     def note(self, *notes: str) -> None:
         self.notes += [note for note in notes if note not in self.notes]
@@ -75,20 +87,31 @@ class Domain:
         if not (plausible and (placed := PlacedPoints(space, points)).inside.any()):
             raise InputError(
                 f"{name} does not fit the mesh: it spans {span_text(low, high)} and the mesh spans "
-                f"{span_text(space.low, space.high)}. Check that their units and origins agree"
+                f"{span_text(space.low, space.high)}. Check that their units and origins agree, "
+                "or give the mesh's as [domain] unit"
             )
         self._placed[key] = placed
         return placed
 
+    def within(self, layout: Grid | Cloud, name: str) -> np.ndarray:
+        """Which of a file's points lie in the mesh, and for an image in the mask too."""
+        if (key := layout.key()) not in self._within:
+            inside = self.place(layout, name).inside.copy()
+            if self._mask and isinstance(layout, Grid) and isinstance(self._mask.layout, Grid):
+                # A smooth mesh bridges narrow gaps in its mask. Voxels there are not tissue.
+                found = self._mask.layout.nearest(self._mask.values, layout.points(inside))
+                inside[inside] = found == 1
+            self._within[key] = inside
+        return self._within[key]
+
     def rows(self, samples: Samples, name: str, average: bool = True) -> tuple[Sampler, np.ndarray]:
         self.note(*samples.notes)
-        placed, values = self.place(samples.layout, name), samples.values
-        if self._mask is not None and isinstance(samples.layout, Grid):
-            # A smooth mesh bridges narrow gaps in its mask. Voxels there are fluid, not tissue.
-            grid, inside = self._mask
-            assert isinstance(grid, Grid)
-            values = np.where(grid.nearest(inside, samples.layout.points()) == 1, values, np.nan)
-        return placed.sample(values, average)
+        try:
+            values = np.where(self.within(samples.layout, name), samples.values, np.nan)
+        except InputError as error:
+            # A lost or stale header is the likeliest cause.
+            raise InputError(" ".join([f"{error}.", *samples.notes])) from None
+        return self.place(samples.layout, name).sample(values, average)
 
     def unobserved_share(self, samples: Samples, sampler: Sampler) -> float:
         """The share of the mesh's volume that a file has no value for."""
@@ -111,11 +134,14 @@ class Domain:
         if not isinstance(setting, Path):
             return setting
         samples = from_root(self.comm, lambda: read_samples(setting, {}, self.frame))
-        return self.space.function(self._on_vertices(samples, str(setting)))
+        return self.function(samples, str(setting))
 
-    def tensor(self, path: Path, layout: str) -> fem.Function:
+    def function(self, samples: Samples, name: str) -> fem.Function:
+        return self.space.function(self._on_vertices(samples, name))
+
+    def tensor(self, path: Path, layout: str, axes: str | None) -> fem.Function:
         """A DTI image as one matrix for each cell."""
-        entries = from_root(self.comm, lambda: read_tensor(path, layout, self.frame))
+        entries = from_root(self.comm, lambda: read_tensor(path, layout, axes, self.frame))
         means = [self._on_vertices(e, str(path))[self.space.cells].mean(axis=1) for e in entries]
         tensor = fem.Function(fem.functionspace(self.mesh, ("DG", 0, (self.space.dim,) * 2)))
         set_cell_values(tensor, np.column_stack(means))

@@ -1,8 +1,8 @@
 """From a case file to a model and its observations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from datetime import datetime
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -12,21 +12,26 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tumor_fem.case.domain import NOTABLE_SHARE, Domain
-from tumor_fem.case.domain_mesh import domain_arrays
+from tumor_fem.case.backgrounds import background_notes
+from tumor_fem.case.domain import Domain
+from tumor_fem.case.domain_mesh import domain_arrays, read_mask
+from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
+from tumor_fem.case.frame import frame_of
 from tumor_fem.case.parsing import read_settings
-from tumor_fem.case.provenance import describe_inputs
+from tumor_fem.case.provenance import describe_inputs, fingerprints
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
+from tumor_fem.case.survey import Reading, coverage_notes, measure, overlap_notes
 from tumor_fem.case.timeline import days
 from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
-from tumor_fem.io.images.medical_formats import read_image
+from tumor_fem.io.images.registration import Motion
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.tables import read_table
+from tumor_fem.limits import ranks_on_machine
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
@@ -46,6 +51,8 @@ class Case:
     domain: Domain
     #: The first snapshot's grid, on which results are written too. Set with the observations.
     grid: Grid | None = None
+    #: What each observation but the window's holds. Set with the observations.
+    readings: dict[Observation, Reading] = field(default_factory=dict)
 
     @cached_property
     def model(self) -> Model:
@@ -54,7 +61,8 @@ class Case:
         if "diffusion" in given:
             given["diffusion"] = self.domain.field(given["diffusion"])
         if "tensor" in given:
-            given["tensor"] = self.domain.tensor(given["tensor"], given.pop("tensor_layout"))
+            stored = given.pop("tensor_layout"), given.pop("tensor_axes", None)
+            given["tensor"] = self.domain.tensor(given["tensor"], *stored)
         treatments = self.treatments(self.settings, self.path)
         with blamed_on(self.path):
             given["errors"] = ScanErrors(**self.settings.get("errors", {}))
@@ -65,6 +73,15 @@ class Case:
         """The date of time 0, if the case has dates."""
         return self.settings.get("model", {}).get("time_origin")
 
+    @property
+    def scans(self) -> list[Settings]:
+        """The entries of [[snapshots]] in the order of the observations."""
+        return sorted(self.settings.get("snapshots", []), key=_time)
+
+    def motions(self) -> dict[Path, Motion]:
+        """What moved each anatomy's files onto the first visit, of those read so far."""
+        return self.domain.comm.bcast(self.domain.frame.motions)
+
     def treatments(self, settings: Settings, path: Path) -> list[Treatment]:
         """Those of this case's settings, or of a file that holds another plan."""
         kinds: dict[str, type[Treatment]] = {
@@ -73,7 +90,7 @@ class Case:
         }
         with blamed_on(path):
             return [
-                kind(**entry | {"dose_map": self.domain.field(entry.get("dose_map", 1.0))})
+                kind(**with_dose_share(entry, self.domain))
                 for name, kind in kinds.items()
                 for entry in settings.get(name, [])
             ]
@@ -103,17 +120,18 @@ class Case:
 
     @cached_property
     def observations(self) -> list[Observation]:
-        found = []
-        for index, entry in enumerate(sorted(self.settings.get("snapshots", []), key=_time)):
-            samples = from_root(self.domain.comm, partial(read_snapshot, entry, self.domain.frame))
-            if index == 0 and isinstance(samples.layout, Grid):
+        found: list[Observation] = []
+        for entry in self.scans:
+            read = partial(read_snapshot, entry, self.domain.frame, first=not found)
+            samples = from_root(self.domain.comm, read)
+            if not found and isinstance(samples.layout, Grid):
                 self.grid = samples.layout
-            found.append(self._observe(samples, entry["time"], entry))
-            share = self.domain.unobserved_share(samples, found[-1].sampler)
-            if share > NOTABLE_SHARE:
-                self.domain.note(f"{found[-1].name} leaves {share:.0%} of the mesh unobserved.")
+            found.append(seen := self._observe(samples, entry["time"], entry))
+            self.domain.note(*coverage_notes(self.domain, samples, seen))
+            self.domain.note(*self._date_notes(samples, seen))
         if "table" in self.settings:
             found += self._table(self.settings["table"])
+        self.domain.note(*overlap_notes(found))
         if window := self.settings.get("window"):
             times = window["times"]
             frames = from_root(
@@ -128,7 +146,13 @@ class Case:
         model, observations, unknowns = self.model, self.observations, self.unknowns
         with blamed_on(self.path):
             observations = split_last(observations)[0] if holdout else observations
-            return Problem(model, observations, unknowns, self.solver)
+            try:
+                return Problem(model, observations, unknowns, self.solver)
+            except InputError as error:
+                # A scan is often empty for a reason that was noted as it was read.
+                names = {seen.name for seen in observations if seen.name in str(error)}
+                causes = [n for n in self.domain.notes if any(name in n for name in names)]
+                raise InputError(" ".join([str(error) + "." * bool(causes), *causes])) from None
 
     def _observe(
         self, samples: Samples, time: float, entry: Settings, window: bool = False
@@ -139,9 +163,19 @@ class Case:
         if "threshold" not in entry and not window and 0 in samples.values:
             shown = replace(samples, values=shown_mask(samples.values))
             nonzero = self.domain.rows(shown, source, average)[1]
-        return Observation(
+        seen = Observation(
             time, *rows, entry.get("noise"), window, source, entry.get("threshold"), nonzero
         )
+        if not window:
+            level = self.settings.get("forecast", {}).get("threshold")
+            self.readings[seen] = measure(self.domain, samples, seen, level)
+        return seen
+
+    def _date_notes(self, samples: Samples, seen: Observation) -> list[str]:
+        own, origin = samples.image and samples.image.date, self.time_origin
+        if not own or not origin or abs((own - origin) / timedelta(days=1) - seen.time) < 1:
+            return []
+        return [f"{seen.name} is dated {own:%Y-%m-%d}, but the case's `time` is used."]
 
     def _table(self, entry: Settings) -> list[Observation]:
         names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))
@@ -183,6 +217,15 @@ class CaseFile:
         self._path, self._comm = path, comm
         self.settings = from_root(comm, lambda: read_settings(path))
         self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
+        about = self.settings["domain"], self.settings.get("snapshots", []), ranks_on_machine(comm)
+        with blamed_on(path):
+            self._frame = from_root(comm, lambda: frame_of(*about))
+
+    def made(self, fingerprint: object) -> bool:
+        """Whether a stored run with this fingerprint was of this case and these files."""
+        return fingerprint == self.inputs["fingerprint"] or fingerprint in from_root(
+            self._comm, lambda: fingerprints(self.settings, self.inputs)
+        )
 
     def open(
         self,
@@ -197,9 +240,15 @@ class CaseFile:
         domain, every = self.settings["domain"], self.settings.get("snapshots", [])
         if scans is None:
             scans = [scan for scan in every if not holdout or _time(scan) < max(map(_time, every))]
+        comm, frame = self._comm, self._frame
         with blamed_on(self._path):
-            mask = only_root(self._comm, lambda: domain.get("mask") and read_image(domain["mask"]))
+            mask = only_root(comm, lambda: read_mask(domain, frame))
             made = Domain(
-                domain, self._comm, mask, lambda: stored() or domain_arrays(domain, mask, scans)
+                domain,
+                comm,
+                frame,
+                mask,
+                lambda: stored() or domain_arrays(domain, mask, scans, frame),
             )
+            made.note(*from_root(comm, lambda: background_notes(self.settings, made.frame)))
         return Case(self._path, self.settings, self.inputs, made)

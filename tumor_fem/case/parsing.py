@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.case import values as read
+from tumor_fem.case.entries import share_anatomies, single_entries
 from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
@@ -23,12 +24,11 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     settings = _read_section(_parse(path), schema, "", path.parent, faults)
     faults += conflicts(settings)
     if not faults:
-        if "snapshots" in settings:
-            settings["snapshots"] = [
-                one for entry in settings["snapshots"] for one in _frames(entry)
-            ]
         try:
+            if "snapshots" in settings:
+                settings["snapshots"] = single_entries(settings["snapshots"])
             resolve_dates(settings, origin)
+            share_anatomies(settings.get("snapshots", []))
         except InputError as error:
             faults.append(str(error))
     if len(faults) == 1:
@@ -36,16 +36,6 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     if faults:
         raise InputError(f"{path} has {len(faults)} faults:" + "".join(f"\n  {f}" for f in faults))
     return settings
-
-
-def _frames(entry: Settings) -> list[Settings]:
-    """One entry for each frame of a stack."""
-    if "times" not in entry:
-        return [entry]
-    times = entry.pop("times")
-    return [
-        entry | {"time": time, "frame": k, "frames": len(times)} for k, time in enumerate(times)
-    ]
 
 
 def _parse(path: Path) -> Settings:
@@ -109,8 +99,9 @@ def _read_tables(value: Any, section: Section, label: str, folder: Path, faults:
         return None
     if not section.repeated:
         return _read_section(value, section, label, folder, faults)
+    name = label if " " in label else f"[{label}]"
     return [
-        _read_section(table, section, f"[{label}] number {count}", folder, faults)
+        _read_section(table, section, f"{name} number {count}", folder, faults)
         for count, table in enumerate(tables, 1)
     ]
 

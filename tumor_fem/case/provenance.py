@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 import re
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ import ufl
 from petsc4py import PETSc
 
 from tumor_fem.case.schema import Settings
+from tumor_fem.io.images.dicom import dicom_files
+from tumor_fem.io.store.inputs import data_files
 from tumor_fem.io.text import open_input
 
 # These change how long a fit takes or what follows it, but not its result.
@@ -37,14 +40,14 @@ def library_versions() -> dict[str, str]:
 
 
 def file_hash(path: Path) -> str:
-    """The SHA-256 of a file; for XDMF, joined with those of the HDF5 files that it points to."""
-    with open_input(path) as stream:
-        digests = [hashlib.file_digest(stream, "sha256").hexdigest()]
-        if path.suffix.casefold() == ".xdmf":
-            stream.seek(0)
-            names = re.findall(r">\s*([^<>:]+?):/", stream.read().decode(errors="replace"))
-            heavy = [path.parent / name for name in dict.fromkeys(names)]
-            digests += [file_hash(other) for other in heavy if other != path and other.is_file()]
+    """The SHA-256 of a file, joined with those of the files that it draws on.
+
+    A DICOM series gives one for all its files, whatever their names.
+    """
+    others = [other for other in dict.fromkeys(data_files(path)) if other != path]
+    digests = [_sha256(file) for file in (path, *others) if not file.is_dir()]
+    if dicom_files(path):
+        return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
     return "+".join(digests)
 
 
@@ -55,10 +58,36 @@ def describe_inputs(settings: Settings) -> dict[str, Any]:
     """
     hashes: dict[str, str] = {}
 
+    def hashed(path: Path) -> str:
+        hashes[str(path)] = hashes.get(str(path)) or file_hash(path)
+        return hashes[str(path)]
+
+    fingerprint = _fingerprint(settings, hashed)
+    return {
+        "settings": json.loads(json.dumps(settings, default=str)),
+        "input_hashes": hashes,
+        "fingerprint": fingerprint,
+    }
+
+
+def fingerprints(settings: Settings, inputs: dict[str, Any]) -> set[str]:
+    """The case's own, and that of release 0.1.0, which followed only an .xdmf to its HDF5 files."""
+
+    def as_released(path: Path) -> str:
+        names = []
+        if path.suffix.casefold() == ".xdmf":
+            names = re.findall(r">\s*([^<>:]+?):/", path.read_text(errors="replace"))
+        heavy = [path.parent / name for name in dict.fromkeys(names)]
+        own = inputs["input_hashes"][str(path)].partition("+")[0]
+        return "+".join([own, *(_sha256(f) for f in heavy if f != path and f.is_file())])
+
+    return {inputs["fingerprint"], _fingerprint(settings, as_released)}
+
+
+def _fingerprint(settings: Settings, hashed: Callable[[Path], str]) -> str:
     def essential(value: Any) -> Any:
         if isinstance(value, Path):
-            hashes[str(value)] = hashes.get(str(value)) or file_hash(value)
-            return hashes[str(value)]
+            return hashed(value)
         if isinstance(value, list):
             return [essential(entry) for entry in value]
         if not isinstance(value, dict):
@@ -67,8 +96,9 @@ def describe_inputs(settings: Settings) -> dict[str, Any]:
         return {key: entry for key, entry in kept.items() if entry != {}}
 
     text = json.dumps(essential(settings), sort_keys=True, default=str)
-    return {
-        "settings": json.loads(json.dumps(settings, default=str)),
-        "input_hashes": hashes,
-        "fingerprint": hashlib.sha256(text.encode()).hexdigest(),
-    }
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _sha256(path: Path) -> str:
+    with open_input(path) as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,11 +1,13 @@
 """The sections and keys of a case file, and the rules that hold between keys."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from tumor_fem.case import values as read
+from tumor_fem.case.conventions import convention
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, KINDS, PRIORS
-from tumor_fem.io.images.medical_formats import open_image, read_image
+from tumor_fem.io.images.dicom import dicom_files
 
 Settings = dict[str, Any]
 
@@ -29,13 +31,18 @@ _PRIOR = Section(
     }
 )
 _TIMES = read.many(read.moment)
-_DOSES = {"times": _TIMES, "doses": read.many(read.not_negative), "dose_map": read.field()}
-#: For each kind of snapshot, the keys that it needs and those that it alone may have.
-_KIND_KEYS = {
-    "density": ((), ()),
-    "adc": (("adc_water", "adc_min"), ()),
-    "segmentation": (("threshold",), ("labels",)),
-}
+_OUTSIDE = read.choice("zero", "unobserved")
+_PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.number, 3)}
+_OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
+#: The keys of a treatment that say how to read the file of its map.
+MAP_KEYS = {"anatomy": read.image, "outside": _OUTSIDE, "prescribed": read.positive}
+_DOSES = {
+    "times": _TIMES,
+    "doses": read.many(read.not_negative),
+    "dose_map": read.field(),
+} | MAP_KEYS
+#: For each kind of snapshot, the keys that it alone has.
+_KIND_KEYS = {"density": (), "adc": ("adc_water", "adc_min"), "segmentation": ("threshold",)}
 
 TREATMENTS = Section(
     {
@@ -59,14 +66,15 @@ SCHEMA = Section(
                 "box": read.box,
                 "cells": read.many(read.whole(1), 3),
                 "mesh": read.file,
-                "mask": read.image(open_image),
+                "mask": read.image,
                 "threshold": read.number,
                 "slice": read.plane,
                 "size": read.positive,
                 "fine_size": read.positive,
                 "tissues": read.many(read.file),
-                # Read whole, so that a fault shows before a long run and not after it.
-                "background": read.image(read_image),
+                "background": read.image,
+                "unit": read.unit,
+                **_PIXELS,
             }
         ),
         "model": Section(
@@ -76,7 +84,8 @@ SCHEMA = Section(
                 "boundary": read.boundary,
                 "exponent": read.not_negative,
                 "tensor": read.file,
-                "tensor_layout": read.choice("fsl", "dipy", "mrtrix"),
+                "tensor_layout": read.choice("fsl", "dipy", "ants", "mrtrix"),
+                "tensor_axes": read.choice("fsl", "voxel", "world", "lps"),
                 "time_origin": read.calendar,
             }
         ),
@@ -97,13 +106,16 @@ SCHEMA = Section(
                 "file": read.file,
                 "field": read.text,
                 "frame": read.whole(0),
-                "pixel_size": read.many(read.positive, 3),
-                "origin": read.many(read.number, 3),
+                "channel": read.whole(0),
+                **_PIXELS,
+                "anatomy": read.image,
+                "outside": _OUTSIDE,
                 "scale": read.positive,
                 "mask": read.file,
                 "kind": read.choice(*_KIND_KEYS),
-                "threshold": read.positive,
-                "labels": read.many(read.whole(1)),
+                **_OUTLINE,
+                "outlines": Section(dict(_OUTLINE), required=("threshold",), repeated=True),
+                "convention": convention,
                 "adc_water": read.positive,
                 "adc_min": read.positive,
                 "noise": read.positive,
@@ -166,7 +178,14 @@ def conflicts(settings: Settings) -> list[str]:
         faults += [f"[[snapshots]] number {count} {fault}" for fault in _snapshot_conflicts(entry)]
     model = settings.get("model") or {}
     if ("tensor" in model) != ("tensor_layout" in model):
-        faults.append('[model] tensor and tensor_layout ("fsl", "dipy" or "mrtrix") go together')
+        faults.append('[model] tensor and tensor_layout, such as "fsl" or "dipy", go together')
+    if "tensor_axes" in model and "tensor" not in model:
+        faults.append("[model] tensor_axes needs a tensor")
+    for name in TREATMENTS.keys:
+        for entry in settings.get(name) or []:
+            if not isinstance(entry.get("dose_map", 1.0), Path | None):
+                strays = [key for key in MAP_KEYS if key in entry]
+                faults += [f"[[{name}]] {key} needs a file as dose_map" for key in strays]
     unknowns, known = settings.get("unknowns") or {}, settings.get("known") or {}
     for name in _FIELDS:
         if name in known and (unknowns.get(name) or "known") != "known":
@@ -188,7 +207,7 @@ def _domain_conflicts(domain: Settings) -> list[str]:
         return ["[domain] box and cells go together"]
     if domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):
         return ["[domain] cells needs one number for each axis of the box"]
-    unused = ["size", "fine_size", "tissues"] if "box" in domain else []
+    unused = ["size", "fine_size", "tissues", *_PIXELS] if "box" in domain else []
     unused += [] if "mask" in domain else ["threshold"]
     return [
         f"[domain] {key} does not apply to this kind of domain" for key in unused if key in domain
@@ -197,15 +216,28 @@ def _domain_conflicts(domain: Settings) -> list[str]:
 
 def _snapshot_conflicts(entry: Settings) -> list[str]:
     faults = []
-    if ("time" in entry) == ("times" in entry) or {"times", "frame"} <= entry.keys():
+    paths = [entry[key] for key in ("file", "anatomy") if key in entry]
+    dated = "time" in entry or any(path is None or dicom_files(path) for path in paths)
+    if entry.keys() & {"time", "frame"} if "times" in entry else not dated:
         faults.append("needs the key 'time', or else 'times' for all the frames of a stack")
-    own = entry.get("kind", "density")
-    for kind, (needed, optional) in _KIND_KEYS.items():
+    own = entry.get("kind", "segmentation" if "outlines" in entry else "density")
+    given = set(entry)
+    if "outlines" in entry:
+        faults += [
+            f"has {key}, which belongs within its outlines" for key in _OUTLINE if key in entry
+        ]
+        faults += ["has no outline in its outlines"] * (entry["outlines"] == [])
+        given.add("threshold")
+    for kind, keys in _KIND_KEYS.items():
         if kind == own:
-            faults += [f"needs the key {key!r} for its kind" for key in needed if key not in entry]
+            faults += [f"needs the key {key!r} for its kind" for key in keys if key not in given]
         elif own is not None:
-            strays = [key for key in (*needed, *optional) if key in entry]
-            faults += [f'has {key}, which goes with kind = "{kind}"' for key in strays]
+            faults += [
+                f'has {key}, which goes with kind = "{kind}"' for key in keys if key in given
+            ]
+    if own not in ("segmentation", None) and "mask" not in entry:
+        strays = [key for key in ("labels", "convention") if key in entry]
+        faults += [f'has {key}, which goes with kind = "segmentation" or a mask' for key in strays]
     if (entry.get("adc_min") or 0) >= (entry.get("adc_water") or float("inf")):
         faults.append("needs adc_min below adc_water")
     return faults

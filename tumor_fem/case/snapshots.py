@@ -5,42 +5,101 @@ from pathlib import Path
 
 import numpy as np
 
-from tumor_fem.case.field_files import Frame, Samples, read_samples
+from tumor_fem.case.field_files import Samples, image_samples, read_cloud
+from tumor_fem.case.frame import Frame
+from tumor_fem.case.outlines import outline_of
+from tumor_fem.case.placing import compared, is_grid, like_the_first, read_beside, read_placed
 from tumor_fem.case.schema import Settings
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.grids import Grid
+from tumor_fem.io.images.grids import Grid, local_mean
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.npy_and_tiff import read_array
 
+#: A smooth mesh, or another grid, may trim this share off a tumour's rim.
+NOTABLE_LOSS = 0.02
+# A smoothed snapshot shows tumour wherever it exceeds this share of its peak.
+_TUMOUR_LEVEL = 0.1
 
-def read_snapshot(entry: Settings, frame: Frame) -> Samples:
-    """A [[snapshots]] entry as density, or for a segmentation as 1 inside and 0 outside."""
+
+def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples:
+    """A [[snapshots]] entry as density, or for a segmentation as 1 inside and 0 outside.
+
+    The `first` is compared with the domain's mask, which is most often drawn on its grid.
+    """
     path, kind = entry["file"], entry.get("kind", "density")
-    samples = read_samples(path, entry, frame)
-    values = samples.values * entry.get("scale", 1.0)
+    cloud = None if is_grid(path) else read_cloud(path, entry, frame)
+    # The values of a mesh file go through the same steps, as an image of one row.
+    image = read_placed(path, entry, frame) if cloud is None else _as_row(cloud.values)
+    if first:
+        image = like_the_first(image, path, frame, reordered=True)
+    image = replace(image, data=image.data * entry.get("scale", 1.0))
     if kind == "segmentation":
-        values = _inside(values, entry)
-    elif kind == "adc":
-        values = _cellularity(values, entry)
-    if "mask" in entry:
-        placing: Settings = {key: entry[key] for key in ("pixel_size", "origin") if key in entry}
-        mask = read_samples(entry["mask"], placing, frame)
-        if not isinstance(mask.layout, Grid):
-            raise InputError(f"{entry['mask']}: a tumour mask must be an image")
-        values = np.where(
-            mask.layout.nearest(mask.values, samples.layout.points()) > 0.5, values, 0
+        image = outline_of(image, path, entry)
+    if cloud is None:
+        samples = image_samples(image, frame, str(path))
+    else:
+        samples = replace(cloud, values=image.data, notes=image.notes)
+    if samples.image and samples.image.shape != image.shape and "outside" not in entry:
+        samples = samples.noted(
+            f"{path} is cropped to its labels, so the rest of the mesh counts as healthy. If that "
+            'was not scanned, give outside = "unobserved".'
         )
-    elif kind == "adc":
-        note = f"{path} is an ADC map with no tumour mask, so healthy tissue counts as tumour too."
-        samples = replace(samples, notes=(*samples.notes, note))
-    return replace(samples, values=values)
+    if kind == "adc":
+        samples = replace(samples, values=_cellularity(samples.values, entry))
+    if "mask" in entry:
+        return _within_mask(samples, image, entry, frame)
+    if kind == "adc":
+        return samples.noted(
+            f"{path} is an ADC map with no tumour mask, so healthy tissue counts as tumour too."
+        )
+    return samples
 
 
-def _inside(labels: np.ndarray, entry: Settings) -> np.ndarray:
-    present = np.unique(labels[np.isfinite(labels)])
-    if len(present) > 256 or np.abs(present - np.round(present)).max(initial=0) > 1e-3:
-        raise InputError(f"{entry['file']} is marked as a segmentation, but does not hold labels")
-    inside = np.isin(np.round(labels), entry["labels"]) if "labels" in entry else labels > 0.5
-    return np.where(np.isnan(labels), np.nan, inside)
+def tumour_amounts(samples: Samples) -> np.ndarray:
+    """The values where a smoothed snapshot stands out from its noise, and 0 elsewhere."""
+    layout, smooth = samples.layout, samples.values
+    if isinstance(layout, Grid):
+        smooth = layout.flatten(local_mean(layout.unflatten(smooth)))
+    smooth = np.nan_to_num(smooth)
+    # Most of an image is healthy, so its negative values show how far the noise reaches.
+    level = max(_TUMOUR_LEVEL * smooth.max(), min(-1.2 * smooth.min(), 0.5 * smooth.max()))
+    return np.where(smooth > level, smooth, 0)
+
+
+def _as_row(values: np.ndarray) -> Image:
+    return Image(values, np.eye(4), values.shape, plain=True)
+
+
+def _within_mask(samples: Samples, scan: Image, entry: Settings, frame: Frame) -> Samples:
+    """Zero outside the entry's mask. A segmentation's `labels` are its own, and not its mask's."""
+    path, kind = entry["mask"], entry.get("kind", "density")
+    if not is_grid(path):
+        raise InputError(f"{path}: a tumour mask must be an image")
+    image = compared(read_beside(path, entry, frame), path, scan, entry["file"])
+    image = outline_of(image, path, {} if kind == "segmentation" else entry, lenient=True)
+    mask = image_samples(replace(image, closed=True), replace(frame, corners=None), str(path))
+    assert isinstance(mask.layout, Grid)
+    inside = mask.layout.nearest(mask.values, samples.layout.points()) == 1
+    marked = mask.layout.points(mask.values == 1)
+    if not inside.any() and (len(marked) or kind != "segmentation"):
+        cause = "lies wholly outside" if len(marked) else "marks no voxel of"
+        raise InputError(
+            " ".join([f"{path} {cause} its scan, {entry['file']}.", *mask.notes])
+            + " Check its header and its labels."
+        )
+    notes = list(mask.notes)
+    if isinstance(samples.layout, Grid) and len(marked):
+        missed = np.isnan(samples.layout.nearest(np.zeros(len(inside)), marked)).mean()
+        if missed > NOTABLE_LOSS:
+            notes.append(f"{missed:.0%} of {path} lies outside its scan, {entry['file']}.")
+    amounts = tumour_amounts(samples) if kind != "adc" else np.zeros(len(inside))
+    amounts[amounts < amounts.max() / 2] = 0
+    if amounts[~inside].sum() > amounts.sum() / 4:
+        notes.append(
+            f"{amounts[~inside].sum() / amounts.sum():.0%} of the densest part of {entry['file']} "
+            f"lies outside its mask, {path}. Unless that is healthy tissue, the mask is misplaced."
+        )
+    return replace(samples, values=np.where(inside, samples.values, 0)).noted(*notes)
 
 
 def _cellularity(adc: np.ndarray, entry: Settings) -> np.ndarray:
@@ -58,7 +117,7 @@ def _cellularity(adc: np.ndarray, entry: Settings) -> np.ndarray:
 
 def read_movie(path: Path, box: list[list[float]], frames: int) -> list[Samples]:
     """The window's frames, from an array indexed [time, x, y, z] whose grid spans `box`."""
-    movie = read_array(path)
+    movie = read_array(path, ndim=len(box) + 1)
     if movie.ndim != len(box) + 1 or len(movie) != frames or min(movie.shape[1:]) < 2:
         raise InputError(
             f"{path} has shape {movie.shape}, but the window needs {frames} frames (one for each "

@@ -1,6 +1,7 @@
 """Readers of single values in a case file. Each returns the value or says what it wanted."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Iterable
 from datetime import date, datetime
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.medical_formats import IMAGE_SUFFIXES
+from tumor_fem.io.images.formats import IMAGE_SUFFIXES, is_image, open_image
+from tumor_fem.io.images.image import UNITS, unit_named
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula_parser import Formula
@@ -17,7 +19,7 @@ from tumor_fem.model.formula_parser import Formula
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
 
-FIELD_SUFFIXES = (*ARRAY_SUFFIXES, ".xdmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
+FIELD_SUFFIXES = (*ARRAY_SUFFIXES, ".xdmf", ".xmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -66,6 +68,18 @@ def whole(least: int) -> Reader:
         return int(found)
 
     return read
+
+
+def label(value: Any, folder: Path) -> int | str:
+    """A label's number or name."""
+    named = isinstance(value, str) and re.search(r"[^\d\s.,;+-]", value)
+    return text(value, folder) if named else whole(1)(value, folder)
+
+
+def unit(value: Any, folder: Path) -> str:
+    if (found := unit_named(text(value, folder))) is None:
+        raise InputError(f"cannot be {value!r}; the choices are {', '.join(UNITS)}")
+    return found
 
 
 def text(value: Any, _: Path) -> str:
@@ -143,7 +157,7 @@ def file(value: Any, folder: Path) -> Path:
     name = text(value, folder).replace("\\", "/")
     try:
         path = folder / Path(name).expanduser()
-        if path.is_file():
+        if path.is_file() or (path.is_dir() and is_image(path)):
             return path
         neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
     except (OSError, ValueError, RuntimeError) as error:
@@ -151,19 +165,15 @@ def file(value: Any, folder: Path) -> Path:
     same = [other for other in neighbours if other.casefold() == path.name.casefold()]
     close = [n for n in same or get_close_matches(path.name, neighbours, 1) if n != path.name]
     hint = f"; did you mean {close[0]!r}?" if close else ""
-    raise InputError(
-        f"names {path}, which {'is a folder' if path.is_dir() else 'does not exist'}{hint}"
-    )
+    cause = "is a folder with no DICOM files" if path.is_dir() else "does not exist"
+    raise InputError(f"names {path}, which {cause}{hint}")
 
 
-def image(check: Callable[[Path], object]) -> Reader:
-    """A file of one volume that passes this check."""
-
-    def read(value: Any, folder: Path) -> Path:
-        check(path := file(value, folder))
-        return path
-
-    return read
+def image(value: Any, folder: Path) -> Path:
+    """An array's file, or an image whose header is sound and has one volume."""
+    if (path := file(value, folder)).suffix.casefold() not in ARRAY_SUFFIXES:
+        open_image(path)
+    return path
 
 
 def formula(*variables: str) -> Reader:
@@ -188,7 +198,13 @@ def field(*variables: str) -> Reader:
             return {whole(-1)(tag, folder): number(entry, folder) for tag, entry in value.items()}
         if isinstance(value, str) and value.strip().casefold().endswith(FIELD_SUFFIXES):
             return file(value, folder)
-        return formula(*variables)(value, folder)
+        try:
+            return formula(*variables)(value, folder)
+        except InputError:
+            # DICOM comes in folders, and in files of any name.
+            if isinstance(value, str) and value.strip() and os.path.exists(folder / value.strip()):
+                return file(value, folder)
+            raise
 
     return read
 

@@ -29,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     example.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
     check = command("check", "read a case and describe it, without fitting")
+    writes(check, "a folder for a page that shows what was read", required=False)
     check.add_argument("--gradient", action="store_true", help="also run Taylor's test")
 
     fit = command("reconstruct", "recover the unknowns of a case")
@@ -79,6 +80,7 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument("--slice", metavar="z=10", help="mesh only this plane of an image")
     mesh.add_argument("--threshold", help="the image's value above which a voxel is inside")
     mesh.add_argument("--tissues", nargs="+", metavar="FILE", help="a label image, or tissue maps")
+    mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
     return parser
 
 

@@ -39,7 +39,7 @@ def save_backtest(
     ]
 
     def write() -> None:
-        scan = background(case) if case and found.maps[0][0].dim == 3 else None
+        scan = background(case)
         with destination.writing() as staging:
             write_json(staging / "summary.json", {"format_version": _FORMAT_VERSION, **summary})
             _write_page(staging / "backtest.html", summary, [(m, d) for m, d in maps if m], scan)

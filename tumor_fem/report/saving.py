@@ -8,17 +8,19 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from tumor_fem.case.backgrounds import behind_reports
 from tumor_fem.case.loading import Case
 from tumor_fem.case.provenance import library_versions
 from tumor_fem.case.schema import Settings
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
 from tumor_fem.inverse.result import Result
 from tumor_fem.io.images.grids import grid_suffix
-from tumor_fem.io.images.medical_formats import Image, is_image, read_image
+from tumor_fem.io.images.image import Image
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
 from tumor_fem.io.store.results import ARCHIVE, gather_result
 from tumor_fem.parallel import from_root, only_root
+from tumor_fem.report.motions import motion_record, motion_text
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
 
 _RECOVERED = [
@@ -73,7 +75,7 @@ def save_result(
 
     def write() -> None:
         assert whole is not None
-        scan = background(case) if case and whole.mesh.points.shape[1] == 3 else None
+        scan = background(case)
         with destination.writing() as staging:
             whole.write(staging)
             for name, values in gridded.items():
@@ -99,20 +101,21 @@ def result_destination(
 
 
 def with_case(summary: dict, case: Case) -> dict:
-    """The summary with the case's path, inputs, time origin and notes."""
+    """The summary with the case's path, inputs, time origin, motions and notes. Collective."""
     origin = case.time_origin if case.observations else None
+    motions = [motion_record(path, motion) for path, motion in case.motions().items()]
     return summary | {
         "case": str(case.path),
         "provenance": summary["provenance"] | case.inputs,
         "time_origin": origin and origin.isoformat().removesuffix("T00:00:00"),
         "warnings": list(dict.fromkeys([*summary["warnings"], *case.domain.notes])),
+        "notes": list(dict.fromkeys([*summary.get("notes", []), *map(motion_text, motions)])),
+        "registration": motions,
     }
 
 
-def background(case: Case) -> Image | None:
-    """The image to draw slices over: the one named for it, or else the last scan."""
-    if path := case.settings["domain"].get("background"):
-        return read_image(path)
-    scans = [entry for entry in case.settings.get("snapshots", []) if is_image(entry["file"])]
-    last = max(scans, key=lambda entry: entry["time"], default=None)
-    return None if last is None else read_image(last["file"], last.get("frame"))
+def background(case: Case | None) -> Image | None:
+    """The image to draw a 3D mesh's slices over."""
+    if case is None or case.domain.space.dim < 3:
+        return None
+    return behind_reports(case.settings, case.domain.frame)

@@ -1,55 +1,103 @@
 """`tumor-fem check`: describe a case without fitting it."""
 
 from argparse import Namespace
+from typing import Any
 
-from tumor_fem.case.loading import load_case
+from tumor_fem.case.loading import Case, CaseFile
+from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, say, warn
-from tumor_fem.errors import SolveError, blamed_on
+from tumor_fem.errors import InputError, SolveError, blamed_on
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory_estimate import expected_memory
+from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import check_share, machine_memory
-from tumor_fem.parallel import total
+from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
+from tumor_fem.report.motions import motion_text
 from tumor_fem.solvers.sweeps import Sweeper
 
 
 def run(arguments: Namespace) -> None:
-    case = load_case(arguments.case)
+    file, out = CaseFile(arguments.case, WORLD), arguments.out
+    inputs = arguments.case, file.settings
+    destination = out and guard_output(out, "check", arguments.overwrite, CHECK_FILES, *inputs)
+    case = file.open()
+    try:
+        problem = _problem(case)
+    except InputError as error:
+        # If all was read, the page is the best help with what is wrong.
+        if not (destination and {"model", "observations"} <= vars(case).keys()):
+            raise
+        page = save_check(case, check_summary(case) | {"error": str(error)}, destination)
+        raise InputError(f"{str(error).rstrip('.')}. {page} shows what was read.") from None
+    summary = check_summary(case)
+    say(*_describe(case, summary, problem))
+    warn(summary["warnings"])
+    if destination:
+        say(f"Open {save_check(case, summary, destination)} to see what was read.")
+    if problem is not None:
+        _rehearse(case, problem, arguments.gradient)
+    doubt = ", if the warnings above do not trouble you" * bool(summary["warnings"])
+    say(f"The case is ready for `tumor-fem {'reconstruct' if problem else 'simulate'}`{doubt}.")
+
+
+def _problem(case: Case) -> Problem | None:
+    """None for a case that only plans a simulation."""
+    if "simulate" not in case.settings or case.observations:
+        return case.problem()
+    model = case.model
+    with blamed_on(case.path):
+        Sweeper(model, case.solver)
+    return None
+
+
+def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> list[str]:
     space, model = case.domain.space, case.model
     lines = [
         f"Mesh: {space.dim}D, {space.vertex_count:,} vertices, {space.cell_count:,} cells, "
         f"volume {space.volume:.7g}",
         f"Model: {model.reaction} convention, boundary {model.boundary}",
     ]
-    if "simulate" in case.settings and not case.observations:
-        with blamed_on(case.path):
-            Sweeper(model, case.solver)
-        say(*lines, "The case is ready for `tumor-fem simulate`.")
-        return
-    problem = case.problem()
-    lines.append("Unknowns: " + ", ".join(f"{n} {u.kind}" for n, u in problem.unknowns.items()))
+    if problem:
+        kinds = (f"{name} {unknown.kind}" for name, unknown in problem.unknowns.items())
+        lines.append("Unknowns: " + ", ".join(kinds))
+    if unit := summary["unit"]:
+        lines.append(f"Lengths are in {'microns (um)' if unit == 'um' else unit}")
     if case.time_origin:
         lines.append(f"Times are days since {case.time_origin:%Y-%m-%d}")
-    for snapshot in problem.snapshots:
-        count = int(total(WORLD, snapshot.sampler.counts))
-        mean = total(WORLD, snapshot.sampler.counts @ snapshot.values) / count
-        lines.append(
-            f"Snapshot at time {snapshot.time:g}: {count:,} values of mean {mean:.6g} "
-            f"from {snapshot.name}"
-        )
-    if problem.window:
+    for scan in summary["snapshots"]:
+        lines += _snapshot_lines(scan)
+    if problem and problem.window:
         lines.append(f"Window: {len(problem.window)} frames from {problem.window[0].name}")
+    dosed = "{kind}: {doses} doses, {total:g} in all; a place receives up to {peak_share:.0%}"
+    lines += [dosed.format_map(treatment).capitalize() for treatment in summary["treatments"]]
+    return lines + [motion_text(motion) for motion in summary["registration"]]
+
+
+def _snapshot_lines(scan: dict[str, Any]) -> list[str]:
+    centre = ", ".join(f"{x:.4g}" for x in scan["centre"] or []) or "none"
+    date = f"{scan['date']}: " if scan["date"] else ""
+    edge = f"above {scan['level']:.3g}"
+    if scan["threshold"]:
+        edge = f"inside the outline at {scan['threshold']:g}"
+    return [
+        "Snapshot at time {time:g}: {values:,} values of mean {mean:.6g} from {source}".format(
+            **scan
+        ),
+        f"  {date}volume {scan['volume']:.6g} {edge}, burden {scan['burden']:.6g}, centre ({centre})",
+    ]
+
+
+def _rehearse(case: Case, problem: Problem, gradient: bool) -> None:
+    """Check that the fit has room, and if asked that its gradients are right."""
     needed = expected_memory(problem)
-    lines.append(
+    say(
         f"Expected memory: {needed / 2**30:.1f} GB on all {WORLD.size} rank(s) together; "
         f"this machine has {machine_memory() / 2**30:.1f} GB"
     )
-    say(*lines)
-    warn(case.domain.notes)
     check_share(needed, WORLD, "the reconstruction")
-    if arguments.gradient:
-        checks = check_gradient(model, case.observations, case.unknowns, case.solver)
+    if gradient:
+        checks = check_gradient(case.model, case.observations, case.unknowns, case.solver)
         for name, test in checks.items():
             say(f"Gradient in {name}: order {test.order:.2f}, tangent gap {test.mismatch:.1e}")
         if failed := [name for name, test in checks.items() if not test.passed]:
             raise SolveError(f"the gradient in {', '.join(failed)} failed its test")
-    say("The case is ready for `tumor-fem reconstruct`.")

@@ -60,13 +60,14 @@ def run(arguments: Namespace) -> None:
         plan = path and case.treatments(_read_plan(path, case.time_origin), path)
         found = forecast(case.model, result, treatments=plan, **options)
     fitted = result and result.summary.get("provenance", {}).get("fingerprint")
-    if fitted and fitted != case.inputs["fingerprint"]:
+    if fitted and not file.made(fitted):
         found.summary["warnings"].append(
             f"{case.path} or its files have changed since {arguments.result} was made. Unless the "
             "change lies after the last scan, as a new dose does, reconstruct again."
         )
     save_result(found, arguments.out, case, arguments.overwrite, inputs=destination.inputs)
     _describe(found.summary)
+    warn(dict.fromkeys([*found.summary["warnings"], *case.domain.notes]))
     say(f"The forecast is in {arguments.out}; open {arguments.out / 'forecast.html'}")
 
 
@@ -90,4 +91,3 @@ def _describe(summary: dict) -> None:
             say(f"  {name}: Dice {scores['dice']:.3f}, volume {scores['volume']:.4g}{error}")
         if held["band"]:
             say(f"The measured volume is {'inside' if held['in_band'] else 'outside'} the 90% band")
-    warn(summary["warnings"])

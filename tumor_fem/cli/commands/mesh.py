@@ -3,11 +3,12 @@
 from argparse import Namespace
 
 from tumor_fem.case import values as read
-from tumor_fem.case.domain_mesh import domain_arrays
+from tumor_fem.case.domain_mesh import domain_arrays, read_mask
+from tumor_fem.case.frame import frame_of
+from tumor_fem.case.placing import is_grid
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, say, warn
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.medical_formats import is_image, read_image
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
 from tumor_fem.io.store.results import write_json
@@ -28,23 +29,26 @@ def run(arguments: Namespace) -> None:
         slice=read.plane,
         tissues=files,
         tumour=files,
+        pixel_size=read.many(read.positive, 3),
     )
-    if not is_image(source) and "threshold" in domain:
+    if not is_grid(source) and "threshold" in domain:
         raise InputError(f"--threshold applies to an image, and {source} is not one")
     if "fine_size" in domain and "tumour" not in domain:
         raise InputError("--fine-size needs --tumour, the scans that show where to refine")
-    domain["mask" if is_image(source) else "mesh"] = source
+    domain["mask" if is_grid(source) else "mesh"] = source
     names = [path.name for path in (out, out.with_suffix(".h5"), quality)]
     destination = guard_output(out.parent, f"mesh {out.stem}", arguments.overwrite, names, domain)
 
     def make() -> None:
-        mask = read_image(source) if is_image(source) else None
-        arrays = domain_arrays(domain, mask, [{"file": path} for path in domain.get("tumour", [])])
+        scans = [{"file": path} for path in domain.get("tumour", [])]
+        frame = frame_of(domain, scans)
+        arrays = domain_arrays(domain, read_mask(domain, frame), scans, frame)
         report = quality_report(arrays)
         with destination.writing() as staging:
             write_mesh(staging / out.name, arrays)
             write_json(staging / quality.name, report | {"notes": arrays.notes})
         warn(arrays.notes)
-        say(*describe_quality(report), f"Wrote {out} and {quality}")
+        unit = [f"Lengths are in {frame.unit}"] if frame.unit and "mask" in domain else []
+        say(*describe_quality(report), *unit, f"Wrote {out} and {quality}")
 
     only_root(WORLD, make)

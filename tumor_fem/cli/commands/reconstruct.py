@@ -30,9 +30,9 @@ def run(arguments: Namespace) -> None:
         }
         journal = Checkpoints(out, identity, WORLD, None if arguments.quiet else Progress())
         if resuming := arguments.resume and journal.found():
-            journal.check_identity()
+            journal.check_identity(file.made)
             say(f"Resuming the run in {out}")
-        elif arguments.resume and from_root(WORLD, lambda: _finished(out, identity)):
+        elif arguments.resume and _finished(out, identity, file):
             say(f"The run in {out} is already finished")
             return
         elif journal.found() and not arguments.overwrite:
@@ -69,12 +69,14 @@ def _expected_files(settings: Settings, method: str) -> list[str]:
     return [*RESULT_FILES, *grid_files(fields, settings)]
 
 
-def _finished(out: Path, identity: dict) -> bool:
+def _finished(out: Path, identity: dict, file: CaseFile) -> bool:
     """Whether the folder holds the result of this very run."""
-    if not (out / ARCHIVE).is_file():
-        return False
-    summary = Gathered.read(out).summary
-    return identity.items() <= (summary | summary.get("provenance", {})).items()
+    summary = from_root(
+        WORLD, lambda: Gathered.read(out).summary if (out / ARCHIVE).is_file() else {}
+    )
+    settings = {key: value for key, value in identity.items() if key != "fingerprint"}
+    stored = summary.get("provenance", {}).get("fingerprint")
+    return settings.items() <= summary.items() and file.made(stored)
 
 
 def _describe(summary: dict) -> None:

@@ -1,17 +1,22 @@
 """Where a file's values lie in the mesh's coordinates, and how to write fields back there."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.medical_formats import Image, is_image, write_image
+from tumor_fem.io.images.formats import is_image
+from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.nifti import write_nifti
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
+from tumor_fem.limits import check_voxels
 
 #: A plane in the world: the axis that it cuts, and where.
 Slice = tuple[int, float]
@@ -24,6 +29,7 @@ class Grid:
     Attributes:
         chosen: the flat indices of the entries in use, if not all are.
         image: the image that the grid came from, without its data.
+        measure: the length, area or volume that each of an image's entries stands for.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +37,7 @@ class Grid:
     axes: np.ndarray
     chosen: np.ndarray | None = None
     image: Image | None = None
+    measure: float = 0.0
 
     @classmethod
     def of_box(cls, box: list[list[float]], shape: tuple[int, ...]) -> "Grid":
@@ -41,24 +48,29 @@ class Grid:
     @classmethod
     def of_image(cls, image: Image, dim: int, cut: Slice | None, name: str) -> "Grid":
         """An image's voxels; for a 2D mesh, a flat image's or those that `cut` passes through."""
-        shape, axes, origin = image.data.shape[:3], image.affine[:3, :3], image.affine[:3, 3]
-        bare, frame = replace(image, data=np.empty(0)), plane_frame(image, dim, cut, name)
-        grid = cls(shape, frame @ origin, frame @ axes, None, bare)
+        shape, axes, origin = image.extent, image.affine[:3, :3], image.affine[:3, 3]
+        if image.plain:
+            shape, axes, cut = image.shape, axes[:, :dim], None
+        frame = plane_frame(image, dim, cut, name)
+        grid = cls(shape, frame @ origin, frame @ axes, None, image.bare())
         if cut is None:
-            return grid
+            steps = grid.axes if len(shape) == dim else grid.axes[:, np.array(shape) > 1]
+            return replace(grid, measure=abs(np.linalg.det(steps)))
         axis, level = cut
         heights = sum(
             np.ix_(*(np.arange(n) * step for n, step in zip(shape, axes[axis], strict=True)))
         )
-        chosen = np.flatnonzero(
-            np.abs(heights + origin[axis] - level) <= 0.5001 * np.abs(axes[axis]).max()
-        )
+        thickness = np.abs(axes[axis]).max()
+        away = np.abs(heights + origin[axis] - level).ravel() / thickness
+        chosen = np.flatnonzero(away <= 0.5001)
         if not len(chosen):
             raise InputError(f"{name} does not reach the slice at {'xyz'[axis]} = {level:g}")
-        return replace(grid, chosen=chosen)
+        # A plane that runs between two layers of voxels takes both.
+        share = 1 - np.mean(away[chosen] > 0.4999) / 2
+        return replace(grid, chosen=chosen, measure=share * abs(np.linalg.det(axes)) / thickness)
 
-    def points(self) -> np.ndarray:
-        flat = np.arange(np.prod(self.shape)) if self.chosen is None else self.chosen
+    def points(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        flat = (np.arange(np.prod(self.shape)) if self.chosen is None else self.chosen)[which]
         return self.origin + np.column_stack(np.unravel_index(flat, self.shape)) @ self.axes.T
 
     def key(self) -> Any:
@@ -97,14 +109,13 @@ class Grid:
     def write(self, stem: Path, values: np.ndarray) -> None:
         """Write in the kind of file that the grid came from. NaN marks what is off the mesh."""
         array = self.unflatten(values)
-        if self.image is None:
+        if self.image is None or self.image.plain:
             np.save(stem.with_name(stem.name + ".npy"), array)
             return
         if self.chosen is None:
             # A smooth mesh leaves out some voxels at its mask's edge.
             array = np.where(np.isnan(array), local_mean(array), array)
-        path = stem.with_name(stem.name + ".nii.gz")
-        write_image(path, array.reshape(self.image.shape), self.image.affine, self.image.code)
+        write_nifti(stem.with_name(stem.name + ".nii.gz"), array, self.image)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +124,8 @@ class Cloud:
 
     coordinates: np.ndarray
 
-    def points(self) -> np.ndarray:
-        return self.coordinates
+    def points(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return self.coordinates[which]
 
     def key(self) -> Any:
         return self.coordinates.tobytes()
@@ -135,11 +146,11 @@ def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndar
 
     In 2D they are the two world axes that lie most nearly in the plane, turned into it.
     """
-    if dim == 3:
-        return np.eye(3)
+    if dim == 3 or image.plain:
+        return np.eye(3)[:dim]
     if dim == 2 and cut is not None:
         return np.delete(np.eye(3), cut[0], axis=0)
-    long = np.array(image.data.shape[:3]) > 1
+    long = np.array(image.extent) > 1
     if dim != 2 or long.sum() != 2:
         raise InputError(
             f"{name} is a {long.sum()}D image, but the mesh is {dim}D. For a 2D mesh "
@@ -150,6 +161,38 @@ def plane_frame(image: Image, dim: int, cut: Slice | None, name: str) -> np.ndar
     axes = np.delete(np.eye(3), np.argmax(np.abs(normal)), axis=0)
     left, _, right = np.linalg.svd(axes - np.outer(axes @ normal, normal), full_matrices=False)
     return left @ right
+
+
+def voxel_indices(image: Image, points: np.ndarray, cut: Slice | None, name: str) -> np.ndarray:
+    """Where points of the mesh lie among an image's voxels, as rows of three real indices."""
+    if cut is not None and not image.plain:
+        points = np.insert(points, cut[0], cut[1], axis=1)
+    frame = plane_frame(image, points.shape[1], None, name)
+    used = np.arange(3) < len(frame) if image.plain else np.array(image.extent) > 1
+    used |= len(frame) == 3
+    indices = np.zeros((len(points), 3))
+    steps = frame @ image.affine[:3, :3][:, used]
+    indices[:, used] = (points - frame @ image.affine[:3, 3]) @ np.linalg.inv(steps).T
+    return indices
+
+
+def values_at(image: Image, points: np.ndarray, cut: Slice | None, name: str) -> np.ndarray:
+    """An image between its voxels, at points of the mesh; NaN beyond its edges."""
+    indices = voxel_indices(image, points, cut, name)
+    values = ndimage.map_coordinates(image.data, indices.T, float, order=1, mode="nearest")
+    covered = (indices >= -0.5) & (indices <= np.array(image.extent) - 0.5)
+    return np.where(covered.all(axis=1), values, np.nan)
+
+
+def padded(image: Image, indices: np.ndarray) -> Image:
+    """The image with as many zeros around it as it takes to hold these indices."""
+    before = np.ceil(np.maximum(-0.501 - indices.min(axis=0), 0)).astype(int)
+    after = np.ceil(np.maximum(indices.max(axis=0) + 0.499 - image.extent, 0)).astype(int)
+    shape = tuple(map(int, before + image.extent + after))
+    check_voxels(math.prod(shape), "an image that is padded to cover the mesh")
+    affine = image.affine @ from_matvec(np.eye(3), -before)
+    data = np.pad(image.data, np.column_stack([before, after]))
+    return replace(image, data=data, affine=affine, shape=shape[: len(image.shape)])
 
 
 def local_mean(array: np.ndarray) -> np.ndarray:

@@ -2,31 +2,38 @@
 
 import math
 import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import BinaryIO
 
 import numpy as np
 import tifffile
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, blamed_on
+from tumor_fem.io.images.microscope import Calibration, calibration, one_channel
 from tumor_fem.io.text import open_input
-from tumor_fem.limits import MAX_VOXELS
+from tumor_fem.limits import MAX_VOXELS, check_voxels
 
-ARRAY_SUFFIXES = (".npy", ".tif", ".tiff")
+ARRAY_SUFFIXES = (".npy", ".tif", ".tiff", ".btf", ".tf8", ".lsm", ".stk")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-def read_array(path: str | os.PathLike[str]) -> np.ndarray:
-    """Read a ``.npy`` file or a greyscale TIFF as float64, with its axes as stored.
+def read_array(
+    path: str | os.PathLike[str], channel: int | None = None, ndim: int | None = None
+) -> np.ndarray:
+    """Read a ``.npy`` file or one channel of a TIFF as float64, with its axes as stored.
 
     The content decides the format, not the name. NaN is kept, as it marks unobserved values.
+    `ndim` is how many axes are expected, which tells a TIFF's channels from its slices.
     """
     with open_input(path) as file:
         signature = file.read(6)
         file.seek(0)
         if signature == np.lib.format.MAGIC_PREFIX:
-            reader = _read_npy
+            reader: Callable[[BinaryIO], np.ndarray] = _read_npy
         elif signature.startswith(_TIFF_SIGNATURES):
-            reader = _read_tiff
+            reader = partial(_read_tiff, channel=channel, ndim=ndim)
         elif signature.startswith(b"PK"):
             raise InputError(f"{path} is an archive such as .npz. Save one array with numpy.save.")
         else:
@@ -46,6 +53,13 @@ def read_array(path: str | os.PathLike[str]) -> np.ndarray:
     return values
 
 
+def read_calibration(path: str | os.PathLike[str]) -> Calibration | None:
+    """The pixel size that a TIFF states. Any damage is left for `read_array` to name."""
+    with suppress(Exception), tifffile.TiffFile(path) as tiff:
+        return calibration(tiff)
+    return None
+
+
 def _check_header(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if dtype.kind not in "biuf":
         kinds = {"O": "Python objects", "c": "complex numbers", "U": "text", "S": "text"}
@@ -54,6 +68,8 @@ def _check_header(shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise InputError(f"has shape {shape}, so it holds no grid of values.")
     if math.prod(shape) > MAX_VOXELS:
         raise InputError(f"has shape {shape}, past the limit of {MAX_VOXELS:,} values.")
+    with blamed_on("is too large"):
+        check_voxels(math.prod(shape), "it")
 
 
 def _check_length(file: BinaryIO, needed: int) -> None:
@@ -66,29 +82,32 @@ def _read_npy(file: BinaryIO) -> np.ndarray:
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if 0 < math.prod(shape) <= MAX_VOXELS and not dtype.hasobject:
+        _check_length(file, file.tell() + math.prod(shape) * dtype.itemsize)
     _check_header(shape, dtype)
-    _check_length(file, file.tell() + math.prod(shape) * dtype.itemsize)
     file.seek(0)
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _read_tiff(file: BinaryIO) -> np.ndarray:
+def _read_tiff(file: BinaryIO, channel: int | None, ndim: int | None) -> np.ndarray:
+    """Of a picture with a palette, the values are the indices, as ImageJ shows them."""
     with tifffile.TiffFile(file) as tiff:
-        if not tiff.series:
+        # Some microscopes add thumbnails.
+        parts = [part for part in tiff.series if not part.keyframe.is_reduced]
+        if not parts:
             raise InputError("is cut short or holds no image.")
-        series, page = tiff.series[0], tiff.series[0].keyframe
-        grey = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.MINISWHITE)
-        if page.photometric not in grey or page.samplesperpixel > 1:
-            raise InputError("is a colour image. Save one channel as greyscale.")
-        _check_header(series.shape, series.dtype)
-        _check_page_chain(file, tiff)
-        if len(tiff.series) == 1:
-            return series.asarray()
+        first, page = parts[0], parts[0].keyframe
         # A stack that was written slice by slice comes back as one series for each slice.
-        if any((part.shape, part.dtype) != (series.shape, series.dtype) for part in tiff.series):
+        if any((part.shape, part.dtype) != (first.shape, first.dtype) for part in parts):
             raise InputError("holds images of different shapes or types. Save one to a file.")
-        _check_header((len(tiff.series), *series.shape), series.dtype)
-        return np.stack([part.asarray() for part in tiff.series])
+        several = len(parts) > 1
+        _check_header((len(parts),) * several + first.shape, first.dtype)
+        _check_page_chain(file, tiff)
+        values = np.stack([part.asarray() for part in parts]) if several else first.asarray()
+        colour = page.photometric == tifffile.PHOTOMETRIC.RGB
+        alpha = sum(colour or extra != 0 for extra in page.extrasamples)
+        axes = "I" * several + first.axes
+        return one_channel(values, axes, page.samplesperpixel - alpha, channel, ndim)
 
 
 def _check_page_chain(file: BinaryIO, tiff: tifffile.TiffFile) -> None:

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tumor_fem.io.images.labels import as_labels
 from tumor_fem.io.mesh_files import MeshArrays, Surface, read_mesh_or_surface
 from tumor_fem.io.meshing.filling import fill
-from tumor_fem.io.meshing.labels import Voxels, as_labels
+from tumor_fem.io.meshing.labels import Voxels
 from tumor_fem.io.meshing.outline import smooth_outline
 from tumor_fem.io.meshing.quality import describe_quality, quality_report
 from tumor_fem.io.meshing.sizing import Sizing, size_field

@@ -1,4 +1,4 @@
-"""Masks and label images: telling them from intensities, and looking labels up for cells."""
+"""The voxels of a label image, and looking their labels up for cells."""
 
 import itertools
 from dataclasses import dataclass
@@ -10,58 +10,6 @@ from scipy.spatial import KDTree
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.checks import MeshArrays, is_whole
-
-# An image with no more values than this is taken as labels, however they are scattered.
-FEW_LABELS = 8
-# A label forms regions, so its voxels match at least this share of their neighbours.
-MIN_COHERENCE = 0.35
-
-
-def as_labels(data: np.ndarray, name: str, threshold: float | None = None) -> np.ndarray:
-    """Integer labels from a mask or label image, or `data > threshold`. NaN is outside."""
-    data = np.asarray(data)
-    values = np.unique(data[~np.isnan(data)]).astype(float)
-    if values.size == 0:
-        raise InputError(f"{name}: the mask is empty: every voxel is NaN, whatever the `threshold`")
-    span = f"from {values[0]:.4g} to {values[-1]:.4g}"
-    if threshold is not None:
-        if not values[-1] > threshold:
-            raise InputError(
-                f"{name}: the mask is empty: no voxel is above `threshold` = {threshold:g}; "
-                f"the values run {span}"
-            )
-        return (data > threshold).astype(np.int32)
-    values = values[values != 0]
-    if values.size == 0:
-        raise InputError(
-            f"{name}: the mask is empty: every voxel is 0 or NaN; "
-            "to mesh the zeros, set a negative `threshold`"
-        )
-    # Scaled integer storage leaves labels slightly off whole numbers.
-    whole = np.abs(values - np.round(values)).max() < 1e-3 and 0.5 < values[-1] < 2**31
-    if values[0] > -1e-3 and whole:
-        labels = np.rint(np.nan_to_num(data)).astype(np.int32)
-        if values.size <= FEW_LABELS or _coherence(labels) >= MIN_COHERENCE:
-            return labels
-    elif values.size == 1 and values[0] > 0:
-        return (data > 0).astype(np.int32)
-    kind = "a probability map" if values[0] > -0.01 and values[-1] < 1.01 else "an intensity image"
-    raise InputError(
-        f"{name}: this looks like {kind}, not a mask or label image: it has {values.size:,} "
-        f"non-zero value(s), and runs {span}. Set `threshold` to mesh the voxels above a value"
-    )
-
-
-def _coherence(labels: np.ndarray) -> float:
-    """The median, over labels, of the share of a voxel's neighbours that have its label."""
-    every, matching = [], []
-    for axis in range(labels.ndim):
-        rows = np.moveaxis(labels, axis, 0)
-        inside = rows[1:] != 0
-        every.append(rows[1:][inside])
-        matching.append(every[-1] == rows[:-1][inside])
-    _, label, count = np.unique(np.concatenate(every), return_inverse=True, return_counts=True)
-    return float(np.median(np.bincount(label, np.concatenate(matching)) / count))
 
 
 @dataclass(frozen=True)

@@ -49,10 +49,13 @@ class Checkpoints(Journal):
         """Whether an unfinished run is there."""
         return from_root(self._comm, lambda: _is_checkpoint(self._path("run")))
 
-    def check_identity(self) -> None:
+    def check_identity(self, same_case: Callable[[object], bool]) -> None:
+        """`same_case` judges the stored fingerprint."""
         stored = self.recall("run") or {}
         for key, value in self._identity.items():
-            if stored.get(key) != value:
+            if not (
+                same_case(stored.get(key)) if key == "fingerprint" else stored.get(key) == value
+            ):
                 what = (
                     "another case, or one whose files changed"
                     if key == "fingerprint"

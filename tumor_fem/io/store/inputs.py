@@ -5,21 +5,24 @@ import re
 from pathlib import Path
 from typing import Any
 
+from tumor_fem.io.images.formats import image_files
+
 
 def input_files(*sources: Any) -> list[Path]:
-    """Every path among these settings, lists and paths, with the data files of any XDMF file."""
+    """Every path among these settings, lists and paths, with the files that each draws on."""
     found = []
     for source in sources:
         if isinstance(source, Path):
-            found += [source, *_data_files(source)]
+            found += [source, *data_files(source)]
         elif isinstance(source, dict | list):
             found += input_files(*(source.values() if isinstance(source, dict) else source))
     return found
 
 
-def _data_files(path: Path) -> list[Path]:
+def data_files(path: Path) -> list[Path]:
+    """The other files that are read with this one, or as this folder."""
     if path.suffix.casefold() not in (".xdmf", ".xmf") or not os.path.isfile(path):
-        return []
+        return image_files(path)
     items = re.findall(r"<DataItem[^>]*>([^<]*)<", path.read_text(errors="replace"))
     # An item is "file:dataset", the name of a binary file, or the numbers themselves.
     named = (path.parent / (item.rpartition(":")[0] or item).strip() for item in items)

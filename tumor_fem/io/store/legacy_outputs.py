@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
+from tumor_fem.io.images.formats import read_image
 from tumor_fem.io.images.grids import grid_suffix
-from tumor_fem.io.images.medical_formats import read_image
 from tumor_fem.io.store.archive import group, read_archive
 
 # A file that is missing, unreadable or of another shape than expected is no evidence.

@@ -1,0 +1,67 @@
+"""The coordinates that all of a case's files are brought into. Serial."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from tumor_fem.case.schema import Settings
+from tumor_fem.io.images.formats import is_image, read_header
+from tumor_fem.io.images.grids import Grid, Slice
+from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.npy_and_tiff import read_calibration
+from tumor_fem.io.images.registration import Motion
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What a reader needs to know of the case.
+
+    Attributes:
+        dim: the mesh's; 0 until that is known.
+        box: the grid of a box's vertices.
+        corners: those of the mesh's bounding box, once there is a mesh.
+        unit: of length, if the case or any of its files states one.
+        model: the name and header of the image that set the unit, or else of the first.
+        pixels: the `pixel_size` and `origin` of arrays that have none of their own.
+        anchor: the first visit's entry, if it has an anatomy to register others to.
+        motions: for each anatomy registered so far. Only rank 0 reads files, so only it has them.
+        copies: how many ranks of this machine hold each image.
+    """
+
+    dim: int = 0
+    box: Grid | None = None
+    cut: Slice | None = None
+    corners: np.ndarray | None = None
+    unit: str | None = None
+    model: tuple[Path, Image] | None = None
+    pixels: Settings = field(default_factory=dict)
+    anchor: Settings | None = None
+    motions: dict[Path, Motion] = field(default_factory=dict)
+    copies: int = 1
+
+
+def frame_of(domain: Settings, snapshots: list[Settings], copies: int = 1) -> Frame:
+    """The domain's mask sets the unit, or else the earliest snapshot that states one."""
+    scans = sorted(snapshots, key=lambda scan: scan.get("time", 0))
+    anchor = next((scan for scan in scans if "anatomy" in scan), None)
+    frame = Frame(cut=domain.get("slice"), anchor=anchor, copies=copies)
+    paths = [domain["mask"]] if "mask" in domain else []
+    paths += [scan["file"] for scan in scans]
+    headers = [(path, read_header(path)) for path in dict.fromkeys(paths) if is_image(path)]
+    model = min(headers, key=lambda header: header[1].unit is None, default=None)
+    units = [domain.get("unit"), model and model[1].unit]
+    if "box" in domain:
+        box = Grid.of_box(domain["box"], tuple(count + 1 for count in domain["cells"]))
+        frame = replace(frame, dim=len(box.shape), box=box)
+    elif sized := [entry for entry in (domain, *scans) if "pixel_size" in entry]:
+        frame = replace(frame, pixels=pixel_keys(sized[0]) | pixel_keys(domain))
+    else:
+        frame = replace(frame, pixels=pixel_keys(domain))
+        units += [found.unit for path in paths if (found := read_calibration(path))]
+    return replace(frame, unit=next(filter(None, units), None), model=model)
+
+
+def pixel_keys(entry: Settings) -> Settings:
+    """Those that place an array."""
+    return {key: entry[key] for key in ("pixel_size", "origin") if key in entry}

@@ -1,0 +1,111 @@
+"""Which voxels of a segmentation or a mask are inside. Serial."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from tumor_fem.case.conventions import ALIASES, regions
+from tumor_fem.case.schema import Settings
+from tumor_fem.case.values import spelling, suggestion
+from tumor_fem.errors import InputError, blamed_on
+from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.labels import find_labels
+
+# A crop to the labels' own box leaves at most this many empty voxels on each side.
+_CROP_MARGIN = 2
+
+
+def outline_of(image: Image, path: Path, entry: Settings, lenient: bool = False) -> Image:
+    """1 where the image has one of the entry's `labels`, 0 elsewhere, and NaN where it is NaN.
+
+    With `lenient`, an image that holds no labels is cut at 0.5 and not refused.
+    """
+    notes: list[str] = []
+    labels = labels_of(image.data, path, notes, lenient)
+    with blamed_on(path):
+        inside = np.isin(labels, _chosen(labels, image, path, entry, notes))
+    closed = image.closed or ("outside" not in entry and _is_cropped(labels))
+    data = np.where(np.isnan(image.data), np.nan, inside)
+    return replace(image, data=data, closed=closed).noted(*notes)
+
+
+def labels_of(data: np.ndarray, path: Path, notes: list[str], lenient: bool) -> np.ndarray:
+    if (labels := find_labels(data, str(path), notes)) is not None:
+        return labels
+    values = np.unique(data[np.isfinite(data)])
+    whole = len(values) <= 256 and np.abs(values - np.round(values)).max() < 1e-3
+    span = f"its values run from {values[0]:.4g} to {values[-1]:.4g}"
+    if not (lenient or whole):
+        raise InputError(
+            f"{path} is marked as a segmentation, but does not hold labels: {span}. Threshold it, "
+            'or give it as kind = "density"'
+        )
+    notes.append(f"{path} does not look like a mask or labels: {span}. Those over 0.5 are inside.")
+    return np.rint(np.nan_to_num(data)).astype(int) if whole else (data > 0.5).astype(int)
+
+
+def _chosen(
+    labels: np.ndarray, image: Image, path: Path, entry: Settings, notes: list[str]
+) -> list[int]:
+    """The values that count as inside."""
+    present = {int(value) for value in np.unique(labels) if value > 0}
+    if image.segments:
+        held = {name for name, codes in image.segments.items() if present & set(codes)}
+        numbers = {name for name in held if isinstance(name, int)}
+    else:
+        numbers = present
+    holds = f"it holds {_listing(numbers)}" if numbers else "it is empty"
+    if "labels" not in entry:
+        if len(numbers) > 1:
+            notes.append(
+                f"{path} holds several labels, {_listing(numbers)}, and all count as tumour. "
+                "Choose among them with `labels`."
+            )
+        return sorted(present)
+    named = {spelling(k): codes for k, codes in image.segments.items() if isinstance(k, str)}
+    chosen: list[int] = []
+    for label in entry["labels"]:
+        if isinstance(label, str) and spelling(label) in named:
+            codes = list(named[spelling(label)])
+        else:
+            meant = [label]
+            if isinstance(label, str):
+                meant = _region(
+                    label, entry.get("convention", "brats"), numbers, named, path, notes
+                )
+            codes = [c for n in meant for c in image.segments.get(n, ())] if named else meant
+        if not present & set(codes):
+            notes.append(f"{path} has no voxel of the label {label!r} that is asked for; {holds}.")
+        chosen += codes
+    return chosen
+
+
+def _region(
+    name: str, convention: str, held: set[int], own: Iterable[str], path: Path, notes: list[str]
+) -> list[int]:
+    known = regions(convention, held)
+    if (key := ALIASES.get(spelling(name), spelling(name))) not in known:
+        raise InputError(f"it has no label named {name!r}; {suggestion(key, [*own, *known])}")
+    if strangers := held.difference(*known.values()):
+        notes.append(
+            f'{path} holds {_listing(strangers)}, which convention = "{convention}" does not '
+            "have, and which is left out. Check the year, or give the labels as numbers."
+        )
+    return list(known[key])
+
+
+def _listing(numbers: set[int]) -> str:
+    shown = [str(number) for number in sorted(numbers)[:12]]
+    return ", ".join(shown) + (f" and {len(numbers) - 12} more" if len(numbers) > 12 else "")
+
+
+def _is_cropped(labels: np.ndarray) -> bool:
+    """Whether the image is no more than the box around its labels, as viewers export them."""
+    boxes = ndimage.find_objects((labels > 0).view(np.uint8))
+    return bool(boxes and not labels.all()) and all(
+        side.start <= _CROP_MARGIN and count - side.stop <= _CROP_MARGIN
+        for side, count in zip(boxes[0], labels.shape, strict=True)
+    )

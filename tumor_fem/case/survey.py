@@ -1,0 +1,87 @@
+"""Where each scan puts the tumour and how much of it, and what looks wrong. Collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from tumor_fem.case.domain import NOTABLE_SHARE, Domain
+from tumor_fem.case.field_files import Samples
+from tumor_fem.case.snapshots import NOTABLE_LOSS, tumour_amounts
+from tumor_fem.io.images.grids import Grid
+from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.volumes import visits
+from tumor_fem.parallel import largest, summed, total
+
+# A tumour that grows or shrinks in place lies within its other self. Below this share, it moved.
+_LEAST_OVERLAP = 1 / 3
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a snapshot holds within the mesh.
+
+    Attributes:
+        burden: the integral of its density, which for a segmentation is 1 inside.
+        centre: that density's, if it has any.
+        volume: where the density exceeds `level`.
+    """
+
+    burden: float
+    centre: list[float] | None
+    level: float
+    volume: float
+
+
+def measure(domain: Domain, samples: Samples, seen: Observation, level: float | None) -> Reading:
+    """An image is summed by its voxels, and other data by their share of the mesh.
+
+    The level is by default half the snapshot's peak.
+    """
+    comm, layout, rows = domain.comm, samples.layout, seen.sampler
+    if isinstance(layout, Grid) and not (domain.box and layout.key() == domain.box.key()):
+        mine = np.flatnonzero(domain.within(layout, seen.name) & np.isfinite(samples.values))
+        mine = mine[comm.rank :: comm.size]
+        values, points = samples.values[mine], layout.points(mine)
+        weights = np.full(len(mine), layout.measure)
+    else:
+        values, points, weights = seen.values, rows.points, rows.volumes
+    level = 0.5 if seen.threshold else level or max(largest(comm, seen.values), 0) / 2
+    burden, moments = total(comm, weights * values), summed(comm, (weights * values) @ points)
+    centre = (moments / burden).tolist() if burden > 0 else None
+    return Reading(burden, centre, level, total(comm, weights[values > level]))
+
+
+def coverage_notes(domain: Domain, samples: Samples, seen: Observation) -> list[str]:
+    """What of the mesh a scan misses, and what of its tumour the mesh misses."""
+    notes, amounts = [], tumour_amounts(samples)
+    if (share := domain.unobserved_share(samples, seen.sampler)) > NOTABLE_SHARE:
+        cropped = seen.threshold is not None and isinstance(samples.layout, Grid)
+        remedy = ' If it was cropped around the tumour, give outside = "zero" or pad it.' * cropped
+        notes.append(f"{seen.name} leaves {share:.0%} of the mesh unobserved.{remedy}")
+    lost = amounts[~domain.within(samples.layout, seen.name)].sum()
+    if lost > NOTABLE_LOSS * amounts.sum():
+        notes.append(
+            f"{lost / amounts.sum():.0%} of the tumour in {seen.name} lies outside the mesh or its "
+            "mask, and is left out. Check that they line up, with `tumor-fem check --out`."
+        )
+    return notes
+
+
+def overlap_notes(observations: Sequence[Observation]) -> list[str]:
+    """Name successive visits whose tumours lie apart."""
+    notes = []
+    for pair in pairwise(visits(observations, 0)):
+        space = pair[0].sampler.space
+        fields = np.array([o.sampler.to_vertices(o.values)[: space.owned] for o in pair])
+        fields = np.where(np.isfinite(fields).all(axis=0), fields, 0)
+        dense = np.array([field > max(largest(space.comm, field), 0) / 2 for field in fields])
+        *sizes, both = (total(space.comm, space.mass[part]) for part in (*dense, dense.all(axis=0)))
+        if both < _LEAST_OVERLAP * min(sizes):
+            notes.append(
+                f"The tumours in {pair[0].name} and {pair[1].name} overlap by only "
+                f"{both / min(sizes):.0%}. The visits may not be registered, or one may be "
+                "mirrored; give each an `anatomy` image for registration."
+            )
+    return notes

@@ -1,0 +1,84 @@
+"""Say and show what was read from a case, before any fit."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.case.doses import peak_share
+from tumor_fem.case.loading import Case
+from tumor_fem.io.dolfinx_mesh import gather_mesh
+from tumor_fem.io.store.destination import Destination
+from tumor_fem.io.store.results import write_json
+from tumor_fem.parallel import only_root, total
+from tumor_fem.report.check_pictures import check_pictures
+from tumor_fem.report.check_visits import visits_of
+from tumor_fem.report.motions import motion_record
+from tumor_fem.report.pages import write_page
+from tumor_fem.report.wording import date_of
+
+CHECK_FILES = ("check.html", "check.json")
+_FORMAT_VERSION = 1
+
+
+def check_summary(case: Case) -> dict[str, Any]:
+    """The contents of check.json. Collective."""
+    domain, space, treatments = case.domain, case.domain.space, case.model.treatments
+    seen = [o for o in case.observations if not o.window]
+    origin = case.time_origin and case.time_origin.isoformat().removesuffix("T00:00:00")
+    snapshots = []
+    for scan in sorted(seen, key=lambda o: (o.time, o.threshold or 0)):
+        count = total(domain.comm, scan.sampler.counts)
+        snapshots.append(
+            {
+                "source": scan.name,
+                "time": scan.time,
+                "date": origin and date_of(scan.time, origin),
+                "threshold": scan.threshold,
+                "values": int(count),
+                "mean": total(domain.comm, scan.sampler.counts @ scan.values) / max(count, 1),
+                **vars(case.readings[scan]),
+            }
+        )
+    return {
+        "format_version": _FORMAT_VERSION,
+        "case": str(case.path),
+        "unit": domain.frame.unit,
+        "time_origin": origin,
+        "mesh": {
+            "vertices": space.vertex_count,
+            "cells": space.cell_count,
+            "volume": space.volume,
+            "box": np.column_stack([space.low, space.high]).tolist(),
+        },
+        "snapshots": snapshots,
+        "registration": [motion_record(*item) for item in case.motions().items()],
+        "treatments": [
+            {
+                "kind": type(treatment).__name__.lower(),
+                "doses": len(treatment.times),
+                "total": float(treatment.amounts().sum()),
+                "peak_share": peak_share(domain, treatment.dose_map),
+            }
+            for treatment in treatments
+        ],
+        "warnings": list(domain.notes),
+    }
+
+
+def save_check(case: Case, summary: dict[str, Any], destination: Destination) -> Path:
+    """Write check.json and check.html, whose path is returned. Collective."""
+    space = case.domain.space
+    mesh = gather_mesh(space)
+    on_vertices = {o: space.gather(o.sampler.to_vertices(o.values)) for o in case.readings}
+
+    def write() -> None:
+        assert mesh is not None
+        visits = list(visits_of(case, mesh, on_vertices))
+        rows, viewer = check_pictures(mesh, visits, case.domain.frame.cut, summary["time_origin"])
+        with destination.writing() as staging:
+            write_json(staging / "check.json", summary)
+            write_page(staging / "check.html", summary, mesh, rows=rows, viewer=viewer)
+
+    only_root(space.comm, write)
+    return destination.folder / "check.html"
