@@ -45,7 +45,7 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
 def image_samples(image: Image, frame: Frame, name: str) -> Samples:
     if image.closed:
         with blamed_on(name):
-            image = padded(image, voxel_indices(image, _to_cover(image, frame), frame.cut, name))
+            image = padded(image, _to_cover(image, frame, name))
     grid = Grid.of_image(image, frame.dim, frame.cut, name)
     values = grid.flatten(image.data)
     check_voxels(len(values), name, frame.copies)
@@ -69,9 +69,13 @@ def read_cloud(path: Path, options: Settings, frame: Frame) -> Samples:
     return Samples(Cloud(points[:, : frame.dim]), values)
 
 
-def _to_cover(image: Image, frame: Frame) -> np.ndarray:
-    """The mesh's corners. Before there is a mesh, a point that lets the image reach its slice."""
+def _to_cover(image: Image, frame: Frame, name: str) -> np.ndarray:
+    """The indices of the mesh's corners; or before there is a mesh, of a margin and the slice."""
     if frame.corners is not None:
-        return frame.corners
-    middle = image.corners.mean(axis=0, keepdims=True)
-    return np.delete(middle, frame.cut[0], axis=1) if frame.cut else middle[:, : frame.dim]
+        return voxel_indices(image, frame.corners, frame.cut, name)
+    last = np.array(image.extent) - 1
+    margin = [-2 * (last > 0), last + 2 * (last > 0)]
+    if frame.cut is None or image.plain:
+        return np.array(margin)
+    middle = np.delete(image.corners.mean(axis=0, keepdims=True), frame.cut[0], axis=1)
+    return np.vstack([*margin, voxel_indices(image, middle, frame.cut, name)])

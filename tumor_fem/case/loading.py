@@ -24,7 +24,7 @@ from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.survey import Reading, coverage_notes, measure, overlap_notes
 from tumor_fem.case.timeline import days
-from tumor_fem.errors import blamed_on
+from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid

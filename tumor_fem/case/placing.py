@@ -63,7 +63,7 @@ def compared(image: Image, path: Path, other: Image, name: Path, reordered: bool
     return image.noted(
         f"{path} has the shape of {name} but another affine: its voxels lie up to "
         f"{gaps.max():.3g} from their counterparts{', mirrored' * bool(mirrored)}. If the two come "
-        "from one grid, one header is wrong; `tumor-fem check --out` shows where each lies."
+        "from one grid, one header is wrong."
     )
 
 

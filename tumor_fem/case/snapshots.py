@@ -39,7 +39,12 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
         samples = image_samples(image, frame, str(path))
     else:
         samples = replace(cloud, values=image.data, notes=image.notes)
-    if samples.image and samples.image.shape != image.shape and "outside" not in entry:
+    if (
+        frame.corners is not None
+        and "outside" not in entry
+        and samples.image
+        and samples.image.shape != image.shape
+    ):
         samples = samples.noted(
             f"{path} is cropped to its labels, so the rest of the mesh counts as healthy. If that "
             'was not scanned, give outside = "unobserved".'
@@ -84,8 +89,12 @@ def _within_mask(samples: Samples, scan: Image, entry: Settings, frame: Frame) -
     if not inside.any() and (len(marked) or kind != "segmentation"):
         cause = "lies wholly outside" if len(marked) else "marks no voxel of"
         raise InputError(
-            " ".join([f"{path} {cause} its scan, {entry['file']}.", *mask.notes])
-            + " Check its header and its labels."
+            " ".join(
+                [
+                    f"{path} {cause} its scan, {entry['file']}; check its header and labels.",
+                    *mask.notes,
+                ]
+            )
         )
     notes = list(mask.notes)
     if isinstance(samples.layout, Grid) and len(marked):

@@ -24,7 +24,7 @@ Lookup = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Tumour:
-    """One snapshot, whose outline is at `level`. `box` holds the corners of what lies above that."""
+    """One snapshot, outlined at `level`. `box` has the corners of what lies above that."""
 
     name: str
     at: Lookup

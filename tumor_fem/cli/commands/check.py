@@ -74,7 +74,8 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
 
 
 def _snapshot_lines(scan: dict[str, Any]) -> list[str]:
-    centre = ", ".join(f"{x:.4g}" for x in scan["centre"] or []) or "none"
+    centre = ", ".join(f"{x:.5g}" for x in scan["centre"] or []) or "none"
+    volume, burden = (f"{scan[key]:.6g}" for key in ("volume", "burden"))
     date = f"{scan['date']}: " if scan["date"] else ""
     edge = f"above {scan['level']:.3g}"
     if scan["threshold"]:
@@ -83,7 +84,7 @@ def _snapshot_lines(scan: dict[str, Any]) -> list[str]:
         "Snapshot at time {time:g}: {values:,} values of mean {mean:.6g} from {source}".format(
             **scan
         ),
-        f"  {date}volume {scan['volume']:.6g} {edge}, burden {scan['burden']:.6g}, centre ({centre})",
+        f"  {date}volume {volume} {edge}, burden {burden}, centre ({centre})",
     ]
 
 

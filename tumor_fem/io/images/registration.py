@@ -12,9 +12,8 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import plane_frame
 from tumor_fem.io.images.image import Image
 
-# How many times each level of the search divides the anatomy's width, from coarse to fine.
-_LEVELS = (16, 32, 64, 128)
-_SAMPLES = (4_000, 8_000, 20_000, 40_000)
+# From coarse to fine: into how many parts the anatomy's width is resolved, and at how many points.
+_LEVELS = ((16, 4_000), (32, 8_000), (64, 20_000), (128, 40_000))
 _BINS = 32
 # The search backwards starts this many radians, and this share of the width, from the answer.
 _NUDGE = 0.04
@@ -97,8 +96,8 @@ class Anatomy:
         import SimpleITK
 
         if length not in self._blurred:
-            blur = np.maximum(length / self.spacing / 2, 0.5)
-            strides = np.maximum(blur * 1.5, 1).astype(int)
+            blur = np.maximum(length / self.spacing / 2, 0.3)
+            strides = np.maximum(blur * 0.8, 1).astype(int)
             strides = np.minimum(strides, np.array(self.data.shape) // 4)
             data = ndimage.gaussian_filter(self.data, blur, mode="nearest")
             image = SimpleITK.GetImageFromArray(data[tuple(np.s_[::k] for k in strides)].T)
@@ -117,7 +116,9 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
     """Maximise the mutual information, from coarse to fine, in both directions."""
     moving = Anatomy(image, name, reference.axes)
     dim = len(reference.axes)
-    levels = [(reference.width / parts, n) for parts, n in zip(_LEVELS, _SAMPLES, strict=True)]
+    # Thick slices blur each image in its own direction. More blur, alike in both, hides that.
+    finest = 1.2 * max(*reference.spacing, *moving.spacing)
+    levels = [(max(reference.width / parts, finest), samples) for parts, samples in _LEVELS]
     # Headers may agree roughly, or only the anatomies' middles may.
     starts = [np.eye(dim + 1), from_matvec(np.eye(dim), moving.centre - reference.centre)]
     found = [_search(reference, moving, start, levels[:2]) for start in starts]
@@ -166,7 +167,7 @@ def _search(
         method.MetricUseFixedImageGradientFilterOff()
         method.MetricUseMovingImageGradientFilterOff()
         method.SetInterpolator(SimpleITK.sitkLinear)
-        method.SetOptimizerAsRegularStepGradientDescent(length / 2, length / 300, 200, 0.8, 1e-12)
+        method.SetOptimizerAsRegularStepGradientDescent(length / 2, length / 600, 200, 0.8, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
         method.SetInitialTransform(motion, inPlace=True)
         before = motion.GetParameters()
@@ -184,7 +185,7 @@ def _nearest_rigid(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 
 def _similarity(fixed: Anatomy, moving: Anatomy, matrix: np.ndarray) -> float:
-    """√(1 − exp(−2 I)) for the mutual information I, times the share of the tissue in view."""
+    """√(1 − exp(−2 I)) for the mutual information I within the tissue."""
     found = moving.values_at(apply_affine(matrix, fixed.points))
     seen = np.isfinite(found)
     if seen.sum() < 100:
