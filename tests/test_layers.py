@@ -15,6 +15,7 @@ ORDER = [
     "errors",
     "parallel",
     "limits",
+    "form_cache",
     "function_space",
     "model",
     "solvers",

@@ -17,6 +17,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from tumor_fem.errors import InputError
+from tumor_fem.form_cache import compiled
 from tumor_fem.parallel import bounding_box, total
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
@@ -64,7 +65,7 @@ class Space:
 
         self.low, self.high = bounding_box(self.comm, self.points)
         self.dx_vertex = ufl.Measure("dx", domain=mesh, metadata=VERTEX_RULE)
-        lumped = fem.form(ufl.TestFunction(self.functions) * self.dx_vertex)
+        lumped = compiled(ufl.TestFunction(self.functions) * self.dx_vertex)
         self.mass_share: np.ndarray = fem.assemble_vector(lumped).array.copy()
         self.mass = self.collect(self.mass_share)
         self.volume = total(self.comm, self.mass)

@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
+from tumor_fem.form_cache import compiled
 from tumor_fem.model.equation import Equation
 from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import Evaluator, NotNodal, compile_nodal
@@ -49,12 +50,12 @@ class Assembled:
 
     def __init__(self, form: ufl.Form, equation: Equation, pattern: Pattern) -> None:
         self._pattern = pattern
-        self._residual = fem.form(form)
+        self._residual = compiled(form)
         derivatives = {
             name: expand_derivatives(ufl.derivative(form, variable))
             for name, variable in _variables(equation).items()
         }
-        self._forms = {name: fem.form(d) for name, d in derivatives.items() if not d.empty()}
+        self._forms = {name: compiled(d) for name, d in derivatives.items() if not d.empty()}
 
     def residual(self) -> np.ndarray:
         return fem.assemble_vector(self._residual).array
@@ -99,7 +100,7 @@ class CellwiseFlux:
         """[cell, i, j], from one assembly on the discontinuous space."""
         broken = fem.functionspace(self._space.mesh, ("DG", 1))
         integrand = self._term.geometry(ufl.TrialFunction(broken), ufl.TestFunction(broken))
-        matrix = fem.assemble_matrix(fem.form(integrand * self._space.dx_vertex))
+        matrix = fem.assemble_matrix(compiled(integrand * self._space.dx_vertex))
         cells, corners = self._space.cells.shape
         dofs = broken.dofmap.list[:cells]
         blocks = matrix.data[: cells * corners**2].reshape(-1, corners)[dofs]
@@ -152,7 +153,7 @@ class LinearFlux:
         self._pattern, self._rho = pattern, equation.rho.x.array
         self._cellwise = CellwiseFlux(term, equation, pattern)
         form = term.form(equation.rho, equation.test, equation.space.dx_vertex)
-        self._jacobian = fem.form(ufl.derivative(form, equation.rho))
+        self._jacobian = compiled(ufl.derivative(form, equation.rho))
         self._gamma = compile_nodal(term.gamma, equation.space)
         self._assembled_for = np.empty(0)
 

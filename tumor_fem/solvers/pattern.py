@@ -9,6 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
+from tumor_fem.form_cache import compiled
 from tumor_fem.function_space import Space
 
 
@@ -18,13 +19,13 @@ class Pattern:
     def __init__(self, space: Space) -> None:
         self.space = space
         u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        self._workspace = fem.create_matrix(fem.form(u * v * ufl.dx))
+        self._workspace = fem.create_matrix(compiled(u * v * ufl.dx))
         columns = self._workspace.indices
         rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(self._workspace.indptr))
         # DOLFINx leaves room for what other ranks will add. Only this rank's cells count here.
         self._kept: np.ndarray | slice = slice(None)
         if space.comm.size > 1:
-            self._kept = np.flatnonzero(self._assemble(fem.form(u * v * ufl.dx)))
+            self._kept = np.flatnonzero(self._assemble(compiled(u * v * ufl.dx)))
         self.rows, self.columns = rows[self._kept], columns[self._kept].copy()
         self._starts = np.searchsorted(self.rows, np.arange(space.size + 1)).astype(np.int32)
 
@@ -55,7 +56,7 @@ class Pattern:
     def stiffness(self) -> sparse.csr_array:
         """This rank's share of ∫ ∇u·∇v."""
         u, v = ufl.TrialFunction(self.space.functions), ufl.TestFunction(self.space.functions)
-        return self.matrix(self.assemble(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)))
+        return self.matrix(self.assemble(compiled(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)))
 
     def petsc_matrix(self, chosen: np.ndarray | slice = slice(None)) -> PETSc.Mat:
         """A matrix whose `setValuesCOO` takes the chosen entries, then the owned diagonal."""

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from scipy.spatial import KDTree
 from scipy.special import gammaincinv
 
+from tumor_fem.form_cache import compiled
 from tumor_fem.observations.observation import Observation, scrambled
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import summed, total
@@ -114,7 +114,7 @@ def discretisation_errors(
     """
     space, operator = sweeper.space, sweeper.operator
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-    consistent = sweeper.pattern.matrix(sweeper.pattern.assemble(fem.form(u * v * ufl.dx)))
+    consistent = sweeper.pattern.matrix(sweeper.pattern.assemble(compiled(u * v * ufl.dx)))
     nodes = np.array([node_of(times, o.time) for o in observations])
     squares, error = np.zeros(len(observations)), np.zeros(space.size)
     sweeper.set_coefficients(fields)
