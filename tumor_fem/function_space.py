@@ -18,7 +18,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from tumor_fem.errors import InputError
 from tumor_fem.form_cache import compiled
-from tumor_fem.parallel import bounding_box, total
+from tumor_fem.parallel import bounding_box, bulk, total
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
@@ -132,12 +132,12 @@ class Space:
 
     def scatter(self, values: np.ndarray | None) -> np.ndarray:
         """The local array from what `gather` gave rank 0. Collective."""
-        ids = self.comm.gather(self.ids[: self.owned])
+        ids = bulk(self.comm).gather(self.ids[: self.owned])
         parts = None
         if ids is not None and values is not None:
             ordered = np.sort(np.concatenate(ids))
             parts = [values[np.searchsorted(ordered, part)] for part in ids]
-        return self.spread(self.comm.scatter(parts))
+        return self.spread(bulk(self.comm).scatter(parts))
 
     def carry(self, fields: Iterable[np.ndarray], target: "Space") -> np.ndarray:
         """Local arrays on another copy of the mesh, through rank 0. Collective."""
@@ -146,7 +146,7 @@ class Space:
 
 def gather_by_id(comm: MPI.Comm, ids: np.ndarray, values: np.ndarray) -> Any:
     """All ranks' rows, sorted by id, on rank 0; None elsewhere."""
-    parts = comm.gather((ids, values))
+    parts = bulk(comm).gather((ids, values))
     if parts is None:
         return None
     order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")

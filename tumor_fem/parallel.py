@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -36,9 +37,22 @@ def only_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T | None:
 
 
 def from_root[T](comm: MPI.Comm, job: Callable[[], T]) -> T:
-    """Run `job` on rank 0 and give its value, or its fault, to every rank."""
-    value: T = comm.bcast(only_root(comm, job))
+    """Run `job` on rank 0 and give its value, or its fault, to every rank.
+
+    On rank 0, large arrays share their memory with those that `job` gave.
+    """
+    value: T = bulk(comm).bcast(only_root(comm, job))
     return value
+
+
+def bulk(comm: MPI.Comm) -> MPI.Comm:
+    """The same communicator, for objects of any size. MPI-3 stops a plain pickle at 2 GiB."""
+    return pkl5.Intracomm(comm)
+
+
+def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' rows on every rank, in the order of the ranks."""
+    return np.concatenate(bulk(comm).allgather(rows))
 
 
 def summed(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:

@@ -122,3 +122,8 @@ def test_messy_and_bad_inputs_end_alike_on_one_and_three_ranks(tmp_path):
         [line for line in o.splitlines() if line.startswith(("Snap", "Warn"))] for o in outputs
     )
     assert one == three and len(one) > 6
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_arrays_pass_the_limit_on_a_message(ranks):
+    run(FIGURES.with_name("large_messages.py"), ranks=ranks)

@@ -17,7 +17,7 @@ from tumor_fem.function_space import Space, gather_by_id, space_of
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_arrays
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.fields import cell_tags
-from tumor_fem.parallel import only_root
+from tumor_fem.parallel import bulk, only_root
 
 _CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # With fewer cells than this for each rank, the partitioner can leave a rank empty or fail.
@@ -54,7 +54,7 @@ def distribute(
 ) -> tuple[meshes.Mesh, meshes.MeshTags | None]:
     """The mesh and tissue tags of arrays that rank 0 holds."""
     about = arrays and (arrays.points.shape[1], len(arrays.cells), arrays.tags)
-    dim, count, tags = comm.bcast(about)
+    dim, count, tags = bulk(comm).bcast(about)
     _check_cell_count(count, dim, comm)
     points = np.empty((0, dim)) if arrays is None else arrays.points
     cells = np.empty((0, dim + 1), dtype=np.int64) if arrays is None else arrays.cells

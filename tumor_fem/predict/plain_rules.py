@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import as_density, edge_speed
+from tumor_fem.parallel import joined
 
 
 def no_change(last: Observation, points: np.ndarray, threshold: float) -> np.ndarray:
@@ -42,8 +43,8 @@ def uniform_margin(
 
 def _whole(scan: Observation, local: np.ndarray) -> np.ndarray:
     """All ranks' rows on every rank, in an order that no partition changes."""
-    ids, parts = zip(*scan.sampler.space.comm.allgather((scan.sampler.ids, local)), strict=True)
-    return np.concatenate(parts)[np.argsort(np.concatenate(ids))]
+    comm = scan.sampler.space.comm
+    return joined(comm, local)[np.argsort(joined(comm, scan.sampler.ids))]
 
 
 def _all_rows(scan: Observation, threshold: float) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from tumor_fem.function_space import Space
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import joined, largest, total
 
 _MOST_MOVES = 40
 #: A rule for the mean over a standard normal displacement.
@@ -31,7 +31,7 @@ def gradient(space: Space, state: np.ndarray) -> np.ndarray:
 def distance_from(space: Space, marked: np.ndarray) -> np.ndarray:
     """The straight distance of each local vertex from the marked ones."""
     rim = marked & (space.smooth(marked * 1.0) < 1 - 1e-9)
-    points = np.concatenate(space.comm.allgather(space.points[rim]))
+    points = joined(space.comm, space.points[rim])
     return np.where(marked, 0, KDTree(points).query(space.points)[0])
 
 

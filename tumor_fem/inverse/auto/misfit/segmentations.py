@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from tumor_fem.inverse.auto.scans.noise import OUTLINE_NOISE
 from tumor_fem.observations.observation import EDGE_WIDTH, Observation
 from tumor_fem.observations.sampling import Sampler
-from tumor_fem.parallel import summed, total
+from tumor_fem.parallel import joined, summed, total
 from tumor_fem.solvers.level_sets import cell_gradients, gradient
 
 
@@ -116,7 +116,7 @@ def _missing_volumes(
     slopes = np.linalg.norm(rows.matrix @ gradient(space, state), axis=1)
     rise = slopes * rows.volumes ** (1 / space.dim) + 1e-9 * scan.threshold
     missing = scan.values - np.clip(0.5 + (rows.matrix @ state - scan.threshold) / rise, 0, 1)
-    every, points = (np.concatenate(space.comm.allgather(part)) for part in (ids, points))
+    every, points = (joined(space.comm, part) for part in (ids, points))
     order, wrong = np.argsort(every), missing != 0
     nearest = KDTree(points[order]).query(rows.points[wrong])[1]
     volumes = summed(space.comm, np.bincount(nearest, (missing * rows.volumes)[wrong], len(every)))

@@ -14,7 +14,7 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import joined, largest, total
 from tumor_fem.solvers.level_sets import Fronts, distance_from
 
 #: Splines by dimension: for a coefficient or an error, for ρ₀ and for the linearised state.
@@ -100,7 +100,7 @@ class Layout:
         # A fit that overshoots the scans needs a wider margin, but in 3D that triples the work.
         space = self.space
         near = self._around(self._region, (_AHEAD - _MARGIN) * (space.dim < 3))
-        ids = np.unique(np.concatenate(space.comm.allgather(space.ids[near])))
+        ids = np.unique(joined(space.comm, space.ids[near]))
         if not self.hidden_tail or len(ids) > _MOST_VERTICES * (self._resolution == 1):
             return ReducedModel(self.problem.sweeper, self.state_basis, every_step=False)
         spots = (np.flatnonzero(near), np.searchsorted(ids, space.ids[near]))

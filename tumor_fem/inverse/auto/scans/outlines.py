@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from tumor_fem.inverse.auto.scans.noise import estimate_noise
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import total
+from tumor_fem.parallel import joined, total
 
 # An outline hides at least this share of a scan, and its step is at least this share of the
 # tumour's density and this many times the noise. Zeros are otherwise taken as measured.
@@ -88,8 +88,7 @@ def _by_depth(scan: Observation) -> tuple[np.ndarray, np.ndarray]:
     """Of all ranks' rows that show something: how many rows deep each lies, and its value."""
     space = scan.sampler.space
     points, shown, values = (
-        np.concatenate(space.comm.allgather(rows))
-        for rows in (scan.sampler.points, scan.shown, scan.values)
+        joined(space.comm, rows) for rows in (scan.sampler.points, scan.shown, scan.values)
     )
     seen = shown > 0
     distances = KDTree(points[~seen]).query(points[seen])[0]
