@@ -53,6 +53,7 @@ class Space:
         dofs, nodes = self.functions.dofmap.list, mesh.geometry.dofmaps[0]
         node_of = np.empty(self.size, dtype=np.int64)
         node_of[dofs] = nodes
+        self._nodes = node_of
         self.points: np.ndarray = mesh.geometry.x[node_of, : self.dim]
         self.cells: np.ndarray = dofs[: cell_map.size_local]
         # Numbers from the mesh's source, which no partition changes.
@@ -69,6 +70,11 @@ class Space:
         self.mass_share: np.ndarray = fem.assemble_vector(lumped).array.copy()
         self.mass = self.collect(self.mass_share)
         self.volume = total(self.comm, self.mass)
+
+    def moved(self) -> bool:
+        """Whether any vertex of the mesh has left its place in this space. Collective."""
+        now = self.mesh.geometry.x[self._nodes, : self.dim]
+        return bool(total(self.comm, not np.array_equal(now, self.points)))
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """A new local array from owned values. Collective."""
@@ -154,9 +160,9 @@ def gather_by_id(comm: MPI.Comm, ids: np.ndarray, values: np.ndarray) -> Any:
 
 
 def space_of(mesh: Mesh) -> Space:
-    """The mesh's one `Space`. Collective at first use."""
+    """The one `Space` of the mesh as it lies now; moving the mesh gives a new one. Collective."""
     # Kept on the mesh so that the two are freed together.
-    if not hasattr(mesh, "_tumor_fem_space"):
+    if not hasattr(mesh, "_tumor_fem_space") or mesh._tumor_fem_space.moved():
         mesh._tumor_fem_space = Space(mesh)
     space: Space = mesh._tumor_fem_space
     return space

@@ -93,8 +93,7 @@ class Problem:
 
     def _check(self) -> None:
         for observation in self.observations:
-            if observation.sampler.space is not self.space:
-                raise InputError(f"{observation.name} lives on another mesh than the model's")
+            observation.check_on(self.space)
             if not total(self.comm, len(observation.values)):
                 raise InputError(f"{observation.name} has no finite value inside the mesh")
         for snapshot in self.snapshots:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
@@ -30,6 +30,7 @@ class Result:
         summary: what summary.json holds: stages, constants, rms_residual, warnings and more.
         arrays: local vertex values by name. `result[name]` gives one as a DOLFINx function,
             and `result.mu`, `result.xi` and `result.rho0` are short for the main three.
+        space: the mesh as it lay when the result was made.
     """
 
     mesh: Mesh
@@ -37,13 +38,17 @@ class Result:
     summary: dict[str, Any]
     arrays: dict[str, np.ndarray]
     posterior: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    space: Space = field(default=cast(Space, None), repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.space = self.space or space_of(self.mesh)
 
     def __getitem__(self, name: str) -> fem.Function:
-        return space_of(self.mesh).function(self.arrays[name], name)
+        return self.space.function(self.arrays[name], name)
 
     def samples(self, count: int) -> Iterator[dict[str, fem.Function]]:
         """Draws of mu, xi, diffusion and rho0 from the posterior; at most 200. Collective."""
-        space = space_of(self.mesh)
+        space = self.space
         draws = Draws(self.posterior, self.arrays, space, self.tissues)
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
@@ -53,7 +58,7 @@ class Result:
 
     def arrays_on(self, target: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Fields on another copy of the mesh, which may be shared differently. Collective."""
-        source = space_of(self.mesh)
+        source = self.space
         if source is target:
             return {name: self.arrays[name] for name in names}
         same = (source.vertex_count, source.dim) == (target.vertex_count, target.dim)
@@ -62,6 +67,10 @@ class Result:
                 target.comm, np.abs(source.carry(source.points.T, target).T - target.points)
             )
             same = gap <= 1e-9 * np.max(target.high - target.low)
+        if not same and source.mesh is target.mesh:
+            raise InputError(
+                "the mesh has been moved since the result was made; move it back, or fit again"
+            )
         if not same:
             raise InputError("the result was made on another mesh than this case's")
         return dict(zip(names, source.carry([self.arrays[n] for n in names], target), strict=True))

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from scipy.special import expit, ndtri
 
 from tumor_fem.errors import InputError
-from tumor_fem.function_space import space_of
+from tumor_fem.function_space import Space, space_of
 from tumor_fem.model.fields import function_values
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
 from tumor_fem.parallel import total
@@ -79,6 +79,16 @@ class Observation:
     def name(self) -> str:
         kind = "the window" if self.window else f"the snapshot at time {self.time:g}"
         return self.source or kind
+
+    def check_on(self, space: Space) -> None:
+        """Refuse to serve on any space but the one in which the values were placed."""
+        if self.sampler.space.mesh is not space.mesh:
+            raise InputError(f"{self.name} lives on another mesh than the model's")
+        if self.sampler.space is not space:
+            raise InputError(
+                f"the mesh has been moved since {self.name} was placed on it; "
+                "move the mesh first, and then make the observations"
+            )
 
     def with_noise(self, ratio: float, seed: int = 0) -> "Observation":
         """A copy with Gaussian noise whose norm is `ratio` times the values'. Collective.

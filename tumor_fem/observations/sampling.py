@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import geometry
 from scipy import sparse
 
+from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
 from tumor_fem.parallel import summed, total
 
@@ -93,6 +94,11 @@ class PlacedPoints:
     """
 
     def __init__(self, space: Space, points: np.ndarray) -> None:
+        if space.moved():
+            raise InputError(
+                "the mesh has been moved since the case was loaded, so its files no longer fit it; "
+                "move the mesh in its own file"
+            )
         self.space, self._total = space, len(points)
         index, cells, weights = _candidates(space, points)
         winner = np.full(len(points), _NO_CELL)

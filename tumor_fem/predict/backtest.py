@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import InputError, SolveError
-from tumor_fem.function_space import Space
+from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
@@ -66,6 +66,8 @@ def backtest(
             progress(f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}")
         if remesh:
             model, observations, unknowns = remesh(last)
+        for observation in observations:
+            observation.check_on(space_of(model.mesh))
         scans, earlier = visits(observations, level), [o for o in observations if o.time <= last]
         seen, later = scans[:count], scans[count : count + ahead]
         fit: dict[str, Any] = {"last_seen": last, "failure": None, "warnings": [], "volume": {}}

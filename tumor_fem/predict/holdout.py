@@ -48,6 +48,7 @@ def hold_out(
     """
     earlier, held = split_last(observations)
     problem = Problem(model, earlier, unknowns, solver)
+    held.check_on(problem.space)
     if result is None:
         result = reconstruct(model, earlier, unknowns, solver=solver, progress=progress)
     elif max(record["time"] for record in result.summary["observations"]) >= held.time:
