@@ -1,16 +1,19 @@
 """The `tumor-fem` command."""
 
+import functools
 import io
+import logging
 import os
 import signal
 import sys
 import time
 import traceback
+import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 from tumor_fem.cli.arguments import build_parser
 from tumor_fem.cli.installation import compiler_fault, explain, petsc_fault
@@ -77,13 +80,35 @@ def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
         fault = fault or compiler_fault()
     if fault := world.bcast(fault):
         raise InputError(fault)
+    # Matplotlib would tell on every rank that it made do without a home folder.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     command = import_module(f"tumor_fem.cli.commands.{arguments.command}")
 
     if own_process:
         # PETSc would report these as crashes. Every write is atomic, so the run can simply end.
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGPIPE):
             signal.signal(number, signal.SIG_DFL)
-    command.run(arguments)
+    with _plain_warnings():
+        command.run(arguments)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each warning of an unused option once, as the commands print theirs."""
+    from tumor_fem.cli.terminal import warn
+    from tumor_fem.solvers.unused_options import UnusedOption
+
+    usual, once = warnings.showwarning, functools.cache(lambda text: warn([text]))
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if category is UnusedOption:
+            once(str(message))
+        else:
+            usual(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=UnusedOption):
+        warnings.showwarning = cast(Any, show)
+        yield
 
 
 def _plain_words(error: Exception) -> str | None:

@@ -11,9 +11,19 @@ from petsc4py import PETSc
 
 from tumor_fem.errors import SolveError
 from tumor_fem.solvers.options import configure, reason_name
+from tumor_fem.solvers.unused_options import unread, warn_unused
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+_BOUNDED = {
+    "tao_type": "bqnls",
+    "tao_bqnls_mat_lmvm_hist_size": "30",
+    "tao_bqnls_mat_lmvm_scale_type": "scalar",
+}
+# This type's matrix reads only options that have no prefix. It keeps PETSc's five pairs and
+# diagonal scaling, which serve a search of a few iterations as well as any.
+_NEWTON_SCALED = {"tao_type": "lmvm", "tao_ls_max_funcs": "6"}
+_READ_AT_THE_END = ("_view", "_view_solution", "_converged_reason")
 _REASONS = {
     "CONVERGED_GATOL": "the gradient is below its tolerance",
     "CONVERGED_GRTOL": "the gradient is below its tolerance",
@@ -63,20 +73,11 @@ def minimise(
     """
     x = PETSc.Vec().createWithArray(np.array(start, dtype=float), comm=comm)
     guarded = _Guarded(function)
-    tao = PETSc.TAO().create(comm)
+    tao = _create(comm, stopping, newton_scaled, options or {})
     tao.setSolution(x)
     tao.setObjectiveGradient(guarded)
     if bounds is not None:
         tao.setVariableBounds(*(PETSc.Vec().createWithArray(b, comm=comm) for b in bounds))
-    tao.setTolerances(gatol=stopping.gradient, grtol=0.0, gttol=0.0)
-    tao.setMaximumIterations(stopping.iterations)
-    tao.setMaximumFunctionEvaluations(20 * stopping.iterations + 50)
-    memory = "tao_bqnls_mat_lmvm_"
-    chosen = {"tao_type": "bqnls", memory + "hist_size": "30", memory + "scale_type": "scalar"}
-    if newton_scaled:
-        chosen |= {"tao_type": "lmvm", "tao_lmvm_mat_lmvm_scale_type": "none"}
-        chosen |= {"tao_lmvm_mat_lmvm_hist_size": "30", "tao_ls_max_funcs": "6"}
-    configure(tao, chosen | dict(options or {}))
 
     done, clock = stage.iterations, time.perf_counter()
 
@@ -93,6 +94,7 @@ def minimise(
     try:
         tao.solve()
         code = tao.getConvergedReason()
+        warn_unused(unread(comm, options or {}, tao.prefix, ""))
     except PETSc.Error as error:
         # petsc4py wraps whatever a callback raised.
         raise error.__cause__ or error from None
@@ -103,6 +105,30 @@ def minimise(
         raise SolveError(f"{stage.name}: the optimiser failed with {reason}")
     stage.converged, stage.reason = code > 0, f"{_REASONS.get(reason, 'stopped')} ({reason})"
     return x.array_r.copy()
+
+
+def try_optimiser(comm: MPI.Comm, options: Mapping[str, str]) -> list[str]:
+    """Warn before a fit of the options that neither kind of search reads. Collective."""
+    if not options:
+        return []
+    prefixes = [""]
+    for newton_scaled in (False, True):
+        tao = _create(comm, Stopping(1, 1.0), newton_scaled, options)
+        prefixes.append(tao.prefix)
+        tao.destroy()
+    early = [key for key in options if not key.endswith(_READ_AT_THE_END)]
+    return warn_unused(unread(comm, early, *prefixes))
+
+
+def _create(
+    comm: MPI.Comm, stopping: Stopping, newton_scaled: bool, options: Mapping[str, str]
+) -> PETSc.TAO:
+    tao = PETSc.TAO().create(comm)
+    tao.setTolerances(gatol=stopping.gradient)
+    tao.setMaximumIterations(stopping.iterations)
+    tao.setMaximumFunctionEvaluations(20 * stopping.iterations + 50)
+    configure(tao, (_NEWTON_SCALED if newton_scaled else _BOUNDED) | dict(options))
+    return tao
 
 
 class _Guarded:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.optimiser import try_optimiser
 from tumor_fem.inverse.unknowns import Unknown, complete
 from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
@@ -59,6 +60,13 @@ class Problem:
             "diffusion": self.space.mean(self.given["diffusion"]),
             "rho0": density,
         }
+        self.sweeper.try_options(self.duration / 50)
+        self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the PETSc options that had no effect."""
+        return self.sweeper.implicit.warnings + self._warnings
 
     def density_at(self, time: float) -> np.ndarray:
         """The snapshot at a time, on all the vertices."""

@@ -45,4 +45,5 @@ def run_method(problem: Problem, method: str, journal: Journal) -> Result:
     with threadpool_limits(1), as_solve_errors():
         result = METHODS[method](problem, journal)
     result.summary["solver"] = asdict(problem.sweeper.solver)
+    result.summary["warnings"] += problem.warnings
     return result

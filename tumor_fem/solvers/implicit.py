@@ -10,8 +10,17 @@ from tumor_fem.errors import InputError, SolveError
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.operator import Operator
-from tumor_fem.solvers.options import Solver, configure, reason_name, step_options
+from tumor_fem.solvers.options import (
+    STEP_OPTIONS,
+    Solver,
+    blamed_on_options,
+    configure,
+    reason_name,
+    spelt,
+    step_options,
+)
 from tumor_fem.solvers.pattern import Derivative
+from tumor_fem.solvers.unused_options import strays, unread, warn_unused
 
 # A new preconditioner costs about as much as this many Krylov iterations.
 _REBUILD_COST = 40
@@ -20,6 +29,8 @@ _MOST_KEPT = {1: 16, 2: 8, 3: 3}
 # Derivatives need fewer digits than the state, whose error a line search would feel.
 _LINEAR_SLACK = 100
 _MOST_LAGGED_ITERATIONS = 300
+# Rounding can hold a linear solve's relative residual above its tolerance, but not above this.
+_ROUNDING = 1e-8
 
 
 class _Kept:
@@ -49,6 +60,10 @@ class ImplicitSolver:
         self.space = space = self.equation.space
         PETSc.garbage_cleanup(space.comm)
         self.solves = self.iterations = 0
+        self.given = solver.overrides(STEP_OPTIONS)
+        #: Of options that had no effect, as far as the solves so far show.
+        self.warnings = warn_unused(strays(space.comm, solver))
+        self._unjudged = list(self.given)
 
         self.fixed = np.empty(0, dtype=np.int32)
         if self.equation.boundary_value is not None:
@@ -65,7 +80,7 @@ class ImplicitSolver:
         self._jacobian = self.pattern.petsc_matrix()
         self._values = np.empty(len(self._coupled) + space.owned)
         self._x, self._f = self._jacobian.createVecs()
-        self._b = self._x.duplicate()
+        self._b, self._correction = self._x.duplicate(), self._x.duplicate()
         self._rho = self.equation.rho.x.array
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
         self._tau = self._loaded_tau = 0.0
@@ -105,6 +120,8 @@ class ImplicitSolver:
                 return self.space.spread(self._x.array_r)
         if failure and total(self.space.comm, self._outrun):
             failure += "; the density blows up, or grows too fast for the time step"
+        elif self.given:
+            failure = f"{failure}; try without the PETSc options {spelt(self.given)}"
         raise SolveError(f"the solve at time {time:.6g} failed: {failure}")
 
     def _newton(self, tolerance: float) -> str | None:
@@ -119,10 +136,13 @@ class ImplicitSolver:
         ksp.setInitialGuessNonzero(False)
         if self._lagging:
             snes.setTolerances(max_it=_MOST_LAGGED_ITERATIONS)
-        snes.solve(None, self._x)
+        with blamed_on_options(self.given):
+            snes.solve(None, self._x)
         self.solves += 1
         self.iterations += snes.getLinearSolveIterations()
         reason = snes.getConvergedReason()
+        if reason == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
+            raise self._inexact("end Newton's method without a test of its residual")
         failure = None
         # A tiny step means convergence only if rounding, not a steep γ, is what keeps it tiny.
         stuck = reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
@@ -135,6 +155,8 @@ class ImplicitSolver:
                 failure += f" ({cause})"
         elif steps := snes.getIterationNumber():
             kept.count("newton", snes.getLinearSolveIterations() / steps)
+            self.warnings += warn_unused(unread(self.space.comm, self._unjudged, snes.prefix))
+            self._unjudged = []
         if failure or self._lagging:
             kept.wasted = np.inf
         return failure
@@ -153,7 +175,17 @@ class ImplicitSolver:
         ksp.setInitialGuessNonzero(warm)
         if guess is not None:
             self._x.array_w[:] = guess[: self.space.owned]
-        ksp.solve(self._b, self._x)
+        self._krylov(kept, self._b, self._x)
+        if ksp.getIterationNumber():
+            kept.count("linear", ksp.getIterationNumber())
+        if self.given:
+            self._refine(kept)
+        return self.space.spread(self._x.array_r)
+
+    def _krylov(self, kept: _Kept, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        ksp = kept.ksp
+        with blamed_on_options(self.given):
+            ksp.solve(rhs, solution)
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() <= 0:
@@ -161,9 +193,31 @@ class ImplicitSolver:
             cause = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
             time = float(self.equation.time.value)
             raise SolveError(f"the linearised solve at time {time:.6g} failed: {cause}")
-        if ksp.getIterationNumber():
-            kept.count("linear", ksp.getIterationNumber())
-        return self.space.spread(self._x.array_r)
+
+    def _refine(self, kept: _Kept) -> None:
+        """Correct a solve by its true residual, which the user's options may never test."""
+        size, last = self._b.norm(), np.inf
+        wanted = _LINEAR_SLACK * self.solver.tolerance * size
+        kept.ksp.setInitialGuessNonzero(False)
+        while True:
+            with blamed_on_options(self.given):
+                self._jacobian.mult(self._x, self._f)
+            self._f.aypx(-1, self._b)
+            if not wanted < (left := self._f.norm()) < 0.9 * last:
+                break
+            self._krylov(kept, self._f, self._correction)
+            self._x.axpy(1, self._correction)
+            last = left
+        if not np.isfinite(left):
+            raise SolveError("the linearised solve is not finite")
+        if left > max(wanted, _ROUNDING * size):
+            raise self._inexact(f"leave a linear solve with a residual of {left / size:.1g}")
+
+    def _inexact(self, fault: str) -> InputError:
+        return InputError(
+            f"the PETSc options {spelt(self.given)} {fault}, so the answer would be wrong; "
+            "remove them, or choose a solver that converges"
+        )
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         state = x.array_r
@@ -234,7 +288,7 @@ class ImplicitSolver:
         options = step_options(space, stiffness, self.operator.semilinear, self.solver)
 
         frozen = None
-        if options["ksp_type"] != "preonly":
+        if options["ksp_type"] not in ("preonly", "none"):
             # Right angles give entries that are zero but for rounding; they would only add fill.
             # The choice must be symmetric, or PETSc's nested dissection never returns.
             sizes = np.abs(spreading) + space.mass_share

@@ -1,7 +1,11 @@
 """Solver settings, and the choice of linear solver by problem size and rank count."""
 
+import atexit
+import functools
 import hashlib
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from petsc4py import PETSc
@@ -21,7 +25,7 @@ _FILL = {1: 0, 2: 8, 3: 1}
 
 # These are set for each solve, from the size of its state.
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
-_STEP_OPTIONS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_", "redundant_")
+STEP_OPTIONS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_", "redundant_")
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,9 @@ class Solver:
 
     def overrides(self, starts: tuple[str, ...]) -> dict[str, str]:
         """The user's options with these beginnings: PETSc's global ones, then this object's."""
-        database = PETSc.Options()
-        # Reading an option marks it as used, or PETSc would warn of it at exit.
-        given = {
-            key: database.getString(key, "") for key in database.getAll() if key.startswith(starts)
-        }
+        given = {k: v or "" for k, v in PETSc.Options().getAll().items() if k.startswith(starts)}
+        for key in given:
+            _excuse_at_exit(key)
         given |= {key.lstrip("-"): str(value) for key, value in self.petsc.items()}
         return {key: value for key, value in given.items() if key.startswith(starts)}
 
@@ -88,7 +90,7 @@ def linear_options(space: Space, stiffness: float, symmetric: bool = True) -> di
 
 def step_options(space: Space, stiffness: float, symmetric: bool, solver: Solver) -> dict[str, str]:
     """PETSc options for an implicit step."""
-    given = solver.overrides(_STEP_OPTIONS)
+    given = solver.overrides(STEP_OPTIONS)
     chosen = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": "20"}
     linear = linear_options(space, stiffness, symmetric)
     chosen |= {"ksp_type": linear["ksp_type"]} if "pc_type" in given else linear
@@ -102,16 +104,41 @@ def configure(target: PETSc.Object, options: Mapping[str, str]) -> None:
     """Apply options to one PETSc object alone."""
     # Nested solvers read their options late, so these stay; equal sets share one prefix.
     prefix = "tumor" + hashlib.sha256(repr(sorted(options.items())).encode()).hexdigest()[:8] + "_"
-    database = PETSc.Options(prefix)
     for key, value in options.items():
-        database[key] = value
-        database.hasName(key)
+        PETSc.Options()[prefix + key] = value
+        _excuse_at_exit(prefix + key)
     target.setOptionsPrefix(prefix)
-    try:
+    with blamed_on_options(options):
         target.setFromOptions()
+
+
+@functools.cache
+def _excuse_at_exit(key: str) -> None:
+    """Keep PETSc from listing at exit our own options, and the user's that we copied."""
+    atexit.register(PETSc.Options().hasName, key)
+
+
+@contextmanager
+def blamed_on_options(options: Mapping[str, str]) -> Iterator[None]:
+    """Report PETSc's own errors as a fault of these options, if there are any."""
+    try:
+        yield
     except PETSc.Error as error:
-        cause = str(error).strip().splitlines()[-1]
-        raise InputError(f"PETSc refused the options {dict(options)}: {cause}") from None
+        if not options or not isinstance(error.__cause__ or error, PETSc.Error):
+            raise
+        lines = [
+            re.sub(r"^\[\d+\] *", "", line)
+            for line in str(error.__cause__ or error).strip().splitlines()
+        ]
+        cause = " ".join([line for line in lines if not re.search(r"\(\) at ", line)][1:] or lines)
+        raise InputError(
+            f"PETSc refused the options {spelt(options)} ({cause}); correct or remove them"
+        ) from None
+
+
+def spelt(options: Mapping[str, str]) -> str:
+    """As on PETSc's command line."""
+    return " ".join(f"-{key} {value}".strip() for key, value in options.items())
 
 
 def reason_name(reasons: type, code: int) -> str:

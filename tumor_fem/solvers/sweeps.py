@@ -8,11 +8,13 @@ A restart moves the state a share of the way into given bounds, just after a nod
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from tumor_fem.errors import SolveError
 from tumor_fem.model.equation import Equation, Model
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
@@ -91,6 +93,15 @@ class Sweeper:
             function.x.array[:] = given[name]
         self._share = fields.get("restart")
         self.implicit.refresh()
+
+    def try_options(self, step: float) -> None:
+        """Take a short step, if the user gave PETSc options, so that their faults show at once."""
+        if self.implicit.given:
+            ones = np.ones(self.space.size)
+            fields = {"mu": 0.1 / step * ones, "xi": 0 * ones, "rho0": 0.5 * ones}
+            # The state is made up, so it may be one that the model cannot take.
+            with suppress(SolveError):
+                list(self.tangent(fields, [0.0, step], {"rho0": ones}))
 
     def restarted(self, state: np.ndarray, time: float) -> tuple[np.ndarray, Restart | None]:
         """The state from which the solution goes on after `time`."""
