@@ -66,6 +66,6 @@ def residual_warnings(fit: Fit) -> list[str]:
     return [
         f"The residual is {worst[0]:.1f} times the noise in {worst[1]}. The uncertainty allows "
         "for this as an error of the scans and of the model, which is usual for a real tumour. "
-        "Otherwise check the reaction's sign convention, the boundary, the diffusivity and the "
-        "times."
+        "Otherwise check the registration of the visits, which `tumor-fem check --out` shows, and "
+        "then the reaction's sign convention, the boundary, the diffusivity and the times."
     ]
