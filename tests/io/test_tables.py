@@ -122,3 +122,27 @@ def test_refusal_names_file_and_cause(read, text, message):
 def test_wrong_decimal(read):
     with pytest.raises(InputError, match="line 2: column 'X' has '25,5', which does not fit"):
         read(GERMAN, decimal=".")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ("0:00:00", "1:30:00", "36:00:36"),
+        ("0", "01:30", "36:00:36.0"),
+        ("00:00:00", "01:30:00", "1.12:00:36"),
+        ("0 days 00:00:00", "1:30", '"1 day, 12:00:36"'),
+    ],
+)
+def test_durations_are_hours(read, times):
+    table = read(HEADER + "".join(f"{time},1,2\n" for time in times))
+    assert table.times == pytest.approx([0, 1.5, 36.01])
+    assert "'Time' was read as hours" in table.notes[0]
+
+
+@pytest.mark.parametrize(
+    "times",
+    ["0:00 12:30.5", "0:00 1:75", "1:00 2:00 3", "9:00AM 1:00PM", "1:02:03:04", "22:00 23:00 1:00"],
+)
+def test_unclear_durations_are_refused(read, times):
+    with pytest.raises(InputError, match=r"cells\.csv: .*'Time'.*duration.*plain number"):
+        read(HEADER + "".join(f"{time},1,2\n" for time in times.split()))

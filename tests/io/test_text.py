@@ -84,3 +84,9 @@ def test_date(text, parts):
 def test_unclear_date(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_date(text)
+
+
+@pytest.mark.parametrize("text", ["12:00:00", "36:30", "1.12:00:00", "2 days", "1h 30min"])
+def test_a_duration_is_not_taken_for_a_bad_date(text):
+    with pytest.raises(InputError, match="is a duration.*plain number"):
+        parse_date(text)

@@ -14,6 +14,7 @@ from os import PathLike
 import numpy as np
 
 from tumor_fem.errors import InputError, blamed_on
+from tumor_fem.io.durations import hours, is_duration, passes_midnight
 from tumor_fem.io.text import decode_legacy, parse_date, read_text
 
 _DELIMITERS = ",;\t| "
@@ -38,7 +39,7 @@ class Table:
     """Measurements, one for each row and in the file's order.
 
     Attributes:
-        times: Numbers, or naive datetimes if the column holds dates.
+        times: Numbers, with h:mm:ss as hours, or naive datetimes if the column holds dates.
         positions: Coordinates, of shape (rows, axes).
         densities: Values, of shape (rows,), with NaN where none was recorded.
         notes: What was skipped or inferred, to be shown to the user.
@@ -82,19 +83,25 @@ def _read(lines: list[str], names: list[str], decimal: str | None) -> Table:
     columns = _columns(header, names)
     rows, notes = _measurements(header, body, columns)
 
-    dated = _holds_dates([row.cells[0] for row in rows])
-    numeric = [(row.line, cell) for row in rows for cell in row.cells[int(dated) :]]
+    elapsed = _holds_durations([row.cells[0] for row in rows])
+    dated = not elapsed and _holds_dates([row.cells[0] for row in rows])
+    first_number = int(dated or elapsed)
+    numeric = [(row.line, cell) for row in rows for cell in row.cells[first_number:]]
     if decimal is None:
         decimal, inferred = _decimal_mark(numeric, body, delimiter)
         notes += inferred
         if delimiter == ";":
-            for index in range(int(dated), len(names)):
+            for index in range(first_number, len(names)):
                 _check_thousands([(row.line, row.cells[index]) for row in rows], decimal)
 
     def column(index: int, optional: bool = False) -> list[float]:
         return [_number(row, index, names[index], decimal, optional) for row in rows]
 
-    times = _dates(rows, names[0]) if dated else column(0)
+    times: list[float] | list[datetime]
+    if elapsed:
+        times = _hours(rows, names[0], notes)
+    else:
+        times = _dates(rows, names[0]) if dated else column(0)
     positions = np.column_stack([column(index) for index in range(1, len(names) - 1)])
     densities = np.array(column(-1, optional=True))
     if (missing := int(np.isnan(densities).sum())) == len(rows):
@@ -241,7 +248,7 @@ def _measurements(
 def _is_measurement(cells: list[str]) -> bool:
     """Whether the time or a position is there, so that faults in the rest must be reported."""
     with suppress(InputError):
-        if not any(map(_is_number, cells[:-1])):
+        if not any(map(_is_number, cells[:-1])) and not is_duration(cells[0]):
             parse_date(cells[0], day_first=True)
         return True
     return False
@@ -326,6 +333,29 @@ def _number(row: _Row, index: int, name: str, mark: str, optional: bool) -> floa
     else:
         fault = f"has {cell!r}, which is not a finite number. Write a plain number, with no unit"
     raise InputError(f"line {row.line}: column {name!r} {fault}.")
+
+
+def _holds_durations(cells: list[str]) -> bool:
+    # As for dates, a majority decides.
+    later = [cell for cell in cells if cell != "0"]
+    return sum(":" in cell and is_duration(cell) for cell in later) > len(later) / 2
+
+
+def _hours(rows: list[_Row], name: str, notes: list[str]) -> list[float]:
+    times = []
+    for row in rows:
+        with blamed_on(f"line {row.line}: column {name!r}"):
+            times.append(hours(row.cells[0]))
+    if passes_midnight(times):
+        raise InputError(
+            f"column {name!r} could hold durations, or times of day that pass midnight. "
+            "Write the elapsed time as a plain number."
+        )
+    notes.append(
+        f"{name!r} was read as hours since time 0, so {rows[-1].cells[0]} is {times[-1]:g}. "
+        "Rates and the diffusivity are then per hour."
+    )
+    return times
 
 
 def _holds_dates(cells: list[str]) -> bool:

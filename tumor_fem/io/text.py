@@ -12,6 +12,7 @@ from pathlib import Path
 import dateutil.parser
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.durations import is_duration
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -105,6 +106,11 @@ def parse_date(text: str, day_first: bool | None = None) -> datetime:
     except InputError:
         raise
     except (ValueError, ArithmeticError):
+        if is_duration(text):
+            raise InputError(
+                f"{text!r} is a duration or a time of day, not a date. Write the elapsed time as "
+                "a plain number, such as 12.5."
+            ) from None
         raise InputError(
             f"{text!r} is not a full, valid date. Write year-month-day, as in 2024-03-01."
         ) from None
