@@ -254,3 +254,35 @@ def test_quality_of_two_obtuse_triangles_and_of_intervals():
     assert describe_quality(report)[0] == "4 vertices and 2 triangles in one piece; area 3.464"
     line = MeshArrays(np.array([[0.0], [1], [3]]), np.array([[0, 1], [1, 2]]))
     assert describe_quality(quality_report(line))[-1] == "edge length 1 to 2, median 1.5"
+
+
+FIN = np.array([[*FACES[0, :2], 16], [16, *FACES[0, 1::-1]]])
+
+
+@pytest.mark.parametrize(
+    ("faces", "dropped"),
+    [
+        ([FACES, FIN], 1),
+        ([FACES, FACES[:, ::-1], FIN], 1),
+        ([FACES, FACES[:1, ::-1], FIN, FIN], 1),
+        ([FACES, FACES[:3]], 0),
+        ([FACES, FACES[:3, ::-1]], 0),
+        ([FACES, FACES[:, ::-1]], 0),
+    ],
+)
+def test_repeated_faces(faces, dropped):
+    points, notes = np.vstack([CORNERS, CORNERS, [5, 6, 7]]), []
+    assert closed_surface(points, np.vstack(faces), "a", notes).volume == pytest.approx(8)
+    assert notes == ["dropped 1 pair(s) of faces that lay back to back"] * dropped
+
+
+def test_walls_between_parts_cancel():
+    # A mirror image shares its wall's diagonal, and must be turned to face outwards.
+    points = np.vstack([CORNERS, CORNERS * [-1, 1, 1] + [2, 0, 0]])
+    surface = closed_surface(points, np.vstack([FACES, FACES[:, ::-1] + 8]), "a", [])
+    assert (surface.volume, surface.area) == pytest.approx((16, 40))
+
+
+def test_an_open_two_sided_surface_is_refused():
+    with pytest.raises(InputError, match="3 open edge"):
+        closed_surface(CORNERS, np.vstack([FACES[1:], FACES[1:, ::-1]]), "a", [])

@@ -11,10 +11,8 @@ def closed_surface(
     points: np.ndarray, triangles: np.ndarray, name: str, notes: list[str]
 ) -> Boundary:
     """A shell inside another bounds a cavity, whichever way it faces."""
-    surface = _welded(points, triangles, name)
-    edges = surface.facets[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
-    keys = row_keys(np.sort(edges, axis=1))
-    _, edge, uses = np.unique(keys, return_inverse=True, return_counts=True)
+    surface = _without_repeats(_welded(points, triangles, name), notes)
+    edges, edge, uses = _edges(surface.facets)
     if count := np.count_nonzero(uses % 2):
         raise InputError(
             f"{name}: the surface is not closed: it has {count:,} open edge(s); "
@@ -35,7 +33,7 @@ def closed_surface(
 
 
 def _welded(points: np.ndarray, triangles: np.ndarray, name: str) -> Boundary:
-    """Merge the copies of a point, which STL stores for every triangle; drop repeated faces."""
+    """Merge the copies of a point, which STL stores for every triangle."""
     if triangles.size == 0:
         raise InputError(f"{name}: the file has no triangles")
     if triangles.min() < 0 or triangles.max() >= len(points):
@@ -47,12 +45,46 @@ def _welded(points: np.ndarray, triangles: np.ndarray, name: str) -> Boundary:
     boxes = np.rint((surface.points - surface.points[0]) / tolerance).astype(np.int64)
     _, first, number = np.unique(boxes, axis=0, return_index=True, return_inverse=True)
     triangles = number.ravel()[surface.facets]
-    ordered = np.sort(triangles, axis=1)
-    keep = np.sort(np.unique(row_keys(ordered), return_index=True)[1])
-    keep = keep[np.diff(ordered[keep]).all(axis=1)]
+    keep = np.flatnonzero(np.diff(np.sort(triangles, axis=1)).all(axis=1))
     if keep.size == 0:
         raise InputError(f"{name}: every triangle has zero area")
     return Boundary(surface.points[first], triangles).subset(keep)
+
+
+def _edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Three directed edges for each face, a number for each undirected edge, and its uses."""
+    edges = faces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    keys = row_keys(np.sort(edges, axis=1))
+    return edges, *np.unique(keys, return_inverse=True, return_counts=True)[1:]
+
+
+def _without_repeats(surface: Boundary, notes: list[str]) -> Boundary:
+    """Keep one copy of each face. Back-to-back copies cancel, unless the surface needs them."""
+    faces = surface.facets
+    _, first, copy_of = np.unique(row_keys(np.sort(faces)), return_index=True, return_inverse=True)
+    rising = (faces < np.roll(faces, 1, axis=1)).sum(axis=1) == 1
+    two_sided = (np.bincount(copy_of, rising) > 0) & (np.bincount(copy_of, ~rising) > 0)
+    keep = np.ones(len(first), dtype=bool)
+    while (keep & two_sided).any() and (loose := _loose(faces[first[keep]], two_sided[keep])).any():
+        keep[keep] = ~loose
+    if keep.any() and not keep.all():
+        notes.append(f"dropped {np.sum(~keep):,} pair(s) of faces that lay back to back")
+        first = first[keep]
+    return surface.subset(np.sort(first))
+
+
+def _loose(faces: np.ndarray, two_sided: np.ndarray) -> np.ndarray:
+    """The sheets of two-sided faces that leave edges open: fins, or else walls between parts."""
+    _, edge, uses = _edges(faces)
+    edge, loose = edge.reshape(-1, 3)[two_sided], np.zeros(len(faces), dtype=bool)
+    ends, links = uses[edge] % 2 == 1, edge
+    if (free := uses[edge] == 1).any():
+        # A fin stops where it meets the surface, which may be two-sided too.
+        apart = len(uses) + np.arange(edge.size).reshape(-1, 3)
+        ends, links = free, np.where(uses[edge] == 2, edge, apart)
+    sheet = connected_rows(links)
+    loose[two_sided] = np.isin(sheet, sheet[ends.any(axis=1)])
+    return loose
 
 
 def _consistent(
