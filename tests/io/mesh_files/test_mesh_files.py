@@ -13,6 +13,7 @@ from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import (
     SurfaceOnly,
     check_mesh,
+    included_files,
     read_mesh_arrays,
     read_point_field,
     write_mesh,
@@ -374,3 +375,32 @@ sys.exit(tumor_fem.cli.main(["mesh", "big.xdmf", "--out", "out/copy.xdmf"]))
 """
     assert "copy.xdmf: cannot be written" in run("-c", script, cwd=tmp_path, status=2)
     assert not list(tmp_path.glob("out/*"))
+
+
+def test_abaqus_includes(tmp_path):
+    (tmp_path / "Parts").mkdir()
+    texts = {
+        "Parts/All nodes.inp": "*Node, input=first.txt\n*include,input=apex.inp",
+        "first.txt": "10, 0,0,0\n20, 1,0,0\n30, 0,1,0\n40, 0,0,1",
+        "Parts/apex.inp": "7, 1,1,1\n",
+        "steel.inp": "*Material, name=steel\n*Elastic\n2e5, 0.3\n",
+    }
+    files = [text_file(tmp_path / name, text) for name, text in texts.items()]
+    text = f'*INCLUDE, INPUT="Parts\\All nodes.inp"\n{ELEMENTS}*Include, input=steel.inp\n'
+    path = text_file(tmp_path / "m.inp", text + "*Step\n*Include, input=loads.inp\n")
+    mesh = read_mesh_arrays(path)
+    assert mesh.volume == pytest.approx(0.5) and noted(mesh, "missing loads.inp")
+    assert included_files(path) == files
+    text_file(files[-1], "*Include, input=m.inp\n")
+    refusal(path, "includes itself")
+
+
+def test_xmf_is_written_and_read(tmp_path):
+    write_mesh(path := tmp_path / "m.xmf", check_mesh(POINTS, TETS, None, "m"), {"u": POINTS[:, 0]})
+    assert read_mesh_arrays(path).volume == pytest.approx(0.5)
+    assert read_point_field(path)[1].tolist() == POINTS[:, 0].tolist()
+
+
+def test_binary_medit_in_upper_case(tmp_path):
+    path = save(tmp_path / "m.meshb").rename(tmp_path / "M.MESHB")
+    assert read_mesh_arrays(path).volume == pytest.approx(0.5)

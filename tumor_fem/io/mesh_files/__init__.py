@@ -1,7 +1,7 @@
 """Read and write mesh files as plain arrays. Serial: call these on one rank."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +11,12 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.abaqus import read_abaqus
+from tumor_fem.io.mesh_files.abaqus_includes import included_files
 from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
 from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
 from tumor_fem.io.mesh_files.dolfin_xml import read_dolfin_xml
 from tumor_fem.io.mesh_files.gmsh_and_medit import read_gmsh, read_medit
-from tumor_fem.io.mesh_files.surface_formats import Surface, surface_reader
+from tumor_fem.io.mesh_files.surface_formats import SURFACE_FORMATS, Surface, surface_reader
 from tumor_fem.io.mesh_files.vtu_and_vtk import read_vtk, read_vtk_field
 from tumor_fem.io.mesh_files.xdmf import read_xdmf, read_xdmf_field
 from tumor_fem.io.mesh_files.xdmf_writer import write_mesh
@@ -24,6 +25,7 @@ __all__ = [
     "MeshArrays",
     "SurfaceOnly",
     "check_mesh",
+    "included_files",
     "read_mesh_arrays",
     "read_point_field",
     "read_surface",
@@ -35,6 +37,7 @@ _MESH_READERS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
     ".xdmf": ("XDMF", read_xdmf),
     ".xmf": ("XDMF", read_xdmf),
     ".vtu": ("VTU", read_vtk),
+    ".vtp": ("VTP", read_vtk),
     ".vtk": ("legacy VTK", read_vtk),
     ".mesh": ("Medit", read_medit),
     ".meshb": ("binary Medit", read_medit),
@@ -45,6 +48,7 @@ FIELD_READERS = {
     ".xdmf": read_xdmf_field,
     ".xmf": read_xdmf_field,
     ".vtu": read_vtk_field,
+    ".vtp": read_vtk_field,
     ".vtk": read_vtk_field,
 }
 
@@ -62,30 +66,37 @@ def read_mesh_or_surface(path: Path) -> MeshArrays | Surface:
     with suppress(SurfaceOnly):
         if not _surface_format(path):
             return _checked(found, path)
-    return Surface(found.points, found.cells, found.notes)
+    return Surface(found.points, found.cells, _named(found.notes, path))
 
 
 def read_surface(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The unchecked points and triangles of a file for which `SurfaceOnly` was raised."""
     found = _unchecked(path)
-    notes.extend(found.notes)
+    notes.extend(_named(found.notes, path))
     return found.points, found.cells
 
 
-def read_point_field(path: Path, name: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points (n, 3) and values (n,) of a scalar vertex field. Values may be NaN."""
-    path = _existing(path)
+def read_point_field(
+    path: Path, name: str | None = None, notes: list[str] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points (n, 3) and values (n,) of a scalar vertex field. Values may be NaN.
+
+    `notes` gains what the user should hear of the file.
+    """
+    path, found = _existing(path), list[str]()
     suffix = path.suffix.lower()
     if suffix not in FIELD_READERS:
         raise InputError(f"{path}: vertex fields are read from {', '.join(FIELD_READERS)} files")
     with _reading(path, _MESH_READERS[suffix][0]):
-        points, values = FIELD_READERS[suffix](path, name)
+        points, values = FIELD_READERS[suffix](path, name, found)
         if values.size != len(points):
             raise InputError(f"the field has {values.size} values for {len(points)} points")
         if not np.isfinite(points).all():
             raise InputError("some points have NaN or infinite coordinates")
         points = np.pad(points.astype(np.float64), ((0, 0), (0, 3 - points.shape[1])))
-        return points, values.astype(np.float64).ravel()
+    if notes is not None:
+        notes += _named(found, path)
+    return points, values.astype(np.float64).ravel()
 
 
 def _surface_format(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
@@ -97,7 +108,10 @@ def _surface_format(path: Path) -> tuple[str, Callable[[Path], RawMesh]] | None:
 
 def _unchecked(path: Path) -> MeshArrays:
     if not (known := _surface_format(path) or _MESH_READERS.get(path.suffix.lower())):
-        raise InputError(f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}")
+        raise InputError(
+            f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}, "
+            f"or for a surface {SURFACE_FORMATS}"
+        )
     file_format, reader = known
     with _reading(path, file_format):
         return select_cells(reader(path))
@@ -105,7 +119,11 @@ def _unchecked(path: Path) -> MeshArrays:
 
 def _checked(found: MeshArrays, path: Path) -> MeshArrays:
     mesh = check_mesh(found.points, found.cells, found.tags, str(path))
-    return replace(mesh, notes=(*(f"{path}: {note}" for note in found.notes), *mesh.notes))
+    return replace(mesh, notes=_named(found.notes, path) + mesh.notes)
+
+
+def _named(notes: Iterable[str], path: Path) -> tuple[str, ...]:
+    return tuple(f"{path}: {note}" for note in notes)
 
 
 def _existing(path: Path) -> Path:

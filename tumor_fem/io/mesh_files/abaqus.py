@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.mesh_files.abaqus_includes import whole_text
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh, positions, tags_from_groups, with_tags
 
 # Patterns for the start of an element type, with its shape and number of nodes.
@@ -26,7 +27,8 @@ _ELEMENTS = (
     (r"T[23]D2|DC1D2|B[23][13]", "line", 2),
     (r"T[23]D3|DC1D3|B[23]2", "line", 3),
 )
-# These add or move nodes and elements, so skipping them would give another mesh.
+# These add or move nodes and elements, so skipping them would give another mesh. An *Include is
+# left only if its file's name could not be made out.
 _UNSUPPORTED = ("INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 type _Section = tuple[str, dict[str, str], str]
@@ -34,7 +36,8 @@ type _Section = tuple[str, dict[str, str], str]
 
 def read_abaqus(path: Path) -> RawMesh:
     """Read the nodes, elements and element sets of a flat or single-part input file."""
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    notes: list[str] = []
+    text = whole_text([path], [], notes)
     sections = list(_sections(text))
     _refuse_unsupported(sections)
     labels, points = _nodes(sections)
@@ -45,7 +48,6 @@ def read_abaqus(path: Path) -> RawMesh:
     ]
     if not elements:
         raise InputError("the file has no *Element block")
-    notes = []
     if sections[-1][0] in ("ELEMENT", "ELSET") and not text.endswith("\n"):
         notes.append("the last line is not ended, so check that the file is complete")
     dim = max(block.dim for _, block in elements)
@@ -71,8 +73,8 @@ def _refuse_unsupported(sections: list[_Section]) -> None:
         raise InputError(f"the Abaqus file has several parts or instances; {advice}")
     for keyword, options, body in sections:
         moves = keyword in ("INSTANCE", "SYSTEM") and body.strip()
-        indirect = "INPUT" in options or options.get("SYSTEM", "R") != "R"
-        if keyword in _UNSUPPORTED or moves or (keyword in ("NODE", "ELEMENT") and indirect):
+        curved = options.get("SYSTEM", "R") != "R"
+        if keyword in _UNSUPPORTED or moves or (keyword in ("NODE", "ELEMENT") and curved):
             raise InputError(
                 f"Abaqus *{keyword} that includes, generates or moves the mesh "
                 f"is not supported; {advice}"

@@ -11,7 +11,6 @@ from typing import Any, BinaryIO
 
 import meshio
 import numpy as np
-from meshio.medit import _medit
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh, tags_from_groups, with_tags
@@ -46,10 +45,12 @@ def read_gmsh(path: Path) -> RawMesh:
 
 def read_medit(path: Path) -> RawMesh:
     """Read a .mesh or .meshb file, with references as tags."""
-    # meshio's own entry point tells binary from text by a lower-case suffix.
     if path.suffix.lower() == ".meshb":
-        with path.open("rb") as binary:
-            return _from_meshio(_medit.read_binary_buffer(binary))
+        # meshio tells binary from text by a lower-case suffix.
+        with tempfile.TemporaryDirectory() as folder:
+            link = Path(folder, "mesh.meshb")
+            link.symlink_to(path.resolve())
+            return _from_meshio(meshio.medit.read(link))
     content = path.read_bytes()
     if b"MeshVersionFormatted" not in content:
         if re.match(rb"\s*(mesh3d|\d+\s)", content):
@@ -60,7 +61,7 @@ def read_medit(path: Path) -> RawMesh:
     if not re.search(rb"\sEnd\b", content[-4096:]):
         raise InputError("the Medit file is truncated: its closing End is missing")
     with path.open(encoding="latin-1") as text:
-        return _from_meshio(_medit.read_ascii_buffer(text))
+        return _from_meshio(meshio.medit.read(text))
 
 
 def _from_meshio(mesh: Any) -> RawMesh:

@@ -10,7 +10,9 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.io.child_process import run_script
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh
+from tumor_fem.io.mesh_files.patient_axes import header_space, in_ras
 
+SURFACE_FORMATS = ".stl, .ply, .obj, .off, .gii or FreeSurfer's"
 _FREESURFER_MAGIC = b"\xff\xff\xfe"
 
 
@@ -43,7 +45,9 @@ def _read_with_vtk(path: Path) -> RawMesh:
         found = run_script(Path(__file__).with_name("surface_script.py"), {"path": str(path)})
     except ChildProcessError:
         raise ValueError("VTK's reader gave up") from None
-    return _triangles(found["points"], found["faces"])
+    notes: list[str] = []
+    points = in_ras(found["points"], header_space(path), notes)
+    return _triangles(points, found["faces"], *notes)
 
 
 def _read_off(path: Path) -> RawMesh:

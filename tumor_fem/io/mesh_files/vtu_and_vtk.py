@@ -1,4 +1,4 @@
-"""Read VTU and legacy VTK files with VTK itself, which knows variants that meshio does not."""
+"""Read VTU, VTP and legacy VTK files with VTK, which knows variants that meshio does not."""
 
 import os
 import re
@@ -10,6 +10,7 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.blocks import Block, RawMesh, choose_field
 from tumor_fem.io.mesh_files.checks import cell_determinants, facet_keys, row_keys
+from tumor_fem.io.mesh_files.patient_axes import header_space, in_ras
 
 # VTK's numbers for linear, quadratic and Lagrange cells.
 _CELL_TYPES = {
@@ -33,16 +34,22 @@ def read_vtk(path: Path) -> RawMesh:
     import pyvista
 
     dataset = _load(path)
-    points = np.array(dataset.points, dtype=np.float64)
+    # 3D Slicer's surfaces are often strips of triangles.
+    if isinstance(dataset, pyvista.PolyData) and (
+        dataset.n_strips or path.suffix.lower() == ".vtp"
+    ):
+        dataset = dataset.triangulate(pass_lines=True)
+    notes: list[str] = []
+    points = _points(dataset, path, notes)
     data = {name: np.array(values) for name, values in dataset.cell_data.items()}
     if isinstance(dataset, pyvista.PolyData):
-        return _from_polydata(dataset, points, data)
+        return _from_polydata(dataset, points, data, notes)
     if not isinstance(dataset, pyvista.UnstructuredGrid):
         raise InputError("this is a structured grid of quadrilateral or hexahedron cells")
-    return RawMesh(points, _blocks(dataset.GetCells(), np.array(dataset.celltypes), data))
+    return RawMesh(points, _blocks(dataset.GetCells(), np.array(dataset.celltypes), data), notes)
 
 
-def read_vtk_field(path: Path, name: str | None) -> tuple[np.ndarray, np.ndarray]:
+def read_vtk_field(path: Path, name: str | None, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return the points and one scalar array on them."""
     dataset = _load(path)
     fields = {
@@ -50,17 +57,26 @@ def read_vtk_field(path: Path, name: str | None) -> tuple[np.ndarray, np.ndarray
         for key, values in dataset.point_data.items()
         if values.size == dataset.n_points and values.dtype.kind in "fiub"
     }
-    return np.array(dataset.points), np.array(fields[choose_field(fields, name)])
+    return _points(dataset, path, notes), np.array(fields[choose_field(fields, name)])
+
+
+def _points(dataset: Any, path: Path, notes: list[str]) -> np.ndarray:
+    space = header_space(path) if path.suffix.lower() == ".vtk" else ""
+    if not space and "SPACE" in dataset.field_data:
+        space = "".join(map(str, np.ravel(dataset.field_data["SPACE"])))
+    return in_ras(np.array(dataset.points, dtype=np.float64), space, notes)
 
 
 def _load(path: Path) -> Any:
     import pyvista
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+    from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLUnstructuredGridReader
 
     reader: Any
     if path.suffix.lower() == ".vtu":
         reader = vtkXMLUnstructuredGridReader()
+    elif path.suffix.lower() == ".vtp":
+        reader = vtkXMLPolyDataReader()
     else:
         _refuse_cut_number(path)
         reader = vtkDataSetReader()
@@ -118,9 +134,9 @@ def _arrays(cell_array: Any) -> tuple[np.ndarray, np.ndarray]:
     return vtk_to_numpy(offsets).astype(np.int64), vtk_to_numpy(nodes).astype(np.int64)
 
 
-def _from_polydata(dataset: Any, points: np.ndarray, data: dict[str, np.ndarray]) -> RawMesh:
-    if dataset.GetNumberOfStrips():
-        raise InputError("this is a surface of VTK triangle strips, not a volume mesh")
+def _from_polydata(
+    dataset: Any, points: np.ndarray, data: dict[str, np.ndarray], notes: list[str]
+) -> RawMesh:
     # Cell data run through vertices, lines and polygons in that order.
     first_line = dataset.GetNumberOfVerts()
     first_polygon = first_line + dataset.GetNumberOfLines()
@@ -128,7 +144,6 @@ def _from_polydata(dataset: Any, points: np.ndarray, data: dict[str, np.ndarray]
     blocks = _blocks(dataset.GetLines(), np.full(first_polygon - first_line, _POLYLINE), line_data)
     sizes = np.diff(_arrays(dataset.GetPolys())[0])
     types = np.select([sizes == 3, sizes == 4], [5, 9], 7)
-    notes = []
     for block in _blocks(
         dataset.GetPolys(), types, {n: v[first_polygon:] for n, v in data.items()}
     ):

@@ -82,7 +82,9 @@ def read_xdmf(path: Path) -> RawMesh:
     return raw
 
 
-def read_xdmf_field(path: Path, name: str | None) -> tuple[np.ndarray, np.ndarray]:
+def read_xdmf_field(
+    path: Path, name: str | None, _notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the points and one scalar attribute on them."""
     fields: dict[str, list[tuple[_Grid, Element]]] = {}
     for grid in _grids(path):

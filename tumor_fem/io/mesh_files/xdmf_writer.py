@@ -1,38 +1,30 @@
-"""Write a mesh in the subset of XDMF that ParaView, meshio and DOLFINx all read."""
+"""Write a mesh in the subset of XDMF that ParaView, meshio and DOLFINx all read.
+
+meshio's writer leaves its HDF5 file to the garbage collector, which cannot report a full disk.
+"""
 
 from pathlib import Path
 from xml.etree import ElementTree
 
-import meshio
+import h5py
 import numpy as np
-from meshio.xdmf.main import XdmfWriter
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_files.blocks import SIMPLICES
 from tumor_fem.io.mesh_files.checks import MeshArrays
 
-
-class _ClosingWriter(XdmfWriter):
-    """meshio leaves its HDF5 file to the garbage collector, which cannot report a full disk."""
-
-    def __init__(self, path: Path, mesh: meshio.Mesh) -> None:
-        try:
-            super().__init__(path, mesh, compression=None)
-        finally:
-            if hasattr(self, "h5_file"):
-                self.h5_file.close()
+_TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 
 
 def write_mesh(
     path: Path, mesh: MeshArrays, point_data: dict[str, np.ndarray] | None = None
 ) -> None:
-    """Write `path` (.xdmf) and a .h5 file beside it, with one value per point in each field.
+    """Write `path` (.xdmf or .xmf) and a .h5 file beside it, with a value per point in each field.
 
     The grid is named "mesh", and tags are its cell attribute "tissue".
     """
-    path, (count, dim) = Path(path), mesh.points.shape
-    if path.suffix.lower() != ".xdmf":
-        raise InputError(f"{path}: meshes are written as .xdmf")
+    path, count = Path(path), len(mesh.points)
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        raise InputError(f"{path}: meshes are written as .xdmf or .xmf")
     if ":" in path.name:
         raise InputError(f"{path}: XDMF cannot refer to a data file with ':' in its name")
     fields = {name: np.asarray(field, np.float64) for name, field in (point_data or {}).items()}
@@ -41,20 +33,50 @@ def write_mesh(
             raise InputError(
                 f"{path}: the field '{name}' has shape {field.shape} for {count} points"
             )
-    whole = meshio.Mesh(
-        # XDMF has no one-dimensional geometry.
-        np.pad(mesh.points, ((0, 0), (0, int(dim == 1)))).astype(np.float64),
-        [(SIMPLICES[mesh.cells.shape[1] - 1], mesh.cells.astype(np.int64))],
-        {name: field.ravel() for name, field in fields.items()},
-        {} if mesh.tags is None else {"tissue": [mesh.tags.astype(np.int32)]},
-    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        _ClosingWriter(path, whole)
-        # meshio cannot name the grid, and DOLFINx looks for this name.
-        tree = ElementTree.parse(path)
-        next(tree.iter("Grid")).attrib = {"Name": "mesh", "GridType": "Uniform"}
+        with h5py.File(path.with_suffix(".h5"), "w") as heavy:
+            tree = _store(mesh, fields, heavy)
         ElementTree.indent(tree)
         tree.write(path, encoding="utf-8", xml_declaration=True)
     except (OSError, RuntimeError) as error:  # h5py raises the second on closing.
         raise InputError(f"{path}: cannot be written: {error}") from error
+
+
+def _store(
+    mesh: MeshArrays, fields: dict[str, np.ndarray], heavy: h5py.File
+) -> ElementTree.ElementTree:
+    """Put the arrays into the HDF5 file, and give the XML that points to them."""
+    root = ElementTree.Element("Xdmf", Version="3.0")
+    domain = ElementTree.SubElement(root, "Domain")
+    grid = ElementTree.SubElement(domain, "Grid", Name="mesh", GridType="Uniform")
+
+    def add(tag: str, values: np.ndarray, **attributes: str) -> None:
+        name = f"data{len(grid)}"
+        heavy[name] = values
+        ElementTree.SubElement(
+            ElementTree.SubElement(grid, tag, attributes),
+            "DataItem",
+            DataType="Float" if values.dtype.kind == "f" else "Int",
+            Dimensions=" ".join(map(str, values.shape)),
+            Format="HDF",
+            Precision=str(values.itemsize),
+        ).text = f"{Path(heavy.filename).name}:/{name}"
+
+    # XDMF has no one-dimensional geometry.
+    points = np.pad(mesh.points, ((0, 0), (0, int(mesh.points.shape[1] == 1))))
+    add("Geometry", points.astype(np.float64), GeometryType="XYZ"[: points.shape[1]])
+    count, corners = mesh.cells.shape
+    add(
+        "Topology",
+        mesh.cells.astype(np.int64),
+        TopologyType=_TOPOLOGIES[corners],
+        NumberOfElements=str(count),
+        NodesPerElement=str(corners),
+    )
+    for name, field in fields.items():
+        add("Attribute", field.ravel(), Name=name, AttributeType="Scalar", Center="Node")
+    if mesh.tags is not None:
+        tags = mesh.tags.astype(np.int32)
+        add("Attribute", tags, Name="tissue", AttributeType="Scalar", Center="Cell")
+    return ElementTree.ElementTree(root)

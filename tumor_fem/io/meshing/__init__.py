@@ -36,7 +36,8 @@ def mesh_file(path: Path, sizing: Sizing) -> MeshArrays:
 
 
 def mesh_surface(found: Surface, sizing: Sizing, name: str) -> MeshArrays:
-    notes = list(found.notes)
+    notes: list[str] = []
     surface = closed_surface(found.points, found.triangles, name, notes)
     sizes = size_field(sizing, surface.volume, surface.bounds, name, notes)
-    return fill(surface.without_specks(sizes, notes), sizes, name, notes)
+    mesh = fill(surface.without_specks(sizes, notes), sizes, name, notes)
+    return replace(mesh, notes=found.notes + mesh.notes)
