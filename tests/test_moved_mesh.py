@@ -53,4 +53,4 @@ space_of(mesh)
 mesh.geometry.x[mesh.geometry.x[:, 0] > 0.99, 0] = 2
 assert abs(space_of(mesh).volume - 2) < 1e-12
 """
-    run("-c", script, ranks=3)
+    run("-c", script, ranks=2)
