@@ -247,8 +247,10 @@ def _measurements(
 
 def _is_measurement(cells: list[str]) -> bool:
     """Whether the time or a position is there, so that faults in the rest must be reported."""
+    if ":" in cells[0] and is_duration(cells[0]) and _is_number(cells[-1]):
+        return True
     with suppress(InputError):
-        if not any(map(_is_number, cells[:-1])) and not is_duration(cells[0]):
+        if not any(map(_is_number, cells[:-1])):
             parse_date(cells[0], day_first=True)
         return True
     return False
