@@ -46,9 +46,9 @@ def test_a_case_whose_mesh_is_moved_is_refused(tmp_path):
 
 def test_a_move_that_only_one_rank_sees():
     script = """
-import tumor_fem as tf
-from tumor_fem.function_space import space_of
-mesh = tf.box_mesh([[0, 1]], [30])
+from tumor_fem.function_space import MPI, space_of
+from dolfinx.mesh import create_unit_interval
+mesh = create_unit_interval(MPI.COMM_WORLD, 30)
 space_of(mesh)
 mesh.geometry.x[mesh.geometry.x[:, 0] > 0.99, 0] = 2
 assert abs(space_of(mesh).volume - 2) < 1e-12

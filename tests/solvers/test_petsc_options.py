@@ -71,6 +71,7 @@ def test_unused_options_are_warned_of_and_kept_in_the_result():
     assert named(" ".join(result.warnings)) == list(unused)
 
 
+@pytest.mark.slow
 def test_check_names_each_unused_option_once(tmp_path):
     case = write_case(tmp_path)
     case.write_text('solver = {petsc = "-pc_typ lu -ksp_type gmres"}\n' + case.read_text())

@@ -172,7 +172,9 @@ def test_far_from_saturation_xi_is_flagged(model):
 )
 def test_a_wrong_model_is_flagged(model, wrong, text):
     data = observe(model, times=[0, *TIMES], noise=0.003)
-    assert warned(tf.reconstruct(tf.Model(model.mesh, **{"diffusion": 0.01, **wrong}), data), text)
+    result = tf.reconstruct(tf.Model(model.mesh, **{"diffusion": 0.01, **wrong}), data)
+    assert warned(result, text)
+    assert text != "times the noise" or warned(result, "Otherwise check the registration")
 
 
 def test_a_wrong_time_origin_spoils_rho0_alone(model):

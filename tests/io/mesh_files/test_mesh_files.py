@@ -1,11 +1,12 @@
 """Mesh files as the usual tools write them, whole and damaged."""
 
 import itertools
+import re
 
 import meshio
 import numpy as np
 import pytest
-from support import run, unit_mesh
+from support import ROOT, run, unit_mesh
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import space_of
@@ -404,3 +405,8 @@ def test_xmf_is_written_and_read(tmp_path):
 def test_binary_medit_in_upper_case(tmp_path):
     path = save(tmp_path / "m.meshb").rename(tmp_path / "M.MESHB")
     assert read_mesh_arrays(path).volume == pytest.approx(0.5)
+
+
+def test_meshio_is_reached_only_through_its_package():
+    sources = "".join(path.read_text() for path in (ROOT / "tumor_fem").rglob("*.py"))
+    assert not re.findall(r"(?:from|import) meshio\.\S+|meshio[.\w]*\._\w+", sources)
