@@ -63,10 +63,11 @@ def read_cloud(path: Path, options: Settings, frame: Frame) -> Samples:
         raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")
     if unused := options.keys() & {"anatomy", "channel", "outside"}:
         raise InputError(f"{path} is no image, so it takes no {min(unused)}")
-    points, values = read_point_field(path, options.get("field"))
+    notes: list[str] = []
+    points, values = read_point_field(path, options.get("field"), notes)
     if np.ptp(points[:, frame.dim :], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
         raise InputError(f"{path} has more dimensions than the {frame.dim}D mesh")
-    return Samples(Cloud(points[:, : frame.dim]), values)
+    return Samples(Cloud(points[:, : frame.dim]), values, tuple(notes))
 
 
 def _to_cover(image: Image, frame: Frame, name: str) -> np.ndarray:

@@ -217,7 +217,7 @@ def _domain_conflicts(domain: Settings) -> list[str]:
 def _snapshot_conflicts(entry: Settings) -> list[str]:
     faults = []
     paths = [entry[key] for key in ("file", "anatomy") if key in entry]
-    dated = "time" in entry or any(path is None or dicom_files(path) for path in paths)
+    dated = "time" in entry or any(path and dicom_files(path) for path in paths)
     if entry.keys() & {"time", "frame"} if "times" in entry else not dated:
         faults.append("needs the key 'time', or else 'times' for all the frames of a stack")
     own = entry.get("kind", "segmentation" if "outlines" in entry else "density")

@@ -38,7 +38,7 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
     if cloud is None:
         samples = image_samples(image, frame, str(path))
     else:
-        samples = replace(cloud, values=image.data, notes=image.notes)
+        samples = replace(cloud, values=image.data).noted(*image.notes)
     if (
         frame.corners is not None
         and "outside" not in entry

@@ -13,13 +13,14 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import IMAGE_SUFFIXES, is_image, open_image
 from tumor_fem.io.images.image import UNITS, unit_named
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
+from tumor_fem.io.mesh_files import FIELD_READERS
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula_parser import Formula
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
 
-FIELD_SUFFIXES = (*ARRAY_SUFFIXES, ".xdmf", ".xmf", ".vtu", ".vtk", *IMAGE_SUFFIXES)
+FIELD_SUFFIXES = (*ARRAY_SUFFIXES, *FIELD_READERS, *IMAGE_SUFFIXES)
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:

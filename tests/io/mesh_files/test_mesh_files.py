@@ -14,11 +14,11 @@ from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.mesh_files import (
     SurfaceOnly,
     check_mesh,
-    included_files,
     read_mesh_arrays,
     read_point_field,
     write_mesh,
 )
+from tumor_fem.io.mesh_files.abaqus_includes import included_files
 
 # Two tetrahedra of volumes 1/6 and 1/3 that share a face.
 POINTS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])

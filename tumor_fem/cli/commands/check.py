@@ -32,6 +32,8 @@ def run(arguments: Namespace) -> None:
     summary = check_summary(case)
     say(*_describe(case, summary, problem))
     warn(summary["warnings"])
+    # These were printed as they came.
+    summary["warnings"] += problem.warnings if problem else []
     if destination:
         say(f"Open {save_check(case, summary, destination)} to see what was read.")
     if problem is not None:
@@ -46,7 +48,7 @@ def _problem(case: Case) -> Problem | None:
         return case.problem()
     model = case.model
     with blamed_on(case.path):
-        Sweeper(model, case.solver)
+        Sweeper(model, case.solver).try_options(max(case.settings["simulate"]["times"]) / 50 or 1)
     return None
 
 

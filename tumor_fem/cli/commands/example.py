@@ -3,13 +3,19 @@
 from argparse import Namespace
 from pathlib import Path
 
+from tumor_fem.case.example_scans import SCAN_FILES, write_example_scans
 from tumor_fem.case.loading import load_case
 from tumor_fem.case.simulated import write_simulated_case
-from tumor_fem.cli.terminal import say
+from tumor_fem.cli.folders import guard_output
+from tumor_fem.cli.terminal import WORLD, say
+from tumor_fem.parallel import only_root
 
 
 def run(arguments: Namespace) -> None:
     out = arguments.folder
+    if arguments.scans:
+        _write_scans(out, arguments.overwrite)
+        return
     case = load_case(Path(__file__).with_name("example.toml"))
     write_simulated_case(case, case.settings["simulate"], out, arguments.overwrite)
     say(
@@ -17,3 +23,14 @@ def run(arguments: Namespace) -> None:
         f"  tumor-fem reconstruct {out / 'case.toml'} --out {out / 'fit'}",
         f"  tumor-fem forecast {out / 'case.toml'} --result {out / 'fit'} --out {out / 'forecast'}",
     )
+
+
+def _write_scans(out: Path, overwrite: bool) -> None:
+    destination = guard_output(out, "scans", overwrite, SCAN_FILES)
+
+    def write() -> None:
+        with destination.writing() as staging:
+            write_example_scans(staging)
+
+    only_root(WORLD, write)
+    say(f"Wrote a simulated patient's brain mask and three unregistered visits into {out}")

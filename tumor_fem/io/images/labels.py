@@ -10,7 +10,7 @@ FEW_LABELS = 8
 # A label forms regions, so its voxels match at least this share of their neighbours.
 MIN_COHERENCE = 0.35
 # Interpolation alters only borders, so at least this share of the voxels keep their label's value.
-MIN_UNTOUCHED = 0.15
+MIN_UNTOUCHED = 0.08
 
 
 def as_labels(data: np.ndarray, name: str, threshold: float | None = None) -> np.ndarray:
@@ -59,8 +59,8 @@ def find_labels(data: np.ndarray, name: str, notes: list[str]) -> np.ndarray | N
     clean = _nearly_whole(values) and (
         len(np.unique(np.round(values))) <= FEW_LABELS or _coherence(labels) >= MIN_COHERENCE
     )
-    # 8-bit pictures write 1 as 255, so there the values between are whole numbers too.
-    if clean and (values.size == 1 or values[-1] != 255):
+    # 8-bit pictures write 1 as 255, so there the values at a blended border are whole too.
+    if clean and not (values.size > 1 and values[-1] == 255 and values[-2] > 100):
         return labels
     if values.size == 1:
         return (data > 0).astype(np.int32)
@@ -113,8 +113,8 @@ def _unblended(data: np.ndarray) -> np.ndarray | None:
         heights = [h for h in (*levels, 1, 255) if data.min() < 0 and h <= top < 1.4 * h]
         found = (height := heights[0] if heights else top) * (part > height / 2)
     inside = found > 0
-    untouched = np.abs(np.minimum(part, found.max()) - found)[inside] < 0.02 * found[inside]
-    if untouched.mean() < MIN_UNTOUCHED:
+    untouched = np.abs(np.minimum(part, found.max()) - found) < 0.02 * found
+    if untouched.sum() < MIN_UNTOUCHED * np.count_nonzero(part > found[inside].min() / 10):
         return None
     labels = np.zeros(data.shape, dtype=np.int32)
     labels[box] = np.where(inside, np.maximum(np.rint(found), 1), 0)

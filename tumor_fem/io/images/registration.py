@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import plane_frame
 from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.writing import itk_image
 
 # From coarse to fine: into how many parts the anatomy's width is resolved, and at how many points.
 _LEVELS = ((16, 4_000), (32, 8_000), (64, 20_000), (128, 40_000))
@@ -93,18 +94,13 @@ class Anatomy:
 
     def blurred(self, length: float) -> Any:
         """An ITK image with no detail below this length, and no more voxels than that needs."""
-        import SimpleITK
-
         if length not in self._blurred:
             blur = np.maximum(length / self.spacing / 2, 0.3)
             strides = np.maximum(blur * 0.8, 1).astype(int)
             strides = np.minimum(strides, np.array(self.data.shape) // 4)
             data = ndimage.gaussian_filter(self.data, blur, mode="nearest")
-            image = SimpleITK.GetImageFromArray(data[tuple(np.s_[::k] for k in strides)].T)
-            image.SetSpacing((self.spacing * strides).tolist())
-            image.SetDirection((self.affine[:-1, :-1] / self.spacing).ravel().tolist())
-            image.SetOrigin(self.affine[:-1, -1].tolist())
-            self._blurred[length] = image
+            kept = data[tuple(np.s_[::k] for k in strides)]
+            self._blurred[length] = itk_image(kept, self.affine * [*strides, 1])
         return self._blurred[length]
 
     def values_at(self, points: np.ndarray) -> np.ndarray:

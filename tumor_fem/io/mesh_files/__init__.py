@@ -11,7 +11,6 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files.abaqus import read_abaqus
-from tumor_fem.io.mesh_files.abaqus_includes import included_files
 from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
 from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
 from tumor_fem.io.mesh_files.dolfin_xml import read_dolfin_xml
@@ -25,7 +24,6 @@ __all__ = [
     "MeshArrays",
     "SurfaceOnly",
     "check_mesh",
-    "included_files",
     "read_mesh_arrays",
     "read_point_field",
     "read_surface",

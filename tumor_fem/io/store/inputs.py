@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.io.images.formats import image_files
+from tumor_fem.io.mesh_files.abaqus_includes import included_files
 
 
 def input_files(*sources: Any) -> list[Path]:
@@ -22,7 +23,7 @@ def input_files(*sources: Any) -> list[Path]:
 def data_files(path: Path) -> list[Path]:
     """The other files that are read with this one, or as this folder."""
     if path.suffix.casefold() not in (".xdmf", ".xmf") or not os.path.isfile(path):
-        return image_files(path)
+        return image_files(path) + included_files(path)
     items = re.findall(r"<DataItem[^>]*>([^<]*)<", path.read_text(errors="replace"))
     # An item is "file:dataset", the name of a binary file, or the numbers themselves.
     named = (path.parent / (item.rpartition(":")[0] or item).strip() for item in items)

@@ -17,7 +17,7 @@ from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays, write_mesh
 from tumor_fem.io.store.archive import FORMAT_VERSION, group, read_archive, write_archive
 from tumor_fem.io.store.staging import finish_pending
-from tumor_fem.parallel import only_root
+from tumor_fem.parallel import bulk, only_root
 
 ARCHIVE = "result.npz"
 
@@ -69,7 +69,7 @@ def write_json(path: Path, record: dict[str, Any]) -> None:
 
 def gather_result(result: Result) -> Gathered | None:
     """The whole result on rank 0; None elsewhere. Collective."""
-    space = space_of(result.mesh)
+    space = result.space
     mesh = gather_mesh(space, result.tissues)
     arrays = {name: space.gather(values) for name, values in result.arrays.items()}
     return Gathered(mesh, arrays, dict(result.summary), result.posterior) if mesh else None
@@ -79,7 +79,7 @@ def load_result(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) ->
     """Read a saved result, on any number of ranks. Collective."""
     whole = only_root(comm, lambda: Gathered.read(Path(folder)))
     mesh, tissues = distribute(whole.mesh if whole else None, comm)
-    names, summary, posterior = comm.bcast(
+    names, summary, posterior = bulk(comm).bcast(
         whole and (list(whole.arrays), whole.summary, whole.posterior)
     )
     arrays = {name: space_of(mesh).scatter(whole.arrays[name] if whole else None) for name in names}
