@@ -22,7 +22,7 @@ class Frame:
         box: the grid of a box's vertices.
         corners: those of the mesh's bounding box, once there is a mesh.
         unit: of length, if the case or any of its files states one.
-        model: the name and header of the image that set the unit, or else of the first.
+        first: the name and header of the domain's mask, or else of the first scan.
         pixels: the `pixel_size` and `origin` of arrays that have none of their own.
         anchor: the first visit's entry, if it has an anatomy to register others to.
         motions: for each anatomy registered so far. Only rank 0 reads files, so only it has them.
@@ -34,7 +34,7 @@ class Frame:
     cut: Slice | None = None
     corners: np.ndarray | None = None
     unit: str | None = None
-    model: tuple[Path, Image] | None = None
+    first: tuple[Path, Image] | None = None
     pixels: Settings = field(default_factory=dict)
     anchor: Settings | None = None
     motions: dict[Path, Motion] = field(default_factory=dict)
@@ -49,8 +49,7 @@ def frame_of(domain: Settings, snapshots: list[Settings], copies: int = 1) -> Fr
     paths = [domain["mask"]] if "mask" in domain else []
     paths += [scan["file"] for scan in scans]
     headers = [(path, read_header(path)) for path in dict.fromkeys(paths) if is_image(path)]
-    model = min(headers, key=lambda header: header[1].unit is None, default=None)
-    units = [domain.get("unit"), model and model[1].unit]
+    units = [domain.get("unit"), *(header.unit for _, header in headers)]
     if "box" in domain:
         box = Grid.of_box(domain["box"], tuple(count + 1 for count in domain["cells"]))
         frame = replace(frame, dim=len(box.shape), box=box)
@@ -59,7 +58,7 @@ def frame_of(domain: Settings, snapshots: list[Settings], copies: int = 1) -> Fr
     else:
         frame = replace(frame, pixels=pixel_keys(domain))
         units += [found.unit for path in paths if (found := read_calibration(path))]
-    return replace(frame, unit=next(filter(None, units), None), model=model)
+    return replace(frame, unit=next(filter(None, units), None), first=next(iter(headers), None))
 
 
 def pixel_keys(entry: Settings) -> Settings:

@@ -69,9 +69,9 @@ def compared(image: Image, path: Path, other: Image, name: Path, reordered: bool
 
 def like_the_first(image: Image, path: Path, frame: Frame, reordered: bool = False) -> Image:
     """As `compared`, for an image that belongs with the domain's mask or the first scan."""
-    if frame.model is None:
+    if frame.first is None:
         return image
-    name, header = frame.model
+    name, header = frame.first
     return compared(image, path, _in_unit(header, name, frame), name, reordered)
 
 
@@ -79,12 +79,12 @@ def _in_unit(image: Image, path: Path, frame: Frame) -> Image:
     if frame.unit is None or image.unit in (None, frame.unit):
         return replace(image, unit=image.unit or frame.unit)
     factor = UNITS[image.unit or ""] / UNITS[frame.unit]
-    if frame.model is not None and frame.model[1].unit == frame.unit:
-        sizes = [np.ptp(one.corners, axis=0).max() for one in (image, frame.model[1])]
+    if frame.first is not None and frame.first[1].unit in (None, frame.unit):
+        sizes = [np.ptp(one.corners, axis=0).max() for one in (image, frame.first[1])]
         if abs(np.log(factor * sizes[0] / sizes[1])) > abs(np.log(sizes[0] / sizes[1])):
             return image.noted(
-                f"{path} says that it is in {image.unit}, but its numbers match {frame.model[0]}, "
-                f"which is in {frame.unit}, so they are not converted."
+                f"{path} says that it is in {image.unit}, but its numbers match {frame.first[0]}, "
+                f"so they are taken as {frame.unit}."
             )
     return image.moved(np.diag([factor, factor, factor, 1]))
 

@@ -64,7 +64,8 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
         with destination.writing() as staging:
             if mesh is not None:
                 write_mesh(staging / "mesh.xdmf", mesh)
-                settings["domain"] = {"mesh": "mesh.xdmf"}
+                unit = {"unit": domain.frame.unit} if domain.frame.unit else {}
+                settings["domain"] = {"mesh": "mesh.xdmf"} | unit
             if cut := case.settings["domain"].get("slice"):
                 settings["domain"] = settings["domain"] | {"slice": f"{'xyz'[cut[0]]}={cut[1]}"}
             settings["snapshots"] = [

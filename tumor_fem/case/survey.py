@@ -82,6 +82,6 @@ def overlap_notes(observations: Sequence[Observation]) -> list[str]:
             notes.append(
                 f"The tumours in {pair[0].name} and {pair[1].name} overlap by only "
                 f"{both / min(sizes):.0%}. The visits may not be registered, or one may be "
-                "mirrored; give each an `anatomy` image for registration."
+                "mirrored: check their headers, and that each has an `anatomy` for registration."
             )
     return notes

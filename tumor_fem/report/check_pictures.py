@@ -20,6 +20,7 @@ from tumor_fem.report.wording import moment
 _PIXELS = 280
 _MESH, _BEFORE = "#35d0ff", "#7dff6b"
 _COLOURS = {"red": "#ff4538", "yellow": "#ffe11a", "violet": "#d27bff"}
+_LETTERS = {"c": "white", "ha": "center", "va": "center", "bbox": {"fc": "k", "lw": 0, "pad": 1}}
 
 #: A visit with the outermost tumour of the one before it, if there is one.
 Step = tuple[Visit, Tumour | None]
@@ -75,7 +76,7 @@ def _frames(
         lines = [Outline(inside, _MESH, "mesh")]
         if before is not None:
             lines.append(Outline(before.at(points), _BEFORE, "the visit before", before.level))
-        lines += [Outline(t.at(points), c, t.name, t.level, True) for t, _, c in _coloured(visit)]
+        lines += [Outline(t.at(points), c, t.name, t.level) for t, _, c in _coloured(visit)]
         backdrop = visit.behind(points) if visit.behind else 1.0 * inside
         yield Frame(moment(visit.time, origin), backdrop, outlines=lines)
 
@@ -118,7 +119,7 @@ def _map(
     if visit.in_world:
         places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.95))
         for letter, place in zip(RAS[world[0]] + RAS[world[1]], places, strict=True):
-            axes.text(*place, letter, c="white", ha="center", va="center", transform=axes.transAxes)
+            axes.text(*place, letter, transform=axes.transAxes, **_LETTERS)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     for axis, index in zip((axes.xaxis, axes.yaxis), world, strict=True):
         axis.set_label_text("xyz"[index], fontsize=8)

@@ -83,6 +83,7 @@ def test_truncated_tiff_never_loses_slices(tmp_path):
 
 
 def test_colour_tiff(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6, 3), "u1"), photometric="rgb")
-    with pytest.raises(InputError, match="greyscale"):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[..., :3].astype("u1"), photometric="rgb")
+    with pytest.raises(InputError, match="channel = 0 to 2, or save it alone as greyscale"):
         read_array(tmp_path / "a.tif")
+    np.testing.assert_array_equal(read_array(tmp_path / "a.tif", channel=1), STACK[..., 1])

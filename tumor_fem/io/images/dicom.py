@@ -113,6 +113,9 @@ def _series(path: Path) -> list["Dataset"]:
             with catch_warnings(action="ignore"):
                 file = pydicom.dcmread(str(name), defer_size=4096, force=True)
                 file.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
+                kind = file.file_meta.get("MediaStorageSOPClassUID")
+                if not len(file) or (kind and "Image Storage" in kind.name and "Rows" not in file):
+                    raise EOFError
         except Exception:
             if folder or name == path:
                 raise _damaged(path, number) from None
@@ -121,18 +124,16 @@ def _series(path: Path) -> list["Dataset"]:
         found.append(file)
     if not folder:
         (own,) = (file for file in found if file.filename == str(path))
-        alone = _frame_count(own) > 1 and own.get("Modality") == "RTDOSE"
-        found = [own] if alone else [f for f in found if _series_of(f) == _series_of(own)]
+        found = [file for file in found if _series_of(file) == _series_of(own)]
     images = [f for f in found if "Rows" in f and f.get("Modality") != "SEG"]
     if not images:
         raise InputError(
             f"{path} holds no DICOM image. Export an RTSTRUCT or a DICOM SEG as a label image, "
             "such as 3D Slicer's .seg.nrrd"
         )
-    # Each RTDOSE file is a dose of its own, as for one beam, even within one series.
     counts = Counter(map(_series_of, images))
     if len(counts) > 1:
-        listing = ", ".join(f"number {key[1]} of {n} file(s)" for key, n in counts.items())
+        listing = ", ".join(f"{key[0]} number {key[1]} of {n} file(s)" for key, n in counts.items())
         raise InputError(
             f"{path} holds {len(counts)} DICOM series: {listing}. Put the one that is meant in a "
             "folder of its own, or name one of its files"
@@ -141,9 +142,10 @@ def _series(path: Path) -> list["Dataset"]:
 
 
 def _series_of(file: "Dataset") -> tuple[Any, ...]:
+    """An RTDOSE file of several frames, as for one beam, is a series by itself."""
     whole_dose = file.get("Modality") == "RTDOSE" and _frame_count(file) > 1
     number = int(file.get("SeriesNumber") or 0)
-    return file.get("SeriesInstanceUID"), number, whole_dose and file.filename
+    return file.get("Modality"), number, file.get("SeriesInstanceUID"), whole_dose and file.filename
 
 
 def _damaged(path: Path, number: int) -> InputError:

@@ -38,7 +38,8 @@ def image_files(path: Path) -> list[Path]:
     elif name.endswith(_ITK) and os.path.isfile(path):
         files = detached_files(path)
     elif dicom_files(path):
-        files = series_files(path)
+        with _reading(path):
+            files = series_files(path)
     return [file for file in files if file != path and os.path.isfile(file)]
 
 
@@ -107,6 +108,9 @@ def _reading(path: Path) -> Iterator[None]:
         lines = str(error).strip().splitlines() or [type(error).__name__]
         cause = lines[-1] if isinstance(error, RuntimeError) else " ".join(lines)
         cause = re.sub(r"^(\[nrrd\] \w+|ITK ERROR: \S+|sitk::ERROR): ", "", cause).rstrip(". ")
+        if dicom_files(path):
+            # The parser's words may quote the header, which names the patient.
+            cause = "its DICOM header is damaged"
         raise InputError(
             f"{path} cannot be read as an image: {cause}. Copy or export it again"
         ) from None

@@ -49,6 +49,8 @@ class Grid:
     def of_image(cls, image: Image, dim: int, cut: Slice | None, name: str) -> "Grid":
         """An image's voxels; for a 2D mesh, a flat image's or those that `cut` passes through."""
         shape, axes, origin = image.extent, image.affine[:3, :3], image.affine[:3, 3]
+        if image.plain and len(image.shape) != dim:
+            raise InputError(f"{name} has {len(image.shape)} axes and the mesh has {dim}")
         if image.plain:
             shape, axes, cut = image.shape, axes[:, :dim], None
         frame = plane_frame(image, dim, cut, name)

@@ -29,7 +29,7 @@ def one_channel(
         values = values.take(range(opaque), axes.index("S"))
     stack = channel is None and axes[0] in "CS" and ndim in (None, len(axes) - ("S" in axes[1:]))
     places = [k for k, name in enumerate(axes) if name in "CS" and not (stack and k == 0)]
-    if not places and channel and ndim is not None and values.ndim == ndim + 1:
+    if not places and channel is not None and ndim is not None and values.ndim == ndim + 1:
         places = [0]
     channels = np.moveaxis(values, places, range(len(places)))
     channels = channels.reshape(-1, *channels.shape[len(places) :])

@@ -14,7 +14,7 @@ from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.writing import itk_image
 
 # From coarse to fine: into how many parts the anatomy's width is resolved, and at how many points.
-_LEVELS = ((16, 4_000), (32, 8_000), (64, 20_000), (128, 40_000))
+_LEVELS = ((16, 2_000), (32, 6_000), (128, 25_000))
 _BINS = 32
 # The search backwards starts this many radians, and this share of the width, from the answer.
 _NUDGE = 0.04
@@ -163,7 +163,7 @@ def _search(
         method.MetricUseFixedImageGradientFilterOff()
         method.MetricUseMovingImageGradientFilterOff()
         method.SetInterpolator(SimpleITK.sitkLinear)
-        method.SetOptimizerAsRegularStepGradientDescent(length / 2, length / 600, 200, 0.8, 1e-12)
+        method.SetOptimizerAsRegularStepGradientDescent(length / 3, length / 200, 200, 0.85, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
         method.SetInitialTransform(motion, inPlace=True)
         before = motion.GetParameters()

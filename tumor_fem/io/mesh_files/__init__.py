@@ -10,6 +10,7 @@ from warnings import catch_warnings
 import numpy as np
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.images.formats import IMAGE_FORMATS
 from tumor_fem.io.mesh_files.abaqus import read_abaqus
 from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
 from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
@@ -108,7 +109,8 @@ def _unchecked(path: Path) -> MeshArrays:
     if not (known := _surface_format(path) or _MESH_READERS.get(path.suffix.lower())):
         raise InputError(
             f"{path}: unknown mesh format; use one of {', '.join(_MESH_READERS)}, "
-            f"or for a surface {SURFACE_FORMATS}"
+            f"or for a surface {SURFACE_FORMATS}. A mask to mesh is a {IMAGE_FORMATS} image, or a "
+            "TIFF or .npy file"
         )
     file_format, reader = known
     with _reading(path, file_format):
