@@ -2,8 +2,9 @@
 
     python benchmarks/scanner_files.py out/scanner [--seed 0] [--formats dicom] [--no-fit]
 
-Each later visit is turned by 10° and moved by 10 mm. The aligned case scans the same patient lying
-still, and names no anatomy. The tumour is that of virtual_patients.py, whose solver is independent.
+Each later visit is turned by 10° and moved by 10 mm. Two cases need no registration: `aligned` has
+the same voxels with the true motion in their headers, and `still` scans a head that never moved.
+The tumour is that of virtual_patients.py, whose solver is independent.
 """
 
 import argparse
@@ -24,7 +25,14 @@ from virtual_patients import CASE, DAYS, NOISE, SIZES, THRESHOLD, Patient, grow
 from tumor_fem.case.example_scans import scanned
 from tumor_fem.io.images.writing import write_dicom, write_nrrd
 
-FORMATS = {"aligned": ".nii.gz", "nifti": ".nii.gz", "nrrd": ".nrrd", "dicom": ""}
+FORMATS = {
+    "aligned": ".nii.gz",
+    "still": ".nii.gz",
+    "nifti": ".nii.gz",
+    "nrrd": ".nrrd",
+    "dicom": "",
+}
+IN_PLACE = ("aligned", "still")
 SHAPE, VOXEL, MIDDLE = (104, 120, 38), (2, 2, 5), np.array([98, 116, 82])
 AXES = Rotation.from_euler("xyz", [15, -6, 5], degrees=True).as_matrix() * VOXEL
 AFFINE = from_matvec(AXES, -AXES @ (np.array(SHAPE) - 1) / 2)
@@ -48,13 +56,13 @@ def poses(seed: int) -> list[np.ndarray]:
     return [np.eye(4), *moved]
 
 
-def save(path: Path, values: np.ndarray, day: date) -> None:
+def save(path: Path, values: np.ndarray, day: date, affine: np.ndarray = AFFINE) -> None:
     if path.suffix == ".nrrd":
-        write_nrrd(path, values, AFFINE)
+        write_nrrd(path, values, affine)
     elif path.suffix:
-        nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), AFFINE), path)
+        nibabel.save(nibabel.Nifti1Image(values.astype(np.float32), affine), path)
     else:
-        write_dicom(path, values, AFFINE, day)
+        write_dicom(path, values, affine, day)
 
 
 def write_case(folder: Path, patient: Patient, kind: str, seed: int) -> None:
@@ -65,11 +73,12 @@ def write_case(folder: Path, patient: Patient, kind: str, seed: int) -> None:
     t1 = datasets.load_mni152_template(resolution=1).get_fdata()
     for k, (rho, pose) in enumerate(zip(patient.densities, poses(seed), strict=False)):
         day, end = date(2024, 1, 1) + timedelta(DAYS[k]), FORMATS[kind]
-        pose, noise = np.eye(4) if kind == "aligned" else pose, random.normal(size=(2, *SHAPE))
-        save(folder / f"density{k}{end}", GAIN * (seen(rho, pose) + NOISE * noise[0]), day)
+        pose, noise = np.eye(4) if kind == "still" else pose, random.normal(size=(2, *SHAPE))
+        affine = np.linalg.solve(pose, AFFINE) if kind == "aligned" else AFFINE
+        save(folder / f"density{k}{end}", GAIN * (seen(rho, pose) + NOISE * noise[0]), day, affine)
         text += f'\n[[snapshots]]\nfile = "density{k}{end}"\nscale = {1 / GAIN}\n'
         text += "" if kind == "dicom" else f"time = {day}\n"
-        if kind != "aligned":
+        if kind not in IN_PLACE:
             # The tumour darkens the anatomy, and the scanner's gain drifts between visits.
             anatomy = np.abs(seen(t1 * (1 - 0.5 * rho), pose) + 0.03 * noise[1])
             save(folder / f"t1_{k}{end}", (800 + 150 * k) * anatomy, day)
@@ -87,7 +96,7 @@ def registration_error(folder: Path, patient: Patient, seed: int) -> Row:
         np.linalg.norm(apply_affine(motion["transform"] @ pose, brain) - brain, axis=1).max()
         for motion, pose in zip(found["registration"], poses(seed)[1:], strict=True)
     ]
-    return {"worst_mm": max(errors), "warnings": len(found["warnings"])}
+    return {"worst_mm": max(errors), "doubtful": sum(m["doubtful"] for m in found["registration"])}
 
 
 def forecast_scores(folder: Path, patient: Patient) -> Row:
@@ -117,5 +126,5 @@ if __name__ == "__main__":
     patient = grow(args.seed, 3)
     for kind in args.formats:
         write_case(folder := args.out / kind, patient, kind, args.seed)
-        row = {} if kind == "aligned" else registration_error(folder, patient, args.seed)
+        row = {} if kind in IN_PLACE else registration_error(folder, patient, args.seed)
         show(f"{kind}:", row | ({} if args.no_fit else forecast_scores(folder, patient)))

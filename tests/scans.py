@@ -116,5 +116,5 @@ def read(folder, text):
 def assert_holds(summary, burden=BURDEN, centre=CENTRE, rel=0.01, near=0.05):
     assert summary["snapshots"]
     for scan in summary["snapshots"]:
-        assert scan["burden"] == pytest.approx(burden, rel=rel)
-        assert scan["centre"] == pytest.approx(centre, abs=near)
+        assert scan["burden"] == pytest.approx(burden, rel=rel), scan
+        assert scan["centre"] == pytest.approx(centre, abs=near), scan

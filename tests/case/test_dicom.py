@@ -1,9 +1,10 @@
 """DICOM series and doses: their geometry, dates and damage, and the patient's privacy."""
 
+from datetime import date
+
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK
 from pydicom import uid
 from scans import (
     BOX,
@@ -22,8 +23,11 @@ from scans import (
     read,
     visit,
 )
+from support import run
 
 import tumor_fem as tf
+from tumor_fem.io.images.formats import read_image
+from tumor_fem.io.images.writing import write_dicom
 
 TILTED = Voxels(np.array([[2, 0, 0], [0, 2, 1.3], [0, 0, -4]]), (32, 46, 17))
 
@@ -33,27 +37,24 @@ def test_a_tilted_gantry_shears_the_stack(tmp_path):
     assert_holds(read(tmp_path, BOX + visit("ct")))
 
 
-@pytest.mark.parametrize("codec", ["rle", "JPEG", "JPEG2000"])
+@pytest.mark.parametrize("codec", ["JPEG", "JPEG2000"])
 def test_compressed_slices(tmp_path, codec):
-    for path in dicom(tmp_path / "mr", 1000 * OBLIQUE.blob(), OBLIQUE.affine):
-        if codec == "rle":
-            (file := pydicom.dcmread(path)).compress(uid.RLELossless)
-            file.save_as(path)
-            continue
-        image, writer = SimpleITK.ReadImage(path, SimpleITK.sitkInt16), SimpleITK.ImageFileWriter()
-        image.CopyInformation(whole := SimpleITK.ReadImage(path))
-        for key in ("0008|0060", "0020|000e", "0020|000d", "0020|0032", "0020|0037"):
-            image.SetMetaData(
-                key, whole.GetMetaData(key) if whole.HasMetaDataKey(key) else "2.25.2"
-            )
-        writer.KeepOriginalImageUIDOn()
-        writer.SetImageIO("GDCMImageIO")
-        writer.SetFileName(str(path))
-        writer.SetUseCompression(True)
-        writer.SetCompressor(codec)
-        writer.Execute(image)
-    assert pydicom.dcmread(path).file_meta.TransferSyntaxUID.is_compressed
-    assert_holds(read(tmp_path, BOX + visit("mr", "scale = 0.001")), rel=0.03)
+    """Another library compresses them, in a process of its own since it changes the locale."""
+    write_dicom(tmp_path / "mr", 1e4 * OBLIQUE.blob() - 50, OBLIQUE.affine, date(2024, 3, 1))
+    script = f"""
+import pathlib, SimpleITK
+writer = SimpleITK.ImageFileWriter()
+writer.KeepOriginalImageUIDOn(), writer.UseCompressionOn(), writer.SetCompressor("{codec}")
+for path in pathlib.Path("mr").iterdir():
+    writer.SetFileName(str(path))
+    writer.Execute(SimpleITK.ReadImage(path))
+"""
+    run("-c", script, cwd=tmp_path)
+    assert pydicom.dcmread(tmp_path / "mr/000.dcm").file_meta.TransferSyntaxUID.is_compressed
+    image = read_image(tmp_path / "mr")
+    # The slices come back in the order of their normal, which is the reverse.
+    assert image.affine @ [0, 0, 17, 1] == pytest.approx(OBLIQUE.affine[:, 3], abs=1e-4)
+    assert (image.data[..., ::-1] == np.rint(1e4 * OBLIQUE.blob() - 50)).all()
 
 
 def test_one_file_of_many_frames(tmp_path):

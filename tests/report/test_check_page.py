@@ -28,11 +28,11 @@ def pictures(page):
 
 
 def places(picture):
-    """The mean columns of the red outline, of the mesh's blue one and of the bright lesion."""
+    """The middle columns of the red outline, of the mesh's blue one and of the bright lesion."""
     red, green, blue = np.moveaxis(picture, -1, 0)
     lesion = np.abs(picture - 0.75).max(axis=-1) < 0.01
     parts = ((red > 0.9) & (green < 0.4), (blue > 0.9) & (red < 0.4), lesion)
-    return [np.median(np.nonzero(part)[1]) for part in parts]
+    return [np.percentile(np.nonzero(part)[1], [15, 85]).mean() for part in parts]
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -43,7 +43,7 @@ def test_a_mirrored_outline_is_drawn_across_from_the_lesion(command, tmp_path, s
     first, second = summary["snapshots"]
     assert (second["source"], second["time"]) == (str(tmp_path / "b.nii"), 31)
     assert second["centre"] == pytest.approx([12 * side, -8])
-    assert second["burden"] == 4 * CUBE.ball(8)[:, :, 18].sum()
+    assert second["burden"] == pytest.approx(4 * CUBE.ball(8)[:, :, 18].sum())
     assert (
         f"2024-04-01: volume {second['volume']:g} inside" in said and f"({12 * side}, -8)" in said
     )

@@ -12,7 +12,7 @@ from tumor_fem.case.frame import Frame
 from tumor_fem.case.outlines import labels_of
 from tumor_fem.case.placing import is_grid, like_the_first, read_placed
 from tumor_fem.case.schema import Settings
-from tumor_fem.case.snapshots import read_snapshot, tumour_amounts
+from tumor_fem.case.snapshots import read_snapshot, shows_tumour
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, plane_frame
 from tumor_fem.io.images.image import Image
@@ -44,7 +44,7 @@ def domain_arrays(
         found = [np.empty((0, dim))]
         for entry in snapshots:
             samples = read_snapshot(entry, replace(frame, dim=dim))
-            found.append(samples.layout.points(tumour_amounts(samples) > 0))
+            found.append(samples.layout.points(shows_tumour(samples)))
             # Those of a case's visits are given when they are read for the fit.
             notes.extend(() if "time" in entry else samples.notes)
         points = np.concatenate(found)

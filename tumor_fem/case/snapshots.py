@@ -16,7 +16,7 @@ from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.npy_and_tiff import read_array
 
 #: A smooth mesh, or another grid, may trim this share off a tumour's rim.
-NOTABLE_LOSS = 0.02
+NOTABLE_LOSS = 0.05
 # A smoothed snapshot shows tumour wherever it exceeds this share of its peak.
 _TUMOUR_LEVEL = 0.1
 
@@ -60,15 +60,21 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
     return samples
 
 
-def tumour_amounts(samples: Samples) -> np.ndarray:
-    """The values where a smoothed snapshot stands out from its noise, and 0 elsewhere."""
+def shows_tumour(samples: Samples, share: float = _TUMOUR_LEVEL) -> np.ndarray:
+    """Where a smoothed snapshot exceeds this share of its peak, and stands out from its noise."""
     layout, smooth = samples.layout, samples.values
     if isinstance(layout, Grid):
         smooth = layout.flatten(local_mean(layout.unflatten(smooth)))
     smooth = np.nan_to_num(smooth)
     # Most of an image is healthy, so its negative values show how far the noise reaches.
-    level = max(_TUMOUR_LEVEL * smooth.max(), min(-1.2 * smooth.min(), 0.5 * smooth.max()))
-    return np.where(smooth > level, smooth, 0)
+    level = max(share * smooth.max(), min(-1.2 * smooth.min(), 0.5 * smooth.max()))
+    return smooth > level
+
+
+def share_outside(samples: Samples, region: np.ndarray, share: float = _TUMOUR_LEVEL) -> float:
+    """How much of the burden that `shows_tumour` finds lies outside a region of the points."""
+    amounts = np.nan_to_num(samples.values) * shows_tumour(samples, share)
+    return float(amounts[~region].sum() / amounts.sum()) if amounts.sum() > 0 else 0.0
 
 
 def _as_row(values: np.ndarray) -> Image:
@@ -101,11 +107,10 @@ def _within_mask(samples: Samples, scan: Image, entry: Settings, frame: Frame) -
         missed = np.isnan(samples.layout.nearest(np.zeros(len(inside)), marked)).mean()
         if missed > NOTABLE_LOSS:
             notes.append(f"{missed:.0%} of {path} lies outside its scan, {entry['file']}.")
-    amounts = tumour_amounts(samples) if kind != "adc" else np.zeros(len(inside))
-    amounts[amounts < amounts.max() / 2] = 0
-    if amounts[~inside].sum() > amounts.sum() / 4:
+    # In an ADC map, healthy tissue is as dense as the tumour.
+    if kind != "adc" and (hidden := share_outside(samples, inside, 0.5)) > 0.25:
         notes.append(
-            f"{amounts[~inside].sum() / amounts.sum():.0%} of the densest part of {entry['file']} "
+            f"{hidden:.0%} of the densest part of {entry['file']} "
             f"lies outside its mask, {path}. Unless that is healthy tissue, the mask is misplaced."
         )
     return replace(samples, values=np.where(inside, samples.values, 0)).noted(*notes)

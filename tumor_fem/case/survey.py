@@ -8,7 +8,7 @@ import numpy as np
 
 from tumor_fem.case.domain import NOTABLE_SHARE, Domain
 from tumor_fem.case.field_files import Samples
-from tumor_fem.case.snapshots import NOTABLE_LOSS, tumour_amounts
+from tumor_fem.case.snapshots import NOTABLE_LOSS, share_outside
 from tumor_fem.io.images.grids import Grid
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import visits
@@ -55,15 +55,14 @@ def measure(domain: Domain, samples: Samples, seen: Observation, level: float | 
 
 def coverage_notes(domain: Domain, samples: Samples, seen: Observation) -> list[str]:
     """What of the mesh a scan misses, and what of its tumour the mesh misses."""
-    notes, amounts = [], tumour_amounts(samples)
+    notes = []
     if (share := domain.unobserved_share(samples, seen.sampler)) > NOTABLE_SHARE:
         cropped = seen.threshold is not None and isinstance(samples.layout, Grid)
         remedy = ' If it was cropped around the tumour, give outside = "zero" or pad it.' * cropped
         notes.append(f"{seen.name} leaves {share:.0%} of the mesh unobserved.{remedy}")
-    lost = amounts[~domain.within(samples.layout, seen.name)].sum()
-    if lost > NOTABLE_LOSS * amounts.sum():
+    if (lost := share_outside(samples, domain.within(samples.layout, seen.name))) > NOTABLE_LOSS:
         notes.append(
-            f"{lost / amounts.sum():.0%} of the tumour in {seen.name} lies outside the mesh or its "
+            f"{lost:.0%} of the tumour in {seen.name} lies outside the mesh or its "
             "mask, and is left out. Check that they line up, with `tumor-fem check --out`."
         )
     return notes

@@ -125,7 +125,12 @@ def _between_neighbours(
     data: np.ndarray, whole: np.ndarray, block: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     """Each voxel takes the nearer in value of the two labels that are nearest in space."""
-    pure = (ndimage.binary_opening(whole == level, block) for level in levels)
+    # A blend may equal a third label by chance, but is then cut off from that label's blocks.
+    around = ndimage.generate_binary_structure(data.ndim, data.ndim)
+    marks = (whole == level for level in levels)
+    pure = (
+        ndimage.binary_propagation(ndimage.binary_erosion(m, block) & m, around, m) for m in marks
+    )
     away = [
         ndimage.distance_transform_edt(~own) if own.any() else np.full(data.shape, np.inf)
         for own in pure

@@ -13,9 +13,9 @@ from tumor_fem.io.images.grids import plane_frame
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.writing import itk_image
 
-# From coarse to fine: into how many parts the anatomy's width is resolved, and at how many points.
-_LEVELS = ((16, 2_000), (32, 6_000), (128, 25_000))
-_BINS = 32
+# From coarse to fine: the parts into which the anatomy's width is resolved, the points that are
+# compared, and the bins of their histogram.
+_LEVELS = ((16, 2_000, 32), (32, 6_000, 48), (128, 25_000, 64))
 # The search backwards starts this many radians, and this share of the width, from the answer.
 _NUDGE = 0.04
 #: Below this, the two images share little more than their outline.
@@ -113,8 +113,8 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
     moving = Anatomy(image, name, reference.axes)
     dim = len(reference.axes)
     # Thick slices blur each image in its own direction. More blur, alike in both, hides that.
-    finest = 1.2 * max(*reference.spacing, *moving.spacing)
-    levels = [(max(reference.width / parts, finest), samples) for parts, samples in _LEVELS]
+    finest = max(*reference.spacing, *moving.spacing)
+    levels = [(max(reference.width / parts, finest), n, bins) for parts, n, bins in _LEVELS]
     # Headers may agree roughly, or only the anatomies' middles may.
     starts = [np.eye(dim + 1), from_matvec(np.eye(dim), moving.centre - reference.centre)]
     found = [_search(reference, moving, start, levels[:2]) for start in starts]
@@ -140,7 +140,7 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
 
 
 def _search(
-    fixed: Anatomy, moving: Anatomy, start: np.ndarray, levels: list[tuple[float, int]]
+    fixed: Anatomy, moving: Anatomy, start: np.ndarray, levels: list[tuple[float, int, int]]
 ) -> np.ndarray:
     """The matrix from `fixed`'s points to `moving`'s. A search that loses the overlap stays put."""
     import SimpleITK
@@ -151,13 +151,13 @@ def _search(
     motion.SetMatrix(start[:-1, :-1].ravel().tolist(), 1e-6)
     motion.SetTranslation((apply_affine(start, fixed.centre) - fixed.centre).tolist())
     radius = fixed.width / 2
-    for length, samples in levels:
+    for length, samples, bins in levels:
         images = fixed.blurred(length), moving.blurred(length)
         method = SimpleITK.ImageRegistrationMethod()
         # With threads, the order of the sums and so the answer would change from run to run.
         method.SetNumberOfThreads(1)
         method.SetNumberOfWorkUnits(1)
-        method.SetMetricAsMattesMutualInformation(_BINS)
+        method.SetMetricAsMattesMutualInformation(bins)
         method.SetMetricSamplingStrategy(method.RANDOM)
         method.SetMetricSamplingPercentage(min(1, samples / images[0].GetNumberOfPixels()), 1)
         method.MetricUseFixedImageGradientFilterOff()

@@ -3,7 +3,6 @@
 from datetime import date
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 
@@ -18,24 +17,21 @@ def write_nrrd(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
 
 def write_dicom(folder: Path, data: np.ndarray, affine: np.ndarray, day: date) -> None:
     """An MR series with a file for each slice, whose values are rounded to 16-bit integers."""
-    import SimpleITK
+    from pydicom import Dataset, uid
 
-    image = itk_image(np.rint(data).astype(np.int16), FROM_LPS @ affine)
-    directions = np.reshape(image.GetDirection(), (3, 3)).T[:2].ravel()
-    tags = {"0008|0060": "MR", "0010|0010": "Simulated^Patient", "0020|0037": _listed(directions)}
-    tags |= dict.fromkeys(("0008|0020", "0008|0021"), f"{day:%Y%m%d}")
-    tags |= {key: f"2.25.{uuid4().int}" for key in ("0020|000d", "0020|000e", "0020|0052")}
+    affine, spacing = FROM_LPS @ affine, np.linalg.norm(affine[:3, :3], axis=0)
+    shared = {key + "UID": uid.generate_uid() for key in ("StudyInstance", "SeriesInstance")}
     folder.mkdir(parents=True)
-    writer = SimpleITK.ImageFileWriter()
-    writer.KeepOriginalImageUIDOn()
-    for k in range(image.GetDepth()):
-        plane, position = image[:, :, k], image.TransformIndexToPhysicalPoint((0, 0, k))
-        for key, value in (
-            tags | {"0020|0013": str(k + 1), "0020|0032": _listed(position)}
-        ).items():
-            plane.SetMetaData(key, value)
-        writer.SetFileName(str(folder / f"{k:03}.dcm"))
-        writer.Execute(plane)
+    for k, plane in enumerate(np.rint(data).astype(np.int16).T):
+        file = Dataset()
+        file.set_pixel_data(np.ascontiguousarray(plane), "MONOCHROME2", 16)
+        file.update(dict(shared))
+        file.SOPClassUID, file.Modality, file.InstanceNumber = uid.MRImageStorage, "MR", k + 1
+        file.PatientName, file.StudyDate = "Simulated^Patient", f"{day:%Y%m%d}"
+        file.PixelSpacing, file.SliceThickness = _short(spacing[1::-1]), _short(spacing)[2]
+        file.ImageOrientationPatient = _short((affine[:3, :2] / spacing[:2]).T)
+        file.ImagePositionPatient = _short(affine[:3] @ [0, 0, k, 1])
+        file.save_as(folder / f"{k:03}.dcm", enforce_file_format=True)
 
 
 def itk_image(data: np.ndarray, affine: np.ndarray) -> Any:
@@ -49,5 +45,6 @@ def itk_image(data: np.ndarray, affine: np.ndarray) -> Any:
     return image
 
 
-def _listed(numbers: np.ndarray) -> str:
-    return "\\".join(f"{number:.7f}" for number in numbers)
+def _short(numbers: np.ndarray) -> list[str]:
+    """DICOM allows 16 characters for a number."""
+    return [f"{number:.7f}" for number in numbers.flat]
