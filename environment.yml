@@ -12,27 +12,27 @@ dependencies:
   - petsc=*=*real*
   - petsc4py
   - mpich
-  - mpi4py
+  - mpi4py>=4.1
   - c-compiler
-  - h5py
-  - imagecodecs
-  - jinja2
-  - matplotlib-base
-  - meshio
-  - nibabel
-  - nilearn
-  - numpy
-  - psutil
-  - pydicom
-  - python-dateutil
-  - python-gmsh
-  - pyvista
-  - scikit-image
-  - scipy
-  - simpleitk
-  - threadpoolctl
-  - tifffile
-  - tomlkit
+  - h5py>=3.12.1
+  - imagecodecs>=2024.9.22
+  - jinja2>=3.1.4
+  - matplotlib-base>=3.9.2
+  - meshio>=5.3.5
+  - nibabel>=5.3.2
+  - nilearn>=0.11
+  - numpy>=2.1
+  - psutil>=6.0
+  - pydicom>=3.0.1
+  - python-dateutil>=2.9
+  - python-gmsh>=4.13.1
+  - pyvista>=0.48
+  - scikit-image>=0.24
+  - scipy>=1.14.1
+  - simpleitk>=2.4
+  - threadpoolctl>=3.5
+  - tifffile>=2024.9.20
+  - tomlkit>=0.13.2
   - hypothesis
   - pytest
   - pytest-xdist
@@ -40,5 +40,5 @@ dependencies:
   - setuptools>=77
   - pip
   - pip:
-      - checkpoint_schedules
-      - pytetwild
+      - checkpoint_schedules>=1.0.4
+      - pytetwild>=0.4.2

@@ -8,9 +8,8 @@ The paper gives formulas for I and II. The shapes of III to VI here are stand-in
 import argparse
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
+from mpi4py import MPI
 
 import tumor_fem as tf
 

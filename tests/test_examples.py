@@ -66,8 +66,31 @@ def test_command_and_case_examples(manual, command, tmp_path):
     assert "xi constant" in command("check", "first/other.toml")
 
 
-@each_manual("tutorial.md")
-def test_tutorial_on_flat_scans(manual, command, tmp_path):
+def test_the_tutorial_from_unregistered_scans(command, tmp_path):
+    page = MANUALS["today"] / "tutorial.md"
+    first, *others = command_lines(page)
+    command(*first)
+    for name, text in zip(("case", "plan"), blocks(page, "toml"), strict=True):
+        (tmp_path / f"{name}.toml").write_text(text)
+    assert not any(["Warning" in command(*words) for words in others])
+    seen = json.loads((tmp_path / "check/check.json").read_text())["snapshots"]
+    assert [scan["date"] for scan in seen] == ["2024-03-01", "2024-04-20", "2024-06-15"]
+    assert [scan["centre"][0] for scan in seen] == pytest.approx([24] * 3, abs=1)
+    tested = json.loads((tmp_path / "test/summary.json").read_text())
+    assert tested["scores"]["forecast"]["dice"] > 0.95 and len(tested["registration"]) == 2
+    treated, untreated = (tf.load_result(f).arrays["density_0"].sum() for f in ("treated", "ahead"))
+    assert treated < 0.8 * untreated
+    first, written = (nibabel.load(n) for n in ("visit1/labels.nii.gz", "ahead/density_0.nii.gz"))
+    assert written.affine == pytest.approx(first.affine, abs=1e-4) and written.shape == first.shape
+
+    (entry,) = blocks(MANUALS["today"] / "scans.md", "toml")
+    outlined = tmp_path / "outlined.toml"
+    outlined.write_text(blocks(page, "toml")[0].partition("[[snapshots]]")[0] + entry)
+    assert [seen.threshold for seen in tf.load_case(outlined).observations] == [0.16, 0.6]
+
+
+def test_the_released_tutorial_on_flat_scans(command, tmp_path):
+    manual = MANUALS["0.1.0"]
     model = tf.Model(tf.box_mesh([[-40, 40]] * 2, [50, 50]), diffusion=0.15)
     states = tf.simulate(model, 0.025, 0.025, "0.5 * exp(-((x - 9)^2 + y^2) / 50)", [0, 50, 106])
     noise = 0.01 * np.random.default_rng(0).normal(size=(3, 80 * 80))
@@ -79,7 +102,7 @@ def test_tutorial_on_flat_scans(manual, command, tmp_path):
         command(*words)
     assert tf.load_result("fit").constants["diffusion"] == pytest.approx(0.15, rel=0.2)
     tested = json.loads((tmp_path / "test/summary.json").read_text())
-    assert tested.get("holdout", tested)["scores"]["forecast"]["dice"] > 0.9
+    assert tested["holdout"]["scores"]["forecast"]["dice"] > 0.9
     treated, untreated = (tf.load_result(f).arrays["density_0"].sum() for f in ("treated", "ahead"))
     assert treated < 0.8 * untreated
     assert (tmp_path / "fit/report.html").exists() and (tmp_path / "fit/mu_std.nii.gz").exists()

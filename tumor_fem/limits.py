@@ -3,9 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
-from mpi4py import MPI
-
 import psutil
+from mpi4py import MPI
 
 from tumor_fem.errors import InputError
 from tumor_fem.parallel import together

@@ -8,9 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
+from mpi4py import MPI
 
 from tumor_fem.case.backgrounds import background_notes
 from tumor_fem.case.domain import Domain

@@ -4,9 +4,8 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from mpi4py import MPI
-
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from tumor_fem.errors import SolveError

@@ -284,9 +284,8 @@ def test_unmerged_points_are_reported():
     ("points", "cells"), [([[0], [1], [3]], [[0, 1], [1, 2]]), (SQUARE, TRIANGLES), (POINTS, TETS)]
 )
 def test_written_meshes_open_everywhere(tmp_path, points, cells):
-    from mpi4py import MPI
-
     from dolfinx.io import XDMFFile
+    from mpi4py import MPI
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
     mesh, path = check_mesh(points, cells, [4, 7], "m"), tmp_path / "m.xdmf"
@@ -319,9 +318,8 @@ def test_write_refusals(tmp_path):
 
 @pytest.mark.parametrize("times", [[0.0], [0.0, 2.5]])
 def test_dolfinx_tags_and_functions(tmp_path, times):
-    from mpi4py import MPI
-
     import dolfinx
+    from mpi4py import MPI
 
     domain = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
     domain.name = "brain"

@@ -1,6 +1,7 @@
 """Kills, full disks and stored results."""
 
 import errno
+import hashlib
 import json
 import os
 import random
@@ -12,9 +13,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from mpi4py import MPI
 from support import ROOT, launch, run
 
 import tumor_fem as tf
+from tumor_fem.case.loading import CaseFile
+from tumor_fem.io.mesh_files import MeshArrays, write_mesh
 from tumor_fem.io.store import archive, checkpoints, results
 from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.staging import finish_pending, sole_use, staged
@@ -203,3 +207,19 @@ def test_a_newer_format_is_refused(tmp_path):
     archive.write_archive(tmp_path / "result.npz", {"format_version": 3}, {})
     with pytest.raises(tf.InputError, match="format version 3"):
         tf.load_result(tmp_path)
+
+
+def test_the_data_beside_an_xmf_is_fingerprinted_and_a_released_run_is_still_known(tmp_path):
+    def case_file(length):
+        points = np.linspace(0, length, 9)[:, None]
+        cells = np.column_stack([np.arange(8), np.arange(1, 9)])
+        write_mesh(tmp_path / "m.xmf", MeshArrays(points, cells, None, ()))
+        return CaseFile(tmp_path / "case.toml", MPI.COMM_WORLD)
+
+    (tmp_path / "case.toml").write_text('domain = {mesh = "m.xmf"}')
+    first = case_file(1).inputs["fingerprint"]
+    assert case_file(1).made(first) and not case_file(2).made(first)
+    # Release 0.1.0 hashed the .xmf alone.
+    alone = hashlib.sha256((tmp_path / "m.xmf").read_bytes()).hexdigest()
+    released = hashlib.sha256(json.dumps({"domain": {"mesh": alone}}).encode()).hexdigest()
+    assert case_file(2).made(released)

@@ -2,9 +2,8 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
+from mpi4py import MPI
 from nibabel.affines import apply_affine
 from scipy import ndimage
 

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
+from mpi4py import MPI
 
 from tumor_fem.inverse.auto.misfit.likelihood import OUTLIER, Likelihood
 from tumor_fem.inverse.auto.scans.layout import Layout
