@@ -28,7 +28,7 @@ dependencies:
   - python-gmsh>=4.13.1
   - pyvista>=0.48
   - scikit-image>=0.24
-  - scipy>=1.14.1
+  - scipy>=1.17
   - simpleitk>=2.4
   - threadpoolctl>=3.5
   - tifffile>=2024.9.20
