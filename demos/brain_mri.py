@@ -13,9 +13,10 @@ import sys
 from datetime import date, timedelta
 from pathlib import Path
 
+from mpi4py import MPI
+
 import nibabel
 import numpy as np
-from mpi4py import MPI
 from nilearn import datasets
 from scipy.spatial import KDTree
 

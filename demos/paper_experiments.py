@@ -8,8 +8,9 @@ The paper gives formulas for I and II. The shapes of III to VI here are stand-in
 import argparse
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 import tumor_fem as tf
 

@@ -16,9 +16,10 @@ import json
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import nibabel
 import numpy as np
-from mpi4py import MPI
 from scipy.io import loadmat
 from skimage.draw import polygon2mask
 

@@ -13,9 +13,10 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 from matplotlib.figure import Figure
-from mpi4py import MPI
 
 import tumor_fem as tf
 from tumor_fem.cli import exit_status

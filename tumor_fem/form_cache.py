@@ -12,9 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import ufl
 from dolfinx import fem, jit
-from mpi4py import MPI
 
 from tumor_fem.errors import InputError
 from tumor_fem.parallel import only_root, together

@@ -9,11 +9,12 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
-from mpi4py import MPI
 
 from tumor_fem.errors import InputError
 from tumor_fem.form_cache import compiled

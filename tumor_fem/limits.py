@@ -3,8 +3,9 @@
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
 from mpi4py import MPI
+
+import psutil
 
 from tumor_fem.errors import InputError
 from tumor_fem.parallel import together

@@ -4,9 +4,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
+
+import numpy as np
 
 
 @contextmanager

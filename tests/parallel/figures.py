@@ -5,10 +5,11 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf

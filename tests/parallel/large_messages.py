@@ -2,9 +2,10 @@
 
 import pickle
 
-import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
+
+import numpy as np
 
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh, gather_mesh

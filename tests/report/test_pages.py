@@ -9,10 +9,11 @@ import sys
 from dataclasses import replace
 from html import unescape
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from mpi4py import MPI
 
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import box_mesh, distribute

@@ -2,9 +2,10 @@
 
 import re
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from mpi4py import MPI
 from petsc4py import PETSc
 from support import observe, run, small_misfit, unit_mesh, write_case
 

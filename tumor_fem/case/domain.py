@@ -6,9 +6,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
-from mpi4py import MPI
 
 from tumor_fem.case.field_files import Samples, image_samples, read_samples
 from tumor_fem.case.frame import Frame

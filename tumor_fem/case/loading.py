@@ -8,8 +8,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.case.backgrounds import background_notes
 from tumor_fem.case.domain import Domain

@@ -9,14 +9,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import mpi4py
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import ffcx
-import mpi4py
 import numpy
 import scipy
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from tumor_fem.case.schema import Settings

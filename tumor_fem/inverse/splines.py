@@ -6,8 +6,9 @@ They give every mesh, and every partition of it, the same few hundred smooth fun
 from dataclasses import dataclass
 from itertools import product
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from scipy import sparse
 
 from tumor_fem.function_space import Space

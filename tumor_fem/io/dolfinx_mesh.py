@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh as meshes
-from mpi4py import MPI
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, gather_by_id, space_of

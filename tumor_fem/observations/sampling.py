@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import geometry
-from mpi4py import MPI
 from scipy import sparse
 
 from tumor_fem.errors import InputError

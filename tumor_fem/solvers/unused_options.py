@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 
 from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from tumor_fem.parallel import total

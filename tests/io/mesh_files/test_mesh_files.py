@@ -284,8 +284,9 @@ def test_unmerged_points_are_reported():
     ("points", "cells"), [([[0], [1], [3]], [[0, 1], [1, 2]]), (SQUARE, TRIANGLES), (POINTS, TETS)]
 )
 def test_written_meshes_open_everywhere(tmp_path, points, cells):
-    from dolfinx.io import XDMFFile
     from mpi4py import MPI
+
+    from dolfinx.io import XDMFFile
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
     mesh, path = check_mesh(points, cells, [4, 7], "m"), tmp_path / "m.xdmf"
@@ -318,8 +319,9 @@ def test_write_refusals(tmp_path):
 
 @pytest.mark.parametrize("times", [[0.0], [0.0, 2.5]])
 def test_dolfinx_tags_and_functions(tmp_path, times):
-    import dolfinx
     from mpi4py import MPI
+
+    import dolfinx
 
     domain = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
     domain.name = "brain"

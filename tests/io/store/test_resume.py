@@ -10,10 +10,11 @@ import signal
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import psutil
 import pytest
-from mpi4py import MPI
 from support import ROOT, launch, run
 
 import tumor_fem as tf

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.journal import Journal, Record

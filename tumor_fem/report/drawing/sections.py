@@ -2,8 +2,9 @@
 
 from functools import cached_property
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 

@@ -1,7 +1,8 @@
 """Variables x in which the posterior is nearly standard normal, which leaves BFGS little to do."""
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, Quadratic
 from tumor_fem.inverse.auto.evidence.hierarchy import Hierarchy

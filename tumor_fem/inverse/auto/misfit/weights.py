@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.inverse.auto.misfit.likelihood import OUTLIER, Likelihood
 from tumor_fem.inverse.auto.scans.layout import Layout
