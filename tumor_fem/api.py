@@ -1,6 +1,6 @@
 """The public interface, which `tumor_fem` exposes. Everything else may change."""
 
-from tumor_fem.case.loading import load_case
+from tumor_fem.case.case_file import load_case
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.reconstruction import reconstruct

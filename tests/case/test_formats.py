@@ -144,11 +144,11 @@ def test_every_rank_and_every_format_is_budgeted(tmp_path, monkeypatch):
     tifffile.imwrite(tmp_path / "a.tif", CUBE.blob())
     for room, ranks, words in ((2**21, 1, "would take about"), (2**22, 8, "on 8 ranks")):
         monkeypatch.setattr("tumor_fem.limits.machine_memory", lambda room=room: room)
-        monkeypatch.setattr("tumor_fem.case.loading.ranks_on_machine", lambda _, n=ranks: n)
+        monkeypatch.setattr("tumor_fem.case.case_file.ranks_on_machine", lambda _, n=ranks: n)
         for name, keys in {"a.nii": "", "a.npy": "pixel_size = 2", "a.tif": ""}.items():
             with pytest.raises(tf.InputError, match=f"{name}.*{words}"):
                 read(tmp_path, BOX + visit(name, keys))
-    monkeypatch.setattr("tumor_fem.case.loading.ranks_on_machine", lambda _: 1)
+    monkeypatch.setattr("tumor_fem.case.case_file.ranks_on_machine", lambda _: 1)
     assert_holds(read(tmp_path, BOX + visit("a.nii")), BURDEN)
 
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from tumor_fem.case.burden import shows_tumour
 from tumor_fem.case.field_files import image_samples
 from tumor_fem.case.frame import Frame
 from tumor_fem.case.outlines import labels_of
 from tumor_fem.case.placing import is_grid, like_the_first, read_placed
 from tumor_fem.case.schema import Settings
-from tumor_fem.case.snapshots import read_snapshot, shows_tumour
+from tumor_fem.case.snapshots import read_snapshot
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, plane_frame
 from tumor_fem.io.images.image import Image

@@ -1,25 +1,16 @@
-"""From a case file to a model and its observations."""
+"""From a case's settings and mesh to its model and observations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property, partial
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from tumor_fem.case.backgrounds import background_notes
 from tumor_fem.case.domain import Domain
-from tumor_fem.case.domain_mesh import domain_arrays, read_mask
 from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
-from tumor_fem.case.frame import frame_of
-from tumor_fem.case.parsing import read_settings
-from tumor_fem.case.provenance import describe_inputs, fingerprints
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.survey import Reading, coverage_notes, measure, overlap_notes
@@ -29,14 +20,12 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
 from tumor_fem.io.images.registration import Motion
-from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.io.tables import read_table
-from tumor_fem.limits import ranks_on_machine
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
 from tumor_fem.observations.observation import Observation, shown_mask
-from tumor_fem.parallel import from_root, only_root
+from tumor_fem.parallel import from_root
 from tumor_fem.predict.holdout import split_last
 from tumor_fem.solvers.options import Solver
 
@@ -76,7 +65,7 @@ class Case:
     @property
     def scans(self) -> list[Settings]:
         """The entries of [[snapshots]] in the order of the observations."""
-        return sorted(self.settings.get("snapshots", []), key=_time)
+        return sorted(self.settings.get("snapshots", []), key=lambda scan: scan["time"])
 
     def motions(self) -> dict[Path, Motion]:
         """What moved each anatomy's files onto the first visit, of those read so far."""
@@ -199,56 +188,3 @@ class Case:
             )
             for time in np.unique(times)
         ]
-
-
-def _time(entry: Settings) -> float:
-    return entry["time"]
-
-
-def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
-    """Read a case file, and read or make its mesh. Collective."""
-    return CaseFile(Path(path), comm).open()
-
-
-class CaseFile:
-    """A case's checked settings and the hashes of its files, without its mesh. Collective."""
-
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self._path, self._comm = path, comm
-        self.settings = from_root(comm, lambda: read_settings(path))
-        self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
-        about = self.settings["domain"], self.settings.get("snapshots", []), ranks_on_machine(comm)
-        with blamed_on(path):
-            self._frame = from_root(comm, lambda: frame_of(*about))
-
-    def made(self, fingerprint: object) -> bool:
-        """Whether a stored run with this fingerprint was of this case and these files."""
-        return fingerprint == self.inputs["fingerprint"] or fingerprint in from_root(
-            self._comm, lambda: fingerprints(self.settings, self.inputs)
-        )
-
-    def open(
-        self,
-        holdout: bool = False,
-        stored: Callable[[], MeshArrays | None] = lambda: None,
-        scans: list[Settings] | None = None,
-    ) -> Case:
-        """The case on the mesh that `stored` gives rank 0, or else on its own.
-
-        A new mesh is fine around `scans`: by default all, or with `holdout` all but the last.
-        """
-        domain, every = self.settings["domain"], self.settings.get("snapshots", [])
-        if scans is None:
-            scans = [scan for scan in every if not holdout or _time(scan) < max(map(_time, every))]
-        comm, frame = self._comm, self._frame
-        with blamed_on(self._path):
-            mask = only_root(comm, lambda: read_mask(domain, frame))
-            made = Domain(
-                domain,
-                comm,
-                frame,
-                mask,
-                lambda: stored() or domain_arrays(domain, mask, scans, frame),
-            )
-            made.note(*from_root(comm, lambda: background_notes(self.settings, made.frame)))
-        return Case(self._path, self.settings, self.inputs, made)

@@ -1,6 +1,6 @@
 """Which voxels of a segmentation or a mask are inside. Serial."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -52,32 +52,26 @@ def _chosen(
 ) -> list[int]:
     """The values that count as inside."""
     present = {int(value) for value in np.unique(labels) if value > 0}
-    if image.segments:
-        held = {name for name, codes in image.segments.items() if present & set(codes)}
-        numbers = {name for name in held if isinstance(name, int)}
-    else:
-        numbers = present
-    holds = f"it holds {_listing(numbers)}" if numbers else "it is empty"
+    segments = image.segments or {value: (value,) for value in present}
+    held = {k for k, codes in segments.items() if isinstance(k, int) and present & set(codes)}
     if "labels" not in entry:
-        if len(numbers) > 1:
+        if len(held) > 1:
             notes.append(
-                f"{path} holds several labels, {_listing(numbers)}, and all count as tumour. "
+                f"{path} holds several labels, {_listing(held)}, and all count as tumour. "
                 "Choose among them with `labels`."
             )
         return sorted(present)
-    named = {spelling(k): codes for k, codes in image.segments.items() if isinstance(k, str)}
+    names = {spelling(name): name for name in segments if isinstance(name, str)}
     chosen: list[int] = []
     for label in entry["labels"]:
-        if isinstance(label, str) and spelling(label) in named:
-            codes = list(named[spelling(label)])
-        else:
-            meant = [label]
-            if isinstance(label, str):
-                meant = _region(
-                    label, entry.get("convention", "brats"), numbers, named, path, notes
-                )
-            codes = [c for n in meant for c in image.segments.get(n, ())] if named else meant
-        if not present & set(codes):
+        meant: Sequence[int | str] = [label]
+        if isinstance(label, str) and spelling(label) in names:
+            meant = [names[spelling(label)]]
+        elif isinstance(label, str):
+            meant = _region(label, entry.get("convention", "brats"), held, names, path, notes)
+        codes = present.intersection(code for key in meant for code in segments.get(key, ()))
+        if not codes:
+            holds = f"it holds {_listing(held)}" if held else "it is empty"
             notes.append(f"{path} has no voxel of the label {label!r} that is asked for; {holds}.")
         chosen += codes
     return chosen
@@ -85,7 +79,8 @@ def _chosen(
 
 def _region(
     name: str, convention: str, held: set[int], own: Iterable[str], path: Path, notes: list[str]
-) -> list[int]:
+) -> tuple[int, ...]:
+    """The labels of a BraTS region. `own` has the file's names, to suggest."""
     known = regions(convention, held)
     if (key := ALIASES.get(spelling(name), spelling(name))) not in known:
         raise InputError(f"it has no label named {name!r}; {suggestion(key, [*own, *known])}")
@@ -94,7 +89,7 @@ def _region(
             f'{path} holds {_listing(strangers)}, which convention = "{convention}" does not '
             "have, and which is left out. Check the year, or give the labels as numbers."
         )
-    return list(known[key])
+    return known[key]
 
 
 def _listing(numbers: set[int]) -> str:

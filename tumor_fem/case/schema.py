@@ -215,29 +215,28 @@ def _domain_conflicts(domain: Settings) -> list[str]:
 
 
 def _snapshot_conflicts(entry: Settings) -> list[str]:
-    faults = []
-    paths = [entry[key] for key in ("file", "anatomy") if key in entry]
-    dated = "time" in entry or any(path and dicom_files(path) for path in paths)
-    if entry.keys() & {"time", "frame"} if "times" in entry else not dated:
+    faults = _kind_conflicts(entry)
+    dated = any(path and dicom_files(path) for path in (entry.get("file"), entry.get("anatomy")))
+    untimed = not (dated or entry.keys() & {"time", "times"})
+    if untimed or ("times" in entry and entry.keys() & {"time", "frame"}):
         faults.append("needs the key 'time', or else 'times' for all the frames of a stack")
-    own = entry.get("kind", "segmentation" if "outlines" in entry else "density")
-    given = set(entry)
-    if "outlines" in entry:
-        faults += [
-            f"has {key}, which belongs within its outlines" for key in _OUTLINE if key in entry
-        ]
-        faults += ["has no outline in its outlines"] * (entry["outlines"] == [])
-        given.add("threshold")
-    for kind, keys in _KIND_KEYS.items():
-        if kind == own:
-            faults += [f"needs the key {key!r} for its kind" for key in keys if key not in given]
-        elif own is not None:
-            faults += [
-                f'has {key}, which goes with kind = "{kind}"' for key in keys if key in given
-            ]
-    if own not in ("segmentation", None) and "mask" not in entry:
-        strays = [key for key in ("labels", "convention") if key in entry]
-        faults += [f'has {key}, which goes with kind = "segmentation" or a mask' for key in strays]
+    if "outlines" in entry and (entry["outlines"] == [] or entry.keys() & _OUTLINE):
+        faults.append("needs one or more outlines, with every threshold and label within them")
     if (entry.get("adc_min") or 0) >= (entry.get("adc_water") or float("inf")):
         faults.append("needs adc_min below adc_water")
+    return faults
+
+
+def _kind_conflicts(entry: Settings) -> list[str]:
+    own = entry.get("kind", "segmentation" if "outlines" in entry else "density")
+    if own is None:
+        return []
+    given = [*entry, "threshold"] if "outlines" in entry else list(entry)
+    faults = [f"needs the key {key!r} for its kind" for key in _KIND_KEYS[own] if key not in given]
+    for kind in sorted(_KIND_KEYS.keys() - {own}):
+        strays = [key for key in _KIND_KEYS[kind] if key in given]
+        faults += [f'has {key}, which goes with kind = "{kind}"' for key in strays]
+    if own != "segmentation" and "mask" not in entry:
+        strays = [key for key in ("labels", "convention") if key in entry]
+        faults += [f'has {key}, which goes with kind = "segmentation" or a mask' for key in strays]
     return faults

@@ -8,17 +8,13 @@ import numpy as np
 from tumor_fem.case.field_files import Samples, image_samples, read_cloud
 from tumor_fem.case.frame import Frame
 from tumor_fem.case.outlines import outline_of
-from tumor_fem.case.placing import compared, is_grid, like_the_first, read_beside, read_placed
+from tumor_fem.case.placing import is_grid, like_the_first, read_placed
 from tumor_fem.case.schema import Settings
+from tumor_fem.case.tumour_masks import within_mask
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.grids import Grid, local_mean
+from tumor_fem.io.images.grids import Grid
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.npy_and_tiff import read_array
-
-#: A smooth mesh, or another grid, may trim this share off a tumour's rim.
-NOTABLE_LOSS = 0.05
-# A smoothed snapshot shows tumour wherever it exceeds this share of its peak.
-_TUMOUR_LEVEL = 0.1
 
 
 def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples:
@@ -36,23 +32,13 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
     if kind == "segmentation":
         image = outline_of(image, path, entry)
     if cloud is None:
-        samples = image_samples(image, frame, str(path))
+        samples = _on_grid(image, entry, frame)
     else:
         samples = replace(cloud, values=image.data).noted(*image.notes)
-    if (
-        frame.corners is not None
-        and "outside" not in entry
-        and samples.image
-        and samples.image.shape != image.shape
-    ):
-        samples = samples.noted(
-            f"{path} is cropped to its labels, so the rest of the mesh counts as healthy. If that "
-            'was not scanned, give outside = "unobserved".'
-        )
     if kind == "adc":
         samples = replace(samples, values=_cellularity(samples.values, entry))
     if "mask" in entry:
-        return _within_mask(samples, image, entry, frame)
+        return within_mask(samples, image, entry, frame)
     if kind == "adc":
         return samples.noted(
             f"{path} is an ADC map with no tumour mask, so healthy tissue counts as tumour too."
@@ -60,60 +46,19 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
     return samples
 
 
-def shows_tumour(samples: Samples, share: float = _TUMOUR_LEVEL) -> np.ndarray:
-    """Where a smoothed snapshot exceeds this share of its peak, and stands out from its noise."""
-    layout, smooth = samples.layout, samples.values
-    if isinstance(layout, Grid):
-        smooth = layout.flatten(local_mean(layout.unflatten(smooth)))
-    smooth = np.nan_to_num(smooth)
-    # Most of an image is healthy, so its negative values show how far the noise reaches.
-    level = max(share * smooth.max(), min(-1.2 * smooth.min(), 0.5 * smooth.max()))
-    return smooth > level
-
-
-def share_outside(samples: Samples, region: np.ndarray, share: float = _TUMOUR_LEVEL) -> float:
-    """How much of the burden that `shows_tumour` finds lies outside a region of the points."""
-    amounts = np.nan_to_num(samples.values) * shows_tumour(samples, share)
-    return float(amounts[~region].sum() / amounts.sum()) if amounts.sum() > 0 else 0.0
+def _on_grid(image: Image, entry: Settings, frame: Frame) -> Samples:
+    samples = image_samples(image, frame, str(entry["file"]))
+    padded = frame.corners is not None and samples.image and samples.image.shape != image.shape
+    if not padded or "outside" in entry:
+        return samples
+    return samples.noted(
+        f"{entry['file']} is cropped to its labels, so the rest of the mesh counts as healthy. If "
+        'that was not scanned, give outside = "unobserved".'
+    )
 
 
 def _as_row(values: np.ndarray) -> Image:
     return Image(values, np.eye(4), values.shape, plain=True)
-
-
-def _within_mask(samples: Samples, scan: Image, entry: Settings, frame: Frame) -> Samples:
-    """Zero outside the entry's mask. A segmentation's `labels` are its own, and not its mask's."""
-    path, kind = entry["mask"], entry.get("kind", "density")
-    if not is_grid(path):
-        raise InputError(f"{path}: a tumour mask must be an image")
-    image = compared(read_beside(path, entry, frame), path, scan, entry["file"])
-    image = outline_of(image, path, {} if kind == "segmentation" else entry, lenient=True)
-    mask = image_samples(replace(image, closed=True), replace(frame, corners=None), str(path))
-    assert isinstance(mask.layout, Grid)
-    inside = mask.layout.nearest(mask.values, samples.layout.points()) == 1
-    marked = mask.layout.points(mask.values == 1)
-    if not inside.any() and (len(marked) or kind != "segmentation"):
-        cause = "lies wholly outside" if len(marked) else "marks no voxel of"
-        raise InputError(
-            " ".join(
-                [
-                    f"{path} {cause} its scan, {entry['file']}; check its header and labels.",
-                    *mask.notes,
-                ]
-            )
-        )
-    notes = list(mask.notes)
-    if isinstance(samples.layout, Grid) and len(marked):
-        missed = np.isnan(samples.layout.nearest(np.zeros(len(inside)), marked)).mean()
-        if missed > NOTABLE_LOSS:
-            notes.append(f"{missed:.0%} of {path} lies outside its scan, {entry['file']}.")
-    # In an ADC map, healthy tissue is as dense as the tumour.
-    if kind != "adc" and (hidden := share_outside(samples, inside, 0.5)) > 0.25:
-        notes.append(
-            f"{hidden:.0%} of the densest part of {entry['file']} "
-            f"lies outside its mask, {path}. Unless that is healthy tissue, the mask is misplaced."
-        )
-    return replace(samples, values=np.where(inside, samples.values, 0)).noted(*notes)
 
 
 def _cellularity(adc: np.ndarray, entry: Settings) -> np.ndarray:

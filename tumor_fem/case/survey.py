@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from tumor_fem.case.burden import NOTABLE_LOSS, share_outside
 from tumor_fem.case.domain import NOTABLE_SHARE, Domain
 from tumor_fem.case.field_files import Samples
-from tumor_fem.case.snapshots import NOTABLE_LOSS, share_outside
 from tumor_fem.io.images.grids import Grid
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import visits

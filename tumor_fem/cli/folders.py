@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from tumor_fem.case.loading import Case, CaseFile
+from tumor_fem.case.case_file import CaseFile
+from tumor_fem.case.loading import Case
 from tumor_fem.cli.terminal import WORLD
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files

@@ -18,7 +18,7 @@ import pytest
 from support import ROOT, launch, run
 
 import tumor_fem as tf
-from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.case_file import CaseFile
 from tumor_fem.io.mesh_files import MeshArrays, write_mesh
 from tumor_fem.io.store import archive, checkpoints, results
 from tumor_fem.io.store.checkpoints import Checkpoints

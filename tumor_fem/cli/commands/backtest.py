@@ -5,7 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 from tumor_fem.case import values as read
-from tumor_fem.case.loading import Case, CaseFile
+from tumor_fem.case.case_file import CaseFile
+from tumor_fem.case.loading import Case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, say, warn
 from tumor_fem.errors import blamed_on

@@ -3,7 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from tumor_fem.case.loading import Case, CaseFile
+from tumor_fem.case.case_file import CaseFile
+from tumor_fem.case.loading import Case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, say, warn
 from tumor_fem.errors import InputError, SolveError, blamed_on

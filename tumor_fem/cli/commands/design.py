@@ -6,8 +6,8 @@ from dataclasses import asdict
 import numpy as np
 
 from tumor_fem.case import values as read
+from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.domain import span_text
-from tumor_fem.case.loading import CaseFile
 from tumor_fem.case.timeline import days
 from tumor_fem.cli.folders import DESIGN, guard_output, open_case, result_files
 from tumor_fem.cli.terminal import WORLD, flags, say, warn

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
+from tumor_fem.case.case_file import load_case
 from tumor_fem.case.example_scans import SCAN_FILES, write_example_scans
-from tumor_fem.case.loading import load_case
 from tumor_fem.case.simulated import write_simulated_case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, say

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.case import values as read
-from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.parsing import read_settings
 from tumor_fem.case.schema import TREATMENTS, Settings
 from tumor_fem.case.timeline import days

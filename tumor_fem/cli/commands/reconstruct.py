@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from tumor_fem.case.loading import CaseFile
+from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.schema import Settings
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, say, warn

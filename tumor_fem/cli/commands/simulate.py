@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from tumor_fem.case import values as read
-from tumor_fem.case.loading import load_case
+from tumor_fem.case.case_file import load_case
 from tumor_fem.case.simulated import write_simulated_case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import flags, say, warn
