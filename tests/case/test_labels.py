@@ -188,3 +188,19 @@ def test_a_crop_that_misses_the_slice_is_empty_there(tmp_path):
     nifti(tmp_path / "a.nii", small.ball(5, 0), small.affine + np.eye(4, k=1) * [0, 0, 0, -12])
     (scan,) = read(tmp_path, SLICE + visit("a.nii", OUTLINE))["snapshots"]
     assert scan["burden"] == 0 and scan["values"] > 500
+
+
+@pytest.mark.parametrize(
+    "keys, fault",
+    [
+        ("labels = 3", 'labels, which goes with kind = "segmentation" or a mask'),
+        (BRATS + "threshold = 0.2", "every threshold and label within them"),
+        (BRATS + 'kind = "density"', 'threshold, which goes with kind = "segmentation"'),
+        ('outlines = [{labels = "core"}]', "outlines number 1 needs the key 'threshold'"),
+        (BRATS + 'convention = "brats2040"', 'one from "brats2013" to "brats2025"'),
+    ],
+)
+def test_keys_that_do_not_go_together(tmp_path, keys, fault):
+    nifti(tmp_path / "a.nii", NESTED)
+    with pytest.raises(tf.InputError, match=fault):
+        load(tmp_path, BOX + visit("a.nii", keys))

@@ -20,12 +20,12 @@ def write_dicom(folder: Path, data: np.ndarray, affine: np.ndarray, day: date) -
     from pydicom import Dataset, uid
 
     affine, spacing = FROM_LPS @ affine, np.linalg.norm(affine[:3, :3], axis=0)
-    shared = {key + "UID": uid.generate_uid() for key in ("StudyInstance", "SeriesInstance")}
+    study, series = uid.generate_uid(), uid.generate_uid()
     folder.mkdir(parents=True)
     for k, plane in enumerate(np.rint(data).astype(np.int16).T):
         file = Dataset()
         file.set_pixel_data(np.ascontiguousarray(plane), "MONOCHROME2", 16)
-        file.update(dict(shared))
+        file.StudyInstanceUID, file.SeriesInstanceUID = study, series
         file.SOPClassUID, file.Modality, file.InstanceNumber = uid.MRImageStorage, "MR", k + 1
         file.PatientName, file.StudyDate = "Simulated^Patient", f"{day:%Y%m%d}"
         file.PixelSpacing, file.SliceThickness = _short(spacing[1::-1]), _short(spacing)[2]
