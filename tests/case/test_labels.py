@@ -130,6 +130,9 @@ def test_a_convention_that_does_not_fit_is_named(tmp_path):
     nifti(tmp_path / "a.nii", NESTED)
     warnings = read(tmp_path, BOX + visit("a.nii", BRATS + 'convention = "brats2023"'))["warnings"]
     assert 'a.nii holds 4, which convention = "brats2023" does not have' in warnings
+    nifti(tmp_path / "a.nii", np.where(NESTED == 2, 3, NESTED))
+    warnings = read(tmp_path, BOX + visit("a.nii", BRATS + 'convention = "brats2015"'))["warnings"]
+    assert "at 0.8 in a.nii has 100% of the volume of that at 0.16" in warnings
     nifti(tmp_path / "a.nii", NESTED + 3 * CUBE.ball(5, -CENTRE))
     with pytest.raises(tf.InputError, match="a.nii: it holds both 3 and 4"):
         read(tmp_path, BOX + visit("a.nii", BRATS))

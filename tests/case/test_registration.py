@@ -109,7 +109,8 @@ def test_another_head_is_doubted_and_a_blank_one_refused(folder):
 def test_one_and_three_ranks_read_the_same(folder, command):
     (case := folder / "ranks.toml").write_text(BOX.replace("[[-30", "[[8") + FIRST + SECOND)
     said = command("check", case, "--out", folder / "1")
-    assert run("-m", "tumor_fem", "check", case, "--out", folder / "3", ranks=3).count("Regis") == 1
+    words, plain = ("check", case, "--out", folder / "3"), {"PYTHONIOENCODING": "ascii"}
+    assert run("-m", "tumor_fem", *words, ranks=3, env=plain).count("Registered") == 1
     one, three = (json.loads((folder / name / "check.json").read_text()) for name in "13")
     assert one["warnings"] == three["warnings"] != [] and "Registered" in said
     assert one["registration"] == three["registration"]

@@ -37,6 +37,7 @@ def regions(name: str, present: set[int]) -> Regions:
     if {3, 4} <= present:
         raise InputError(
             "it holds both 3 and 4, whose meanings depend on the year. Give convention = "
-            '"brats2024" if 4 is a resection cavity, or "brats2015" if it is enhancing tumour'
+            '"brats2024" if 4 is a resection cavity, or "brats2015" if it is enhancing tumour; '
+            "if it is not from BraTS, give the labels as numbers"
         )
     return _BRATS[2017 if 4 in present else 2023]

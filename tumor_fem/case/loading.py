@@ -13,7 +13,7 @@ from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
-from tumor_fem.case.survey import Reading, coverage_notes, measure, overlap_notes
+from tumor_fem.case.survey import Reading, coverage_notes, measure, nesting_notes, overlap_notes
 from tumor_fem.case.timeline import days
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.inverse.problem import Problem
@@ -120,7 +120,7 @@ class Case:
             self.domain.note(*self._date_notes(samples, seen))
         if "table" in self.settings:
             found += self._table(self.settings["table"])
-        self.domain.note(*overlap_notes(found))
+        self.domain.note(*nesting_notes(self.readings), *overlap_notes(found))
         if window := self.settings.get("window"):
             times = window["times"]
             frames = from_root(

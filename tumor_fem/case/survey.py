@@ -1,6 +1,6 @@
 """Where each scan puts the tumour and how much of it, and what looks wrong. Collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -66,6 +66,18 @@ def coverage_notes(domain: Domain, samples: Samples, seen: Observation) -> list[
             "mask, and is left out. Check that they line up, with `tumor-fem check --out`."
         )
     return notes
+
+
+def nesting_notes(readings: Mapping[Observation, Reading]) -> list[str]:
+    """Name an outline that is hardly smaller than one of the same time at a lower density."""
+    outlines = sorted((o for o in readings if o.threshold), key=lambda o: (o.time, o.threshold))
+    return [
+        f"The outline at {inner.threshold:g} in {inner.name} has {volume / whole:.0%} of the "
+        f"volume of that at {outer.threshold:g}, which should be larger. Check their labels."
+        for outer, inner in pairwise(outlines)
+        if outer.time == inner.time
+        and (volume := readings[inner].volume) > 0.95 * (whole := readings[outer].volume) > 0
+    ]
 
 
 def overlap_notes(observations: Sequence[Observation]) -> list[str]:
