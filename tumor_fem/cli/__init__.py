@@ -85,8 +85,9 @@ def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
     command = import_module(f"tumor_fem.cli.commands.{arguments.command}")
 
     if own_process:
-        # A terminal that knows only ASCII gets a ? for a degree sign, and no crash.
-        cast(io.TextIOWrapper, sys.stdout).reconfigure(errors="replace")
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A terminal that knows only ASCII gets a ? for a degree sign, and no crash.
+            sys.stdout.reconfigure(errors="replace")
         # PETSc would report these as crashes. Every write is atomic, so the run can simply end.
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGPIPE):
             signal.signal(number, signal.SIG_DFL)
