@@ -87,7 +87,13 @@ def test_one_file_of_many_frames(tmp_path):
 
 def test_a_series_gives_its_date_unless_the_case_does(tmp_path):
     dicom(tmp_path / "a", CUBE.blob())
-    dicom(tmp_path / "b", CUBE.blob(), StudyDate="20240410", SeriesDate="20240902")
+    dicom(
+        tmp_path / "b",
+        CUBE.blob(),
+        StudyDate="20240410",
+        SeriesDate="20240902",
+        ContentDate="19000101",
+    )
     summary = read(tmp_path, BOX + visit("b", time=None) + visit("a", time=None))
     assert [(s["time"], s["date"]) for s in summary["snapshots"]] == [
         (0, "2024-03-01"),
@@ -108,6 +114,24 @@ def test_two_series_in_a_folder_and_one_named_by_a_file(tmp_path):
         load(tmp_path, BOX + visit("all"))
     assert_holds(summary := read(tmp_path, BOX + visit(f"all/{wanted[5].name}")))
     assert "holds the patient's name" in summary["warnings"]
+
+
+def test_volumes_follow_their_tag_and_copies_count_once(tmp_path):
+    for place, width in ((2, 5), (1, 4)):
+        for path in dicom(tmp_path / "a", CUBE.blob(width), TemporalPositionIdentifier=place):
+            for copy in "xy":
+                path.with_name(f"{copy}{width * 7 % 5}{path.name}").write_bytes(
+                    path.read_bytes()[132:]
+                )
+            path.unlink()
+    assert_holds(read(tmp_path, BOX + visit("a", "frame = 0")))
+
+
+def test_two_patients_are_told_apart_without_their_numbers(tmp_path):
+    dicom(tmp_path / "a", CUBE.blob())
+    dicom(tmp_path / "b", CUBE.blob(), PatientID="5501")
+    warnings = read(tmp_path, BOX + visit("a") + visit("b", time=1))["warnings"]
+    assert warnings == "a and b have different patients' numbers."
 
 
 def test_a_missing_slice_is_unobserved_and_moves_no_other(tmp_path):

@@ -157,10 +157,16 @@ Y, X = (np.indices((60, 80)) + 0.5) * 5
 COLONY = np.round(250 * np.exp(-((X - 120) ** 2 + (Y - 200) ** 2) / 800)).astype("u1")
 WELL = "[domain]\nbox = [[0, 400], [0, 300]]\ncells = [8, 6]\n"
 BLANK, OTHER = 0 * COLONY, COLONY[::-1]
+GREYS = np.random.default_rng(0).permutation(256)
 TIFFS = {
     **{name: (COLONY, {"compression": name}, "") for name in ("lzw", "packbits", "zstd", "lzma")},
     "jpeg2000": (COLONY, {"compression": "jpeg2000", "tile": (32, 32)}, ""),
     "palette": (COLONY, {"colormap": np.tile(np.arange(256, dtype="u2")[::-1], (3, 1))}, ""),
+    "shuffled greys": (
+        np.argsort(GREYS).astype("u1")[COLONY],
+        {"colormap": np.tile(257 * GREYS.astype("u2"), (3, 1))},
+        "",
+    ),
     "grey as RGBA": (np.dstack([COLONY] * 3 + [255 + BLANK]), {"photometric": "rgb"}, ""),
     "green alone": (np.dstack([BLANK, COLONY, BLANK]), {"photometric": "rgb"}, ""),
     "colours": (np.dstack([OTHER, BLANK, COLONY]), {"photometric": "rgb"}, "channel = 2"),

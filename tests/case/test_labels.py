@@ -75,6 +75,30 @@ def test_several_labels_survive_scaling_and_resampling(tmp_path, way, rel):
     assert set(load(tmp_path, SLICE.replace("7", "3")).model.tissues.values) == {1, 2, 4}
 
 
+def test_thin_layers_small_masks_and_ties_keep_their_volume(tmp_path):
+    thin = np.select([CUBE.ball(r) > 0 for r in (8, 11, 14)], [1, 4, 2], 0)
+    nifti(tmp_path / "a.nii", ndimage.shift(1.0 * thin, NUDGE, order=1))
+    for labels in ([1, 4], [1, 2, 4]):
+        summary = read(tmp_path, BOX + visit("a.nii", f"{OUTLINE}labels = {labels}"))
+        assert_holds(summary, volume(np.isin(thin, labels)), rel=0.1, near=0.6)
+    for height in (1, 255):
+        small = CUBE.ball(3.5, CENTRE + 1)
+        nifti(tmp_path / "a.nii", ndimage.shift(height * small, NUDGE, order=1))
+        assert_holds(read(tmp_path, BOX + visit("a.nii", OUTLINE)), volume(small), CENTRE + 1)
+        nifti(tmp_path / "a.nii", ndimage.shift(height * BALL, (0.5, 0, 0), order=1))
+        summary = read(tmp_path, BOX + visit("a.nii", OUTLINE))
+        assert_holds(summary, volume(BALL), CENTRE + [1, 0, 0], near=0.1)
+
+
+def test_labels_that_cannot_be_mended_are_named(tmp_path):
+    nifti(tmp_path / "a.nii", np.rint(ndimage.shift(1.0 * NESTED, (0.4, 0.3, 0.4), order=1)))
+    assert "broken skin of label 1" in read(tmp_path, BOX + visit("a.nii", BRATS))["warnings"]
+    nifti(tmp_path / "a.nii", CUBE.ball(13) + CUBE.ball(10.5))
+    assert not read(tmp_path, BOX + visit("a.nii", OUTLINE + "labels = [1, 2]"))["warnings"]
+    nifti(tmp_path / "a.nii", 1 - BALL)
+    assert "may be inverted" in read(tmp_path, BOX + visit("a.nii", OUTLINE))["warnings"]
+
+
 def test_a_density_is_no_segmentation_and_is_a_mask_only_with_a_warning(tmp_path):
     nifti(tmp_path / "a.nii", CUBE.blob(6))
     with pytest.raises(tf.InputError, match="a.nii is marked as a segmentation, but does not hold"):
@@ -162,6 +186,8 @@ def test_slicers_segments_by_name_and_number(tmp_path, layered):
         summary = read(tmp_path, BOX + visit("a.seg.nrrd", f"{OUTLINE}labels = {labels}"))
         assert_holds(summary, volume(inside))
         assert not summary["warnings"]
+    with pytest.raises(tf.InputError, match="no segment 'whole'; the choices are Oedema, Tumor"):
+        read(tmp_path, BOX + visit("a.seg.nrrd", OUTLINE + 'labels = "whole"'))
 
 
 def test_outside_a_tight_crop_is_healthy(tmp_path):

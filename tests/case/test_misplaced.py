@@ -132,3 +132,14 @@ def test_order_and_axes_of_tensors_are_chosen_apart(tmp_path, handed, keys, fsl_
     assert not case.domain.notes
     warnings = read(tmp_path, text + keys.partition("\n")[0])["warnings"]
     assert ("tensor_axes" in warnings) == (handed > 0)
+
+
+def test_densities_on_other_scales_and_visits_left_unregistered_are_named(tmp_path):
+    nifti(tmp_path / "a.nii", CUBE.blob())
+    nifti(tmp_path / "b.nii", 100 * CUBE.blob())
+    text = BOX + visit("a.nii", 'anatomy = "a.nii"') + visit("b.nii", time=1)
+    warnings = read(tmp_path, text)["warnings"]
+    assert "give one a `scale`" in warnings and "b.nii names no anatomy" in warnings
+    assert_holds(summary := read(tmp_path, text + 'scale = 0.01\nanatomy = "a.nii"'))
+    assert summary["warnings"].startswith("a.nii and b.nii name the same anatomy")
+    assert "scale" not in summary["warnings"]

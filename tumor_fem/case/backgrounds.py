@@ -7,7 +7,7 @@ import numpy as np
 from tumor_fem.case.frame import Frame
 from tumor_fem.case.placing import is_grid, like_the_first, read_beside, read_placed
 from tumor_fem.case.schema import Settings
-from tumor_fem.io.images.formats import is_image, read_header
+from tumor_fem.io.images.formats import is_image
 from tumor_fem.io.images.image import Image
 
 
@@ -39,13 +39,11 @@ def behind_visit(entry: Settings, domain: Settings, frame: Frame) -> tuple[Path,
 
 def background_notes(settings: Settings, frame: Frame) -> list[str]:
     """The background is read whole, so that a fault shows before a long run and not after it."""
-    anatomies = {entry.get("anatomy") for entry in settings.get("snapshots", [])} - {None}
-    notes = [n for path in sorted(anatomies) if is_image(path) for n in read_header(path).notes]
-    if path := settings["domain"].get("background"):
-        image = like_the_first(read_placed(path, {}, frame), path, frame)
-        notes += image.notes
-        if frame.dim == 3 and frame.corners is not None:
-            low, high = (end(image.corners, axis=0) for end in (np.min, np.max))
-            if np.any(low > frame.corners.max(axis=0)) or np.any(high < frame.corners.min(axis=0)):
-                notes.append(f"{path} lies wholly outside the mesh; check its header and unit.")
-    return notes
+    if (path := settings["domain"].get("background")) is None:
+        return []
+    image = like_the_first(read_placed(path, {}, frame), path, frame)
+    if frame.dim == 3 and frame.corners is not None:
+        low, high = (end(image.corners, axis=0) for end in (np.min, np.max))
+        if np.any(low > frame.corners.max(axis=0)) or np.any(high < frame.corners.min(axis=0)):
+            image = image.noted(f"{path} lies wholly outside the mesh; check its header and unit.")
+    return list(image.notes)

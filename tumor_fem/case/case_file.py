@@ -14,6 +14,7 @@ from tumor_fem.case.loading import Case
 from tumor_fem.case.parsing import read_settings
 from tumor_fem.case.provenance import describe_inputs, fingerprints
 from tumor_fem.case.schema import Settings
+from tumor_fem.case.visit_notes import visit_notes
 from tumor_fem.errors import blamed_on
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.limits import ranks_on_machine
@@ -68,4 +69,5 @@ class CaseFile:
 
             made = Domain(domain, comm, frame, mask, arrays)
             made.note(*from_root(comm, lambda: background_notes(self.settings, made.frame)))
+            made.note(*from_root(comm, lambda: visit_notes(self.settings)))
         return Case(self._path, self.settings, self.inputs, made)

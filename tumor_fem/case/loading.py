@@ -1,7 +1,7 @@
 """From a case's settings and mesh to its model and observations."""
 
 from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
-from tumor_fem.case.survey import Reading, coverage_notes, measure, nesting_notes, overlap_notes
+from tumor_fem.case.survey import Reading, change_notes, coverage_notes, measure, nesting_notes
 from tumor_fem.case.timeline import days
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.inverse.problem import Problem
@@ -117,10 +117,9 @@ class Case:
                 self.grid = samples.layout
             found.append(seen := self._observe(samples, entry["time"], entry))
             self.domain.note(*coverage_notes(self.domain, samples, seen))
-            self.domain.note(*self._date_notes(samples, seen))
         if "table" in self.settings:
             found += self._table(self.settings["table"])
-        self.domain.note(*nesting_notes(self.readings), *overlap_notes(found))
+        self.domain.note(*nesting_notes(self.readings), *change_notes(found))
         if window := self.settings.get("window"):
             times = window["times"]
             frames = from_root(
@@ -159,12 +158,6 @@ class Case:
             level = self.settings.get("forecast", {}).get("threshold")
             self.readings[seen] = measure(self.domain, samples, seen, level)
         return seen
-
-    def _date_notes(self, samples: Samples, seen: Observation) -> list[str]:
-        own, origin = samples.image and samples.image.date, self.time_origin
-        if not own or not origin or abs((own - origin) / timedelta(days=1) - seen.time) < 1:
-            return []
-        return [f"{seen.name} is dated {own:%Y-%m-%d}, but the case's `time` is used."]
 
     def _table(self, entry: Settings) -> list[Observation]:
         names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))

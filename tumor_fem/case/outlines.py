@@ -1,6 +1,6 @@
 """Which voxels of a segmentation or a mask are inside. Serial."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,12 +21,13 @@ _CROP_MARGIN = 2
 def outline_of(image: Image, path: Path, entry: Settings, lenient: bool = False) -> Image:
     """1 where the image has one of the entry's `labels`, 0 elsewhere, and NaN where it is NaN.
 
-    With `lenient`, an image that holds no labels is cut at 0.5 and not refused.
+    With `lenient`, an image that holds no labels is cut halfway and not refused.
     """
     notes: list[str] = []
     labels = labels_of(image.data, path, notes, lenient)
     with blamed_on(path):
         inside = np.isin(labels, _chosen(labels, image, path, entry, notes))
+    notes += _shape_notes(labels, path)
     closed = image.closed or ("outside" not in entry and _is_cropped(labels))
     data = np.where(np.isnan(image.data), np.nan, inside)
     return replace(image, data=data, closed=closed).noted(*notes)
@@ -40,11 +41,34 @@ def labels_of(data: np.ndarray, path: Path, notes: list[str], lenient: bool) -> 
     span = f"its values run from {values[0]:.4g} to {values[-1]:.4g}"
     if not (lenient or whole):
         raise InputError(
-            f"{path} is marked as a segmentation, but does not hold labels: {span}. Threshold it, "
-            'or give it as kind = "density"'
+            f"{path} is marked as a segmentation, but does not hold labels: {span}. Resample "
+            'labels by nearest neighbour, threshold a probability, or give kind = "density"'
         )
-    notes.append(f"{path} does not look like a mask or labels: {span}. Those over 0.5 are inside.")
-    return np.rint(np.nan_to_num(data)).astype(int) if whole else (data > 0.5).astype(int)
+    level = 127.5 if 250 < values[-1] <= 255 else 0.5
+    notes.append(f"{path} does not look like a mask or labels: {span}. Over {level} is inside.")
+    if whole and level < 1:
+        return np.rint(np.nan_to_num(data)).astype(int)
+    return (data > level).astype(int)
+
+
+def _shape_notes(labels: np.ndarray, path: Path) -> list[str]:
+    marked, notes = np.squeeze(labels > 0), list[str]()
+    if marked.ndim < 2 or marked.all() or not marked.any():
+        return notes
+    faces = [marked.take([0, -1], axis).mean() for axis in range(marked.ndim)]
+    if min(faces) > 0.9:
+        notes.append(f"{path} marks the image's whole border, so it may be inverted.")
+    (box,) = ndimage.find_objects(marked.view(np.uint8))
+    part = np.squeeze(labels)[box]
+    rim = marked[box] & ~ndimage.binary_erosion(marked[box])
+    stray = (part == 1) & ~ndimage.binary_opening(part == 1, np.ones([2] * part.ndim))
+    # A true outer layer would enclose the rest.
+    if part.max() > 1 and stray[rim].mean() > 0.25 and (part[rim] == 1).mean() < 0.9:
+        notes.append(
+            f"{path} has a broken skin of label 1 round its other labels, as when they are "
+            "interpolated and rounded. If so, resample them again by nearest neighbour."
+        )
+    return notes
 
 
 def _chosen(
@@ -67,8 +91,10 @@ def _chosen(
         meant: Sequence[int | str] = [label]
         if isinstance(label, str) and spelling(label) in names:
             meant = [names[spelling(label)]]
+        elif isinstance(label, str) and names and "convention" not in entry:
+            raise InputError(f"it has no segment {label!r}; {suggestion(label, names.values())}")
         elif isinstance(label, str):
-            meant = _region(label, entry.get("convention", "brats"), held, names, path, notes)
+            meant = _region(label, entry.get("convention", "brats"), held, path, notes)
         codes = present.intersection(code for key in meant for code in segments.get(key, ()))
         if not codes:
             holds = f"it holds {_listing(held)}" if held else "it is empty"
@@ -78,12 +104,12 @@ def _chosen(
 
 
 def _region(
-    name: str, convention: str, held: set[int], own: Iterable[str], path: Path, notes: list[str]
+    name: str, convention: str, held: set[int], path: Path, notes: list[str]
 ) -> tuple[int, ...]:
-    """The labels of a BraTS region. `own` has the file's names, to suggest."""
+    """The labels of a BraTS region."""
     known = regions(convention, held)
     if (key := ALIASES.get(spelling(name), spelling(name))) not in known:
-        raise InputError(f"it has no label named {name!r}; {suggestion(key, [*own, *known])}")
+        raise InputError(f"it has no label named {name!r}; {suggestion(key, known)}")
     if strangers := held.difference(*known.values()):
         notes.append(
             f'{path} holds {_listing(strangers)}, which convention = "{convention}" does not '

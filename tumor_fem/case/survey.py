@@ -16,6 +16,8 @@ from tumor_fem.parallel import largest, summed, total
 
 # A tumour that grows or shrinks in place lies within its other self. Below this share, it moved.
 _LEAST_OVERLAP = 1 / 3
+# Shares and per cent, or 1 and 255, differ by more than this, and two visits hardly ever do.
+_MOST_CHANGE = 50
 
 
 @dataclass(frozen=True)
@@ -80,14 +82,20 @@ def nesting_notes(readings: Mapping[Observation, Reading]) -> list[str]:
     ]
 
 
-def overlap_notes(observations: Sequence[Observation]) -> list[str]:
-    """Name successive visits whose tumours lie apart."""
+def change_notes(observations: Sequence[Observation]) -> list[str]:
+    """Name successive visits whose tumours lie apart, or whose densities are of other scales."""
     notes = []
     for pair in pairwise(visits(observations, 0)):
         space = pair[0].sampler.space
         fields = np.array([o.sampler.to_vertices(o.values)[: space.owned] for o in pair])
         fields = np.where(np.isfinite(fields).all(axis=0), fields, 0)
-        dense = np.array([field > max(largest(space.comm, field), 0) / 2 for field in fields])
+        peaks = np.array([max(largest(space.comm, field), 0) for field in fields])
+        if not any(o.threshold for o in pair) and peaks.max() > _MOST_CHANGE * peaks.min() > 0:
+            notes.append(
+                f"The density peaks near {peaks[0]:.3g} in {pair[0].name} and {peaks[1]:.3g} in "
+                f"{pair[1].name}. If their units differ, give one a `scale`."
+            )
+        dense = fields > peaks[:, None] / 2
         *sizes, both = (total(space.comm, space.mass[part]) for part in (*dense, dense.all(axis=0)))
         if both < _LEAST_OVERLAP * min(sizes):
             notes.append(

@@ -1,11 +1,12 @@
 """A DICOM series or RTDOSE file, through pydicom. Serial.
 
-Only the voxels, their place and the date leave this module. Scanners put patients' names in the
+Only the voxels, their place and the date reach any output. Scanners put patients' names in the
 names of files too, so messages number a folder's files and never name them.
 """
 
 import os
 import re
+import zlib
 from collections import Counter
 from contextlib import suppress
 from datetime import datetime
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 # A derived series may be dated by the day of its processing, so the earliest of these is taken.
 _DATES = ("AcquisitionDate", "AcquisitionDateTime", "SeriesDate", "StudyDate", "ContentDate")
+# What orders the volumes of a 4D series.
+_ORDER = ("TemporalPositionIdentifier", "EchoNumbers", "AcquisitionNumber", "InstanceNumber")
 # Where a file of several frames keeps what a file of one has at its top.
 _GROUPS = {
     "ImagePositionPatient": "PlanePositionSequence",
@@ -46,8 +49,8 @@ class _Slice(NamedTuple):
 def dicom_files(path: Path) -> list[Path]:
     """The DICOM files in and below a folder, or those beside a DICOM file; otherwise none."""
     if os.path.isdir(path):
-        return sorted(filter(_is_dicom, path.rglob("*")))
-    return sorted(filter(_is_dicom, path.parent.iterdir())) if _is_dicom(path) else []
+        return sorted(filter(_is_dicom, path.rglob("*")), key=_natural)
+    return list(filter(_is_dicom, path.parent.iterdir())) if _is_dicom(path) else []
 
 
 def series_files(path: Path) -> list[Path]:
@@ -79,6 +82,7 @@ def open_dicom(path: Path) -> Stored:
         closed=dose,
         in_gray=dose and first.get("DoseUnits") == "GY",
         date=_date(first),
+        patient=zlib.crc32(str(first.get("PatientID") or "").encode()) or None,
     )
     volumes = max(map(len, stack))
 
@@ -93,13 +97,20 @@ def open_dicom(path: Path) -> Stored:
     return Stored(image, volumes, voxels)
 
 
+def _natural(path: Path) -> list[str]:
+    """The order of a file manager, in which 9 comes before 10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
+
+
 def _is_dicom(path: Path) -> bool:
     with suppress(OSError):
         if path.is_file() and not path.name.startswith("._"):
             with path.open("rb") as file:
                 head = file.read(132)
-            # Old files have no preamble, and begin with one of the first tags of group 8.
-            return head[128:] == b"DICM" or bool(re.match(rb"\x08\0[\0\x01\x05\x08]\0", head))
+            # Old files have no preamble, and begin with an early tag of group 2 or 8.
+            return head[128:] == b"DICM" or bool(
+                re.match(rb"[\2\x08]\0[\0\1\5\x08\x12\x16]\0", head)
+            )
     return False
 
 
@@ -128,8 +139,8 @@ def _series(path: Path) -> list["Dataset"]:
     images = [f for f in found if "Rows" in f and f.get("Modality") != "SEG"]
     if not images:
         raise InputError(
-            f"{path} holds no DICOM image. Export an RTSTRUCT or a DICOM SEG as a label image, "
-            "such as 3D Slicer's .seg.nrrd"
+            f"{path} holds no DICOM image. Name the folder of a series; export an RTSTRUCT or a "
+            "DICOM SEG as a label image, such as 3D Slicer's .seg.nrrd"
         )
     counts = Counter(map(_series_of, images))
     if len(counts) > 1:
@@ -138,7 +149,8 @@ def _series(path: Path) -> list["Dataset"]:
             f"{path} holds {len(counts)} DICOM series: {listing}. Put the one that is meant in a "
             "folder of its own, or name one of its files"
         )
-    return sorted(images, key=lambda file: int(file.get("InstanceNumber") or 0))
+    once = {(f.get("SOPInstanceUID"), str(f.get("ImagePositionPatient"))): f for f in images}
+    return sorted(once.values(), key=lambda file: [int(file.get(key) or 0) for key in _ORDER])
 
 
 def _series_of(file: "Dataset") -> tuple[Any, ...]:
@@ -200,7 +212,7 @@ def _stacked(
     even, step = np.linspace(heights[0], heights[-1], count + 1), gaps.sum() / count
     away = np.abs(even[:, None] - heights)
     stack, notes = [levels[k] for k in away.argmin(axis=1)], []
-    if np.abs(gaps / step - np.round(gaps / step)).max() > 0.1:
+    if np.abs(gaps / step - np.round(gaps / step)).max() > 0.1 or np.median(gaps) > 1.5 * step:
         notes.append(f"{path} has uneven slices; each {step:.3g} mm takes the nearest one.")
     elif missing := len(stack) - len(levels):
         stack = [[] if gap > step / 2 else s for s, gap in zip(stack, away.min(1), strict=True)]
@@ -236,14 +248,14 @@ def _date(file: "Dataset") -> datetime | None:
     for key in _DATES:
         with suppress(ValueError):
             dates.append(datetime.strptime(str(file.get(key)).replace(".", "")[:8], "%Y%m%d"))
-    return min(dates, default=None)
+    # Anonymisers put a first of January in place of the dates that they remove.
+    return min(dates, key=lambda day: ((day.month, day.day) == (1, 1), day), default=None)
 
 
 def _holds_identity(path: Path, file: "Dataset") -> bool:
-    """Whether the family name or the patient's number stands as a word in the path."""
-    words = (
-        re.split(r"[\^=]", str(file.get("PatientName", "")))[0],
-        str(file.get("PatientID", "")),
-    )
-    patterns = (rf"(?<![^\W_]){re.escape(word)}(?![^\W_])" for word in words if len(word) > 2)
-    return any(re.search(pattern, str(path), re.I) for pattern in patterns)
+    """Whether a part of the patient's name, the number or the date of birth is in the path."""
+    words = re.findall(r"[^\W\d_]{3,}", str(file.get("PatientName", "")).casefold())
+    numbers = [str(file.get(key) or "").casefold() for key in ("PatientID", "PatientBirthDate")]
+    text = str(path).casefold()
+    named = set(words) & set(re.findall(r"[^\W\d_]+", text))
+    return bool(named) or any(len(number) > 3 and number in text for number in numbers)

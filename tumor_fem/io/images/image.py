@@ -30,6 +30,7 @@ class Image:
         plain: it is an array with no place in the world, so its axes are the mesh's.
         closed: it is zero beyond its edges, and not unobserved.
         in_gray: its values are a dose in Gy.
+        patient: a checksum by which to tell patients apart. It is never written.
         segments: the values that make up each of its named or numbered segments.
     """
 
@@ -44,6 +45,7 @@ class Image:
     closed: bool = False
     in_gray: bool = False
     date: datetime | None = None
+    patient: int | None = None
     segments: Mapping[str | int, tuple[int, ...]] = field(default_factory=dict)
 
     @property

@@ -1,16 +1,14 @@
 """The one rule that turns a mask or label image into whole numbers, whatever its role."""
 
 import numpy as np
-from scipy import ndimage
 
 from tumor_fem.errors import InputError
+from tumor_fem.io.images.unblending import unblended
 
 # An image with no more values than this is taken as labels, however they are scattered.
 FEW_LABELS = 8
 # A label forms regions, so its voxels match at least this share of their neighbours.
 MIN_COHERENCE = 0.35
-# Interpolation alters only borders, so at least this share of the voxels keep their label's value.
-MIN_UNTOUCHED = 0.08
 
 
 def as_labels(data: np.ndarray, name: str, threshold: float | None = None) -> np.ndarray:
@@ -64,7 +62,7 @@ def find_labels(data: np.ndarray, name: str, notes: list[str]) -> np.ndarray | N
         return labels
     if values.size == 1:
         return (data > 0).astype(np.int32)
-    restored = _unblended(data)
+    restored = unblended(data, FEW_LABELS)
     if restored is None or (clean and len(np.unique(restored[restored > 0])) > 1):
         return labels if clean else None
     notes.append(
@@ -92,51 +90,3 @@ def _coherence(labels: np.ndarray) -> float:
         matching.append(every[-1] == rows[:-1][inside])
     _, label, count = np.unique(np.concatenate(every), return_inverse=True, return_counts=True)
     return float(np.median(np.bincount(label, np.concatenate(matching)) / count))
-
-
-def _unblended(data: np.ndarray) -> np.ndarray | None:
-    """Undo interpolation. The labels are the values that still fill whole blocks of voxels."""
-    top = data.max()
-    (box,) = ndimage.find_objects(ndimage.maximum_filter(data > top / 100, 5).view(np.uint8))
-    part, block = data[box], np.ones([min(2, side.stop - side.start) for side in box], dtype=bool)
-    whole = np.where(np.abs(part - np.round(part)) < 0.05, np.round(part), -1)
-    flat = ndimage.minimum_filter(whole, footprint=block, mode="constant", cval=-1)
-    flat = flat[flat == ndimage.maximum_filter(whole, footprint=block)]
-    levels, counts = np.unique(flat[flat > 0], return_counts=True)
-    levels = levels[counts > 0.005 * counts.sum()]
-    if len(levels) > FEW_LABELS:
-        return None
-    # A cubic spline overshoots, by up to a third or so.
-    if len(levels) > 1 and top < 1.4 * levels[-1]:
-        found = _between_neighbours(part, whole, block, np.append(0, levels))
-    else:
-        heights = [h for h in (*levels, 1, 255) if data.min() < 0 and h <= top < 1.4 * h]
-        found = (height := heights[0] if heights else top) * (part > height / 2)
-    inside = found > 0
-    untouched = np.abs(np.minimum(part, found.max()) - found) < 0.02 * found
-    if untouched.sum() < MIN_UNTOUCHED * np.count_nonzero(part > found[inside].min() / 10):
-        return None
-    labels = np.zeros(data.shape, dtype=np.int32)
-    labels[box] = np.where(inside, np.maximum(np.rint(found), 1), 0)
-    return labels
-
-
-def _between_neighbours(
-    data: np.ndarray, whole: np.ndarray, block: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    """Each voxel takes the nearer in value of the two labels that are nearest in space."""
-    # A blend may equal a third label by chance, but is then cut off from that label's blocks.
-    around = ndimage.generate_binary_structure(data.ndim, data.ndim)
-    marks = (whole == level for level in levels)
-    pure = (
-        ndimage.binary_propagation(ndimage.binary_erosion(m, block) & m, around, m) for m in marks
-    )
-    away = [
-        ndimage.distance_transform_edt(~own) if own.any() else np.full(data.shape, np.inf)
-        for own in pure
-    ]
-    low, high = np.sort(levels[np.argsort(away, axis=0)[:2]], axis=0)
-    # A value beyond both lies in a layer of a third label, too thin to have stayed pure.
-    third = levels[np.abs(data[..., None] - levels).argmin(axis=-1)]
-    between = np.where(data > (low + high) / 2, high, low)
-    return np.where((low - 0.5 < data) & (data < high + 0.5), between, third)

@@ -44,6 +44,18 @@ def one_channel(
     return channels[channel]
 
 
+def through_palette(indices: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """A palette that only tints or inverts shows measured values, which are the indices.
+
+    One of greys in any other order was chosen to store a grey picture, whose values they are.
+    """
+    used = colours[:, np.unique(indices)]
+    steps = np.diff(colours[0].astype(int))
+    if (used != used[0]).any() or (steps > 0).all() or (steps < 0).all():
+        return indices
+    return (colours[0] >> 8 if colours.max() > 255 else colours[0])[indices]
+
+
 def calibration(tiff: tifffile.TiffFile) -> Calibration | None:
     """From OME's or ImageJ's metadata, or pixels per cm. Dots per inch only size a print."""
     with suppress(LookupError, TypeError, ValueError, ArithmeticError, SyntaxError):

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from tumor_fem.errors import InputError, blamed_on
-from tumor_fem.io.images.microscope import Calibration, calibration, one_channel
+from tumor_fem.io.images.microscope import Calibration, calibration, one_channel, through_palette
 from tumor_fem.io.text import open_input
 from tumor_fem.limits import MAX_VOXELS, check_voxels
 
@@ -90,7 +90,6 @@ def _read_npy(file: BinaryIO) -> np.ndarray:
 
 
 def _read_tiff(file: BinaryIO, channel: int | None, ndim: int | None) -> np.ndarray:
-    """Of a picture with a palette, the values are the indices, as ImageJ shows them."""
     with tifffile.TiffFile(file) as tiff:
         # Some microscopes add thumbnails.
         parts = [part for part in tiff.series if not part.keyframe.is_reduced]
@@ -104,6 +103,8 @@ def _read_tiff(file: BinaryIO, channel: int | None, ndim: int | None) -> np.ndar
         _check_header((len(parts),) * several + first.shape, first.dtype)
         _check_page_chain(file, tiff)
         values = np.stack([part.asarray() for part in parts]) if several else first.asarray()
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
+            values = through_palette(values, page.colormap)
         colour = page.photometric == tifffile.PHOTOMETRIC.RGB
         alpha = sum(colour or extra != 0 for extra in page.extrasamples)
         axes = "I" * several + first.axes

@@ -35,8 +35,12 @@ def open_with_itk(path: Path) -> Stored:
         image = image.noted(f"{path} names no anatomical space, so it is taken as LPS by a guess.")
 
     def voxels() -> np.ndarray:
+        try:
+            whole = reader.Execute()
+        except RuntimeError:
+            raise ValueError("its voxels are missing, damaged or cut short") from None
         # ITK's arrays run from the last axis to the first, and then over a voxel's numbers.
-        values = SimpleITK.GetArrayFromImage(reader.Execute()).reshape(*size[::-1], -1)
+        values = SimpleITK.GetArrayFromImage(whole).reshape(*size[::-1], -1)
         values = np.moveaxis(values.T, 0, -1).reshape(*image.extent, -1)
         return values.astype(float, casting="same_kind")
 

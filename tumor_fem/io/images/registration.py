@@ -18,8 +18,6 @@ from tumor_fem.io.images.writing import itk_image
 _LEVELS = ((16, 2_000, 32), (32, 6_000, 48), (128, 25_000, 64))
 # The search backwards starts this many radians, and this share of the width, from the answer.
 _NUDGE = 0.04
-#: Below this, the two images share little more than their outline.
-LEAST_SIMILARITY = 0.5
 #: A head turns less than this in a scanner's coil, in degrees.
 MOST_ROTATION = 30.0
 
@@ -35,6 +33,7 @@ class Motion:
         doubt: the RMS distance, over the anatomy, between two searches in opposite directions.
         similarity: within the anatomy, from 0 for unrelated values to 1 for values that determine
             each other. It is Linfoot's coefficient, so the images' contrasts may differ.
+        attainable: the reference's similarity to itself a voxel away, which is low if it is bland.
         voxel: the reference's shortest voxel edge.
     """
 
@@ -43,12 +42,13 @@ class Motion:
     shift: float
     doubt: float
     similarity: float
+    attainable: float
     voxel: float
 
     @property
     def misgivings(self) -> list[str]:
         found = []
-        if self.similarity < LEAST_SIMILARITY:
+        if self.similarity < self.attainable / 2:
             found.append(f"the images are unalike (similarity {self.similarity:.2f})")
         if self.doubt > self.voxel / 2:
             found.append(f"two searches ended {self.doubt:.2g} apart")
@@ -127,6 +127,7 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
     doubt = float(np.sqrt(np.mean(np.sum((seen[0] - seen[1]) ** 2, axis=1))))
     if doubt < reference.spacing.min() / 2:
         there = _nearest_rigid((there + np.linalg.inv(back)) / 2, reference.centre)
+    step = reference.affine[:-1, reference.spacing.argmin()]
     onto, axes = np.linalg.inv(there), reference.axes
     turn = np.eye(3) + axes.T @ (onto[:-1, :-1] - np.eye(dim)) @ axes
     return Motion(
@@ -135,6 +136,7 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
         shift=float(np.linalg.norm(apply_affine(there, reference.centre) - reference.centre)),
         doubt=doubt,
         similarity=_similarity(reference, moving, there),
+        attainable=_similarity(reference, reference, from_matvec(np.eye(dim), step)),
         voxel=float(reference.spacing.min()),
     )
 

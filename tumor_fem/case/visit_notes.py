@@ -1,0 +1,35 @@
+"""What looks wrong between the visits of a case, by their entries and headers alone. Serial."""
+
+from datetime import timedelta
+from itertools import pairwise
+
+from tumor_fem.case.schema import Settings
+from tumor_fem.io.images.formats import is_image, read_header
+
+
+def visit_notes(settings: Settings) -> list[str]:
+    scans = sorted(settings.get("snapshots", []), key=lambda scan: scan["time"])
+    paths = dict.fromkeys(scan[key] for scan in scans for key in ("file", "anatomy") if key in scan)
+    headers = {path: read_header(path) for path in paths if is_image(path)}
+    anatomies = [scan["anatomy"] for scan in scans if "anatomy" in scan]
+    notes = [note for path in anatomies if path in headers for note in headers[path].notes]
+    origin = settings.get("model", {}).get("time_origin")
+    for scan in scans:
+        own = headers[scan["file"]].date if scan["file"] in headers else None
+        if own and origin and abs((own - origin) / timedelta(days=1) - scan["time"]) >= 1:
+            notes.append(f"{scan['file']} is dated {own:%Y-%m-%d}, but the case's `time` is used.")
+        if anatomies and "anatomy" not in scan:
+            notes.append(f"{scan['file']} names no anatomy, so it is not registered.")
+    for earlier, later in pairwise(scan for scan in scans if "anatomy" in scan):
+        apart = earlier["time"] < later["time"] and earlier["file"] != later["file"]
+        if apart and earlier["anatomy"] == later["anatomy"]:
+            notes.append(
+                f"{earlier['file']} and {later['file']} name the same anatomy, so they are not "
+                "registered to each other."
+            )
+    named = [(path, header.patient) for path, header in headers.items() if header.patient]
+    return notes + [
+        f"{first} and {second} have different patients' numbers."
+        for (first, one), (second, other) in pairwise(named)
+        if one != other
+    ]
