@@ -78,9 +78,12 @@ def test_several_labels_survive_scaling_and_resampling(tmp_path, way, rel):
 def test_thin_layers_small_masks_and_ties_keep_their_volume(tmp_path):
     thin = np.select([CUBE.ball(r) > 0 for r in (8, 11, 14)], [1, 4, 2], 0)
     nifti(tmp_path / "a.nii", ndimage.shift(1.0 * thin, NUDGE, order=1))
-    for labels in ([1, 4], [1, 2, 4]):
+    # No voxel of the middle layer is left pure, so its edge is known to a quarter of a voxel.
+    for labels, radius in (([1, 4], 11), ([1, 2, 4], 14)):
         summary = read(tmp_path, BOX + visit("a.nii", f"{OUTLINE}labels = {labels}"))
-        assert_holds(summary, volume(np.isin(thin, labels)), rel=0.1, near=0.6)
+        assert_holds(
+            summary, volume(np.isin(thin, labels)), rel=(1 + 0.5 / radius) ** 3 - 1, near=0.6
+        )
     for height in (1, 255):
         small = CUBE.ball(3.5, CENTRE + 1)
         nifti(tmp_path / "a.nii", ndimage.shift(height * small, NUDGE, order=1))
@@ -92,7 +95,7 @@ def test_thin_layers_small_masks_and_ties_keep_their_volume(tmp_path):
 
 def test_labels_that_cannot_be_mended_are_named(tmp_path):
     nifti(tmp_path / "a.nii", np.rint(ndimage.shift(1.0 * NESTED, (0.4, 0.3, 0.4), order=1)))
-    assert "broken skin of label 1" in read(tmp_path, BOX + visit("a.nii", BRATS))["warnings"]
+    assert "broken skin of label 1" in read(tmp_path, BOX + visit("a.nii", OUTLINE))["warnings"]
     nifti(tmp_path / "a.nii", CUBE.ball(13) + CUBE.ball(10.5))
     assert not read(tmp_path, BOX + visit("a.nii", OUTLINE + "labels = [1, 2]"))["warnings"]
     nifti(tmp_path / "a.nii", 1 - BALL)

@@ -34,3 +34,16 @@ def test_a_visit_is_its_density_or_else_its_nearest_outline():
         for level in (0.2, None, 0.6)
     )
     assert visits([*low, density[0], *high], 0.5) == [density[0], high[1]]
+
+
+def test_slices_thicker_than_the_mesh_leave_no_holes_in_volumes_or_pictures():
+    space = space_of(tf.box_mesh([[0, 30]] * 2, [15, 15]))
+    points = np.mgrid[0.5:30, 0.9:30:5.7].reshape(2, -1).T
+    placed = PlacedPoints(space, points)
+    rows, values = placed.sample(points[:, 1])
+    assert np.isnan(rows.to_vertices(values)).mean() > 0.2
+    assert rows.volumes.sum() == pytest.approx(900)
+    assert rows.volumes @ values == pytest.approx(900 * 15, rel=0.02)
+    assert rows.to_picture(values) == pytest.approx(space.points[:, 1], abs=5.7 / 2)
+    half = placed.sample(np.where(points[:, 0] < 10, 1, np.nan))[0]
+    assert half.volumes.sum() == pytest.approx(330, rel=0.05)

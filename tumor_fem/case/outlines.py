@@ -61,9 +61,9 @@ def _shape_notes(labels: np.ndarray, path: Path) -> list[str]:
     (box,) = ndimage.find_objects(marked.view(np.uint8))
     part = np.squeeze(labels)[box]
     rim = marked[box] & ~ndimage.binary_erosion(marked[box])
-    stray = (part == 1) & ~ndimage.binary_opening(part == 1, np.ones([2] * part.ndim))
+    stray = (part == 1) & ~ndimage.binary_opening(part == 1)
     # A true outer layer would enclose the rest.
-    if part.max() > 1 and stray[rim].mean() > 0.25 and (part[rim] == 1).mean() < 0.9:
+    if part.max() > 1 and stray[rim].mean() > 0.25 and (part[rim] == 1).mean() < 0.98:
         notes.append(
             f"{path} has a broken skin of label 1 round its other labels, as when they are "
             "interpolated and rounded. If so, resample them again by nearest neighbour."

@@ -148,8 +148,8 @@ def assemble_result(
         if observation.window:
             continue
         index = problem.snapshots.index(observation)
-        arrays[f"data_{index}"] = observation.sampler.to_vertices(observation.values)
-        arrays[f"fit_{index}"] = observation.sampler.to_vertices(observation.predict(state))
+        arrays[f"data_{index}"] = observation.sampler.to_picture(observation.values)
+        arrays[f"fit_{index}"] = observation.sampler.to_picture(observation.predict(state))
         if observation in scored:
             squares, count = squares + residual, count + rows
     summary: dict[str, Any] = {

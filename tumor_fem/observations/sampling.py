@@ -16,6 +16,8 @@ from tumor_fem.parallel import summed, total
 
 # A point this far outside a cell, in barycentric terms, is on its edge but for rounding.
 _EDGE = 1e-6
+# Past the edge of an image, less than this share of what is around a vertex has been measured.
+_SURROUNDED = 0.3
 _CHUNK = 50_000
 _NO_CELL = np.iinfo(np.int64).max
 
@@ -79,12 +81,26 @@ class Sampler:
         if self.scattered:
             return self.counts * self.space.volume / total(self.space.comm, self.counts)
         mass = self.space.spread(self.space.mass)
-        return self.counts * (self.matrix @ (mass / np.where(self.reach > 0, self.reach, 1)))
+        shares = 1 / np.where(self.reach > 0, self.reach, 1) + self.space.smooth(self._bridges)
+        return self.counts * (self.matrix @ (mass * shares))
+
+    @cached_property
+    def _bridges(self) -> np.ndarray:
+        """1 over the reach around each vertex between thick slices or large voxels; else 0."""
+        space, reached = self.space, self.reach > 0
+        between = ~reached & (space.smooth(1.0 * reached) > _SURROUNDED) & (not self.scattered)
+        return between / np.where(between, space.smooth(self.reach), 1)
 
     def to_vertices(self, values: np.ndarray) -> np.ndarray:
         """The mean of the rows around each local vertex; NaN where there is none. Collective."""
         sums = self.space.spread(self.space.collect(self.transpose @ (self.counts * values)))
         return sums / np.where(self.reach > 0, self.reach, np.nan)
+
+    def to_picture(self, values: np.ndarray) -> np.ndarray:
+        """As `to_vertices`, but a vertex between measurements takes their mean. Collective."""
+        means = self.to_vertices(values)
+        around = self.space.smooth(np.nan_to_num(means) * self.reach)
+        return np.where(self._bridges > 0, around * self._bridges, means)
 
 
 class PlacedPoints:

@@ -165,7 +165,7 @@ def _judge(
     scores = {name: score(held, rows, level, bool(last.threshold)) for name, rows in rules.items()}
     # Where the mesh is finer than the scan, some vertices have no row of their own.
     vertices = sampler.space.points
-    measured = sampler.to_vertices(as_density(held, level))
+    measured = sampler.to_picture(as_density(held, level))
     densities = {
         "measured": np.where(np.isnan(measured), no_change(held, vertices, level), measured),
         "no change": no_change(last, vertices, level),

@@ -97,5 +97,5 @@ def hold_out(
         "scores": scores,
         **score_band(found.summary["volume"], held.time, volume, scores["forecast"]),
     }
-    found.arrays["held_out"] = held.sampler.to_vertices(held.values)
+    found.arrays["held_out"] = held.sampler.to_picture(held.values)
     return found

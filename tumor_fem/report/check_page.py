@@ -70,7 +70,7 @@ def save_check(case: Case, summary: dict[str, Any], destination: Destination) ->
     """Write check.json and check.html, whose path is returned. Collective."""
     space = case.domain.space
     mesh = gather_mesh(space)
-    on_vertices = {o: space.gather(o.sampler.to_vertices(o.values)) for o in case.readings}
+    on_vertices = {o: space.gather(o.sampler.to_picture(o.values)) for o in case.readings}
 
     def write() -> None:
         assert mesh is not None

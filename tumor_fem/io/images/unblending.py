@@ -17,11 +17,15 @@ def unblended(data: np.ndarray, most: int) -> np.ndarray | None:
     pure = _pure_labels(part)
     levels, counts = np.unique(pure[pure > 0], return_counts=True)
     levels = levels[counts > 0.005 * counts.sum()]
+    if len(levels) and top >= _OVERSHOOT * levels[-1]:
+        # The highest label may be too thin to have kept any voxel.
+        levels = np.append(levels, np.ceil(top - 0.05))
+        pure[part > 0.8 * top] = levels[-1]
     if len(levels) > most:
         return None
     # A voxel that lies just halfway goes to each side in turn.
-    tie = 0.004 * (-1) ** np.indices(part.shape).sum(axis=0)
-    if len(levels) > 1 and top < _OVERSHOOT * levels[-1]:
+    tie = 0.003 * (-1) ** np.indices(part.shape).sum(axis=0)
+    if len(levels) > 1:
         found = _between_neighbours(part + tie, pure, np.append(0, levels))
     else:
         heights = [h for h in (*levels, 1, 255) if data.min() < 0 and h <= top < _OVERSHOOT * h]
