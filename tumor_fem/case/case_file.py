@@ -12,7 +12,7 @@ from tumor_fem.case.domain_mesh import domain_arrays, read_mask
 from tumor_fem.case.frame import frame_of
 from tumor_fem.case.loading import Case
 from tumor_fem.case.parsing import read_settings
-from tumor_fem.case.provenance import describe_inputs, fingerprints
+from tumor_fem.case.provenance import describe_inputs, released_fingerprint
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.visit_notes import visit_notes
 from tumor_fem.errors import blamed_on
@@ -43,8 +43,8 @@ class CaseFile:
 
     def made(self, fingerprint: object) -> bool:
         """Whether a stored run with this fingerprint was of this case and these files."""
-        return fingerprint == self.inputs["fingerprint"] or fingerprint in from_root(
-            self._comm, lambda: fingerprints(self.settings, self.inputs)
+        return fingerprint == self.inputs["fingerprint"] or fingerprint == from_root(
+            self._comm, lambda: released_fingerprint(self.settings, self.inputs)
         )
 
     def open(

@@ -70,8 +70,8 @@ def describe_inputs(settings: Settings) -> dict[str, Any]:
     }
 
 
-def fingerprints(settings: Settings, inputs: dict[str, Any]) -> set[str]:
-    """The case's own, and that of release 0.1.0, which followed only an .xdmf to its HDF5 files."""
+def released_fingerprint(settings: Settings, inputs: dict[str, Any]) -> str:
+    """As release 0.1.0 made it, which followed only an .xdmf to its HDF5 files."""
 
     def as_released(path: Path) -> str:
         names = []
@@ -81,7 +81,7 @@ def fingerprints(settings: Settings, inputs: dict[str, Any]) -> set[str]:
         own = inputs["input_hashes"][str(path)].partition("+")[0]
         return "+".join([own, *(_sha256(f) for f in heavy if f != path and f.is_file())])
 
-    return {inputs["fingerprint"], _fingerprint(settings, as_released)}
+    return _fingerprint(settings, as_released)
 
 
 def _fingerprint(settings: Settings, hashed: Callable[[Path], str]) -> str:

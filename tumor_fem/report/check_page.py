@@ -13,9 +13,9 @@ from tumor_fem.io.store.results import write_json
 from tumor_fem.parallel import only_root, total
 from tumor_fem.report.check_pictures import check_pictures
 from tumor_fem.report.check_visits import visits_of
-from tumor_fem.report.motions import motion_record
+from tumor_fem.report.motions import motion_records
 from tumor_fem.report.pages import write_page
-from tumor_fem.report.wording import date_of
+from tumor_fem.report.wording import date_of, origin_text
 
 CHECK_FILES = ("check.html", "check.json")
 _FORMAT_VERSION = 1
@@ -25,7 +25,7 @@ def check_summary(case: Case) -> dict[str, Any]:
     """The contents of check.json. Collective."""
     domain, space, treatments = case.domain, case.domain.space, case.model.treatments
     seen = [o for o in case.observations if not o.window]
-    origin = case.time_origin and case.time_origin.isoformat().removesuffix("T00:00:00")
+    origin = origin_text(case.time_origin)
     snapshots = []
     for scan in sorted(seen, key=lambda o: (o.time, o.threshold or 0)):
         count = total(domain.comm, scan.sampler.counts)
@@ -52,7 +52,7 @@ def check_summary(case: Case) -> dict[str, Any]:
             "box": np.column_stack([space.low, space.high]).tolist(),
         },
         "snapshots": snapshots,
-        "registration": [motion_record(*item) for item in case.motions().items()],
+        "registration": motion_records(case),
         "treatments": [
             {
                 "kind": type(treatment).__name__.lower(),

@@ -15,8 +15,7 @@ from tumor_fem.io.images.grids import Grid, values_at
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.observation import Observation
 from tumor_fem.report.result_pictures import spread_out
-
-MOST_VISITS = 20
+from tumor_fem.report.slices import MOST_FRAMES
 
 #: Gives values at points in the mesh's coordinates.
 Lookup = Callable[[np.ndarray], np.ndarray]
@@ -47,11 +46,11 @@ class Visit:
 def visits_of(
     case: Case, mesh: MeshArrays, on_vertices: dict[Observation, np.ndarray]
 ) -> Iterator[Visit]:
-    """At most `MOST_VISITS`, in order. Data that are no image are taken from the vertices."""
+    """At most `MOST_FRAMES`, in order. Data that are no image are taken from the vertices."""
     frame, domain = case.domain.frame, case.settings["domain"]
     pairs = list(zip_longest(on_vertices, case.scans))
     times = sorted({seen.time for seen in on_vertices})
-    for time in (times[k] for k in spread_out(len(times), MOST_VISITS)):
+    for time in (times[k] for k in spread_out(len(times), MOST_FRAMES)):
         own, tumours = [pair for pair in pairs if pair[0].time == time], []
         for seen, entry in sorted(own, key=lambda pair: pair[0].threshold or 0):
             samples = entry and read_snapshot(entry, frame)

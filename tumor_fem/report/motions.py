@@ -1,21 +1,24 @@
 """How a visit's registration is reported."""
 
-from pathlib import Path
 from typing import Any
 
-from tumor_fem.io.images.registration import Motion
+from tumor_fem.case.loading import Case
 
 
-def motion_record(anatomy: Path, motion: Motion) -> dict[str, Any]:
-    return {
-        "anatomy": str(anatomy),
-        "transform": motion.matrix.tolist(),
-        "rotation": motion.rotation,
-        "shift": motion.shift,
-        "similarity": motion.similarity,
-        "doubt": motion.doubt,
-        "doubtful": bool(motion.misgivings),
-    }
+def motion_records(case: Case) -> list[dict[str, Any]]:
+    """One for each anatomy that has been registered so far. Collective."""
+    return [
+        {
+            "anatomy": str(anatomy),
+            "transform": motion.matrix.tolist(),
+            "rotation": motion.rotation,
+            "shift": motion.shift,
+            "similarity": motion.similarity,
+            "doubt": motion.doubt,
+            "doubtful": bool(motion.misgivings),
+        }
+        for anatomy, motion in case.motions().items()
+    ]
 
 
 def motion_text(record: dict[str, Any]) -> str:

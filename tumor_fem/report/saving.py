@@ -20,8 +20,9 @@ from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
 from tumor_fem.io.store.results import ARCHIVE, gather_result
 from tumor_fem.parallel import from_root, only_root
-from tumor_fem.report.motions import motion_record, motion_text
+from tumor_fem.report.motions import motion_records, motion_text
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
+from tumor_fem.report.wording import origin_text
 
 _RECOVERED = [
     name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std", "_informed")
@@ -103,11 +104,11 @@ def result_destination(
 def with_case(summary: dict, case: Case) -> dict:
     """The summary with the case's path, inputs, time origin, motions and notes. Collective."""
     origin = case.time_origin if case.observations else None
-    motions = [motion_record(path, motion) for path, motion in case.motions().items()]
+    motions = motion_records(case)
     return summary | {
         "case": str(case.path),
         "provenance": summary["provenance"] | case.inputs,
-        "time_origin": origin and origin.isoformat().removesuffix("T00:00:00"),
+        "time_origin": origin_text(origin),
         "warnings": list(dict.fromkeys([*summary["warnings"], *case.domain.notes])),
         "notes": list(dict.fromkeys([*summary.get("notes", []), *map(motion_text, motions)])),
         "registration": motions,

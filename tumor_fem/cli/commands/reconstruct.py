@@ -14,7 +14,7 @@ from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.results import ARCHIVE, Gathered
 from tumor_fem.io.store.staging import check_writable, sole_use
 from tumor_fem.parallel import from_root, only_root
-from tumor_fem.report.motions import motion_record, motion_text
+from tumor_fem.report.motions import motion_records, motion_text
 from tumor_fem.report.progress import Progress
 from tumor_fem.report.saving import RESULT_FILES, grid_files, save_result
 
@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> None:
         case = file.open(holdout, journal.mesh if resuming else lambda: None)
         domain, meshing_notes = case.domain, list(case.domain.notes)
         problem = case.problem(holdout)
-        say(*(motion_text(motion_record(*item)) for item in case.motions().items()))
+        say(*map(motion_text, motion_records(case)))
         warn(domain.notes)
         if not resuming:
             journal.begin(

@@ -178,7 +178,9 @@ def voxel_indices(image: Image, points: np.ndarray, cut: Slice | None, name: str
     return indices
 
 
-def values_at(image: Image, points: np.ndarray, cut: Slice | None, name: str) -> np.ndarray:
+def values_at(
+    image: Image, points: np.ndarray, cut: Slice | None = None, name: str = "the image"
+) -> np.ndarray:
     """An image between its voxels, at points of the mesh; NaN beyond its edges."""
     indices = voxel_indices(image, points, cut, name)
     values = ndimage.map_coordinates(image.data, indices.T, float, order=1, mode="nearest")

@@ -63,7 +63,7 @@ class Anatomy:
     def __init__(self, image: Image, name: str, axes: np.ndarray | None = None) -> None:
         from skimage.filters import threshold_otsu
 
-        self.name, long = name, np.array(image.extent) > 1
+        long = np.array(image.extent) > 1
         if axes is None:
             axes = plane_frame(image, max(2, int(long.sum())), None, name)
         if long.sum() != len(axes) or np.array(image.extent)[long].min() < 4:

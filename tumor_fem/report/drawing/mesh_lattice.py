@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.io.images.grids import values_at
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.report.drawing.sections import scan_at
 from tumor_fem.report.drawing.viewer import POINTS, Lattice
 
 # More points than this would show no more of a small mesh.
@@ -54,7 +54,7 @@ class MeshOnLattice:
         """The scan, or without one the mesh's shape."""
         if self.scan is None:
             return self(np.zeros(len(self.mesh.points)))
-        return scan_at(self.scan, self.lattice.points)
+        return values_at(self.scan, self.lattice.points)
 
 
 def _points_in_cells(mesh: MeshArrays, lattice: Lattice) -> Iterator[tuple[np.ndarray, ...]]:

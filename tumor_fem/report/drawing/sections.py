@@ -5,11 +5,10 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from nibabel.affines import apply_affine
-from scipy import ndimage
 
 from tumor_fem.function_space import space_of
 from tumor_fem.io.dolfinx_mesh import distribute
+from tumor_fem.io.images.grids import values_at
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.sampling import PlacedPoints
@@ -63,7 +62,7 @@ class Section:
         """The scan on the pixels, from 0 for black to 1 for white."""
         if self.scan is None:
             return None
-        return greys(scan_at(self.scan, self._centres)).reshape(self.shape)
+        return greys(values_at(self.scan, self._centres)).reshape(self.shape)
 
     @cached_property
     def _centres(self) -> np.ndarray:
@@ -85,14 +84,6 @@ def sections_through(
     """The one view of a 1D or 2D mesh, or three slices through the tumour, across z, y and x."""
     focus = focus_of(mesh, density)
     return [Section(mesh, focus, axis, scan) for axis in ((2, 1, 0) if len(focus) == 3 else (2,))]
-
-
-def scan_at(scan: Image, points: np.ndarray) -> np.ndarray:
-    """A scan's values at points of the world; NaN beyond its voxels."""
-    voxels = apply_affine(np.linalg.inv(scan.affine), points).T
-    values = ndimage.map_coordinates(scan.data, voxels, output=float, order=1, mode="nearest")
-    reach = np.array(scan.data.shape)[:, None] - 0.5
-    return np.where(((voxels >= -0.5) & (voxels <= reach)).all(axis=0), values, np.nan)
 
 
 def focus_of(mesh: MeshArrays, density: np.ndarray) -> np.ndarray:
