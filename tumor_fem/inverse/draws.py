@@ -28,9 +28,9 @@ class Draws:
         for name in (key.removesuffix("/draws") for key in stored if key.endswith("/draws")):
             moves = stored[f"{name}/draws"]
             if f"{name}/active" in stored:
-                keys = ("low", "spacing", "degree", "active", "partial")
-                low, spacing, degree, active, partial = (stored[f"{name}/{key}"] for key in keys)
-                lattice = Lattice(low, spacing, int(degree), active, bool(partial))
+                lattice = Lattice.restored(
+                    {k.removeprefix(f"{name}/"): item for k, item in stored.items()}
+                )
                 basis = lattice.basis(space.points)
             elif moves.shape[1] == 1:
                 basis = np.ones((space.size, 1))

@@ -1,6 +1,6 @@
 """How much memory a reconstruction will take, from figures measured on this solver."""
 
-from tumor_fem.inverse.auto.hessian import MOST_VISITS
+from tumor_fem.inverse.auto.curvature.reduced_model import MOST_VISITS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import SOLVER_BYTES
 from tumor_fem.parallel import total

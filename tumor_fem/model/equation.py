@@ -6,6 +6,7 @@ k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is n
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import ufl
@@ -15,7 +16,7 @@ from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import space_of
-from tumor_fem.model.fields import formula_in_space, vertex_values
+from tumor_fem.model.fields import formula_in_space, vertex_values, within_tissues
 from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.scan_errors import ScanErrors
@@ -90,8 +91,11 @@ class Equation:
         self.known_diffusion, law = self._split_diffusion(density)
         diffusion.x.array[:] = self.known_diffusion
         self.gamma = diffusion * law * density**model.exponent
+        # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
+        sharp = model.tissues is not None and self.gamma is diffusion
+        corners = within_tissues(space, cast(MeshTags, model.tissues)) if sharp else None
         self.terms: list[Term] = [
-            Flux(self.gamma, model.tensor),
+            Flux(self.gamma, model.tensor, corners),
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
             Source(SIGNS[model.reaction] * rho * (mu - xi * abs(rho))),
         ]

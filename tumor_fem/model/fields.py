@@ -18,6 +18,9 @@ from tumor_fem.parallel import largest, summed
 
 type FieldLike = float | str | fem.Function | Mapping[int, float] | Callable[..., np.ndarray]
 
+# A corner with a tenth less of a cell's tissue around it counts about a quarter as much.
+_PURITY = 12
+
 
 def formula_in_space(text: str, space: Space, **symbols: Any) -> Expr:
     """Parse a formula in the mesh's coordinates and the given symbols."""
@@ -53,6 +56,20 @@ def tissue_shares(space: Space, tissues: MeshTags | None, name: str) -> dict[int
     tags = cell_tags(space, tissues)
     present = np.unique(np.concatenate(space.comm.allgather(np.unique(tags))))
     return {int(tag): space.cell_to_vertex(tags == tag) for tag in present}
+
+
+def within_tissues(space: Space, tissues: MeshTags) -> fem.Function:
+    """Weights with a mean of 1 in each cell, for the corners that lie deepest in its tissue.
+
+    A vertex on a border mixes the values of its tissues, so a cell should not go by it. Collective.
+    """
+    tags, depths = cell_tags(space, tissues), np.zeros(space.cells.shape)
+    for tag, share in tissue_shares(space, tissues, "diffusion").items():
+        depths[tags == tag] = share[space.cells[tags == tag]] ** _PURITY
+    weights = fem.Function(fem.functionspace(space.mesh, ("DG", 1)))
+    corners = weights.function_space.dofmap.list[: len(tags)]
+    weights.x.array[corners] = depths / depths.mean(axis=1, keepdims=True)
+    return weights
 
 
 def with_borders(space: Space, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ Each term is part of R in  ∫ ∂ₜρ v + R(ρ; v) = 0.  Any other `ufl.Form` 
 from dataclasses import dataclass
 
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 
@@ -21,10 +22,14 @@ class Source:
 
 @dataclass(frozen=True)
 class Flux:
-    """Cells move with flux −γ A ∇ρ. The tensor A, if any, is fixed in time."""
+    """Cells move with flux −γ A ∇ρ. The tensor A, if any, is fixed in time.
+
+    A cell takes the mean of γ at its corners, weighted by a discontinuous P1 function if there is one.
+    """
 
     gamma: Expr
     tensor: Expr | None = None
+    corner_weights: fem.Function | None = None
 
     def geometry(self, rho: Expr, v: Expr) -> Expr:
         """The integrand without γ."""
@@ -32,7 +37,8 @@ class Flux:
         return ufl.inner(gradient, ufl.grad(v))
 
     def form(self, rho: Expr, v: Expr, dx: ufl.Measure) -> ufl.Form:
-        return self.gamma * self.geometry(rho, v) * dx
+        gamma = self.gamma if self.corner_weights is None else self.gamma * self.corner_weights
+        return gamma * self.geometry(rho, v) * dx
 
 
 Term = Source | Flux | ufl.Form

@@ -12,9 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError, as_solve_errors
 from tumor_fem.inverse.auto import representation
+from tumor_fem.inverse.auto.curvature.reduced_model import ReducedModel, sandwich
+from tumor_fem.inverse.auto.curvature.rows import Rows
 from tumor_fem.inverse.auto.evidence.hierarchy import Hierarchy
 from tumor_fem.inverse.auto.fields.blocks import Blocks, gram
-from tumor_fem.inverse.auto.hessian import Tangents, sandwich
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.auto.scans.noise import typical_size
 from tumor_fem.inverse.auto.stages import reconstruct_auto
@@ -27,6 +28,7 @@ from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import bounding_box, from_root, only_root, summed, total
 from tumor_fem.predict.simulation import states_at
+from tumor_fem.solvers.bundles import Tangents
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
 
@@ -148,7 +150,8 @@ class _Study:
     def _measure(
         self, layout: Layout, tangents: Tangents, fields: dict, latest: float, law: Callable
     ) -> None:
-        problem, reduced, stops = layout.problem, layout.reduced, self._stops
+        problem, stops = layout.problem, self._stops
+        reduced = ReducedModel(problem.sweeper, layout.state_basis)
         comm, scan = problem.comm, problem.snapshots[0].sampler
         times = choose_times(problem.sweeper, fields, stops[0], stops, 1e-3)
         nodes = [node_of(times, stop) for stop in stops]
@@ -158,7 +161,7 @@ class _Study:
             margin = 1e-9 * (high - low)
             inside = (vertices.points >= low - margin) & (vertices.points <= high + margin)
             views.append(vertices.select(inside.all(axis=1)))
-        seen = [reduced.information([(view, view.counts, None)]) for view in views]
+        seen = [reduced.information([Rows(view, view.counts)]) for view in views]
         # The window's frames are spread evenly in time, and each candidate stands for those nearby.
         frames = np.gradient(np.minimum(stops, latest)) * (len(problem.window) or _FRAMES)
         frames /= latest - stops[0]

@@ -119,11 +119,15 @@ class CellwiseFlux:
         shape = (len(self._pattern.rows), self._space.size)
         blocks = self._cell_matrices / corners
         from_gamma, from_rho = sparse.csr_array(shape), sparse.csr_array(shape)
+        shares = np.ones(cells.shape)
+        if (weights := self._term.corner_weights) is not None:
+            shares = weights.x.array[weights.function_space.dofmap.list[:count]]
         for k in range(corners):
             vertex = np.repeat(cells[:, k], corners**2)
-            from_gamma += sparse.csr_array((blocks.ravel(), (spots.ravel(), vertex)), shape)
-            column = np.repeat(blocks[:, :, k].ravel(), corners)
-            from_rho += sparse.csr_array((column, (spots.ravel(), vertex)), shape)
+            weighted = blocks * shares[:, k, None, None]
+            from_gamma += sparse.csr_array((weighted.ravel(), (spots.ravel(), vertex)), shape)
+            column = blocks[:, :, k, None] * shares[:, None, :]
+            from_rho += sparse.csr_array((column.ravel(), (spots.ravel(), vertex)), shape)
         del self._cell_matrices
         return from_gamma, from_rho
 

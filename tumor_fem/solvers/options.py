@@ -79,7 +79,7 @@ def linear_options(space: Space, stiffness: float, symmetric: bool = True) -> di
         return krylov | factor
     if stiffness > _STIFF:
         return krylov | {"pc_type": "gamg"}
-    if serial:
+    if serial and (space.dim < 3 or stiffness >= _MILD):
         return krylov | {"pc_type": "icc", "pc_factor_levels": fill}
     if stiffness < _MILD:
         return krylov | {"pc_type": "jacobi"}

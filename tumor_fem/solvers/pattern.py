@@ -87,6 +87,12 @@ class Derivative:
         parts = (self.diagonal, self.entries)
         return Derivative(*(None if part is None else factor * part for part in parts))
 
+    def matrix(self, pattern: Pattern) -> sparse.csr_array:
+        matrix = sparse.csr_array((pattern.space.size,) * 2)
+        if self.entries is not None:
+            matrix = pattern.matrix(self.entries)
+        return matrix if self.diagonal is None else matrix + sparse.diags_array(self.diagonal)
+
     def apply(self, pattern: Pattern, local: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The additive product with a local array."""
         product = np.zeros_like(local) if self.diagonal is None else self.diagonal * local

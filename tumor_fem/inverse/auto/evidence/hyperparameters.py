@@ -39,12 +39,13 @@ class Slopes:
         return (self.information + np.diag(belief.spread**-2))[np.ix_(entries, entries)]
 
 
-def slopes(posterior: Gaussian, theta: np.ndarray) -> Slopes:
+def slopes(posterior: Gaussian, theta: np.ndarray, errors_only: bool = False) -> Slopes:
     priors, factor, root = posterior.priors, posterior.factor, posterior.root
     force = posterior.force(posterior.newton())
     traces, moves = np.zeros(len(theta)), np.zeros((len(force), len(theta)))
     for term in priors.terms.values():
-        if not np.isnan(priors.belief.given[term.settings]).any():
+        chosen = np.isnan(priors.belief.given[term.settings]).any()
+        if not chosen or (errors_only and not term.per_visit):
             continue
         changes = term.prior.slopes(theta[term.settings])
         for visit, (part, scale) in enumerate(priors.places(term) if changes else []):
@@ -102,19 +103,21 @@ def choose_settings(
         near = near and (count > 0 or posterior.distance(latent) < _NEAR)
         if not (near or growing):
             return theta, np.inf
-        found, free = slopes(posterior, theta), np.isnan(belief.given) & np.isfinite(theta)
+        found = slopes(posterior, theta, errors_only=not near)
+        free = np.isnan(belief.given) & np.isfinite(theta)
         gradient = found.gradient + belief.slope(np.where(free, theta, belief.centre))
         gone = near & free & (belief.pull > 0) & (gradient > 0) & (found.traces < _VANISHED)
-        free &= near | (growing & priors.error_sizes & (gradient < 0))
-        free &= ~gone & np.where(gradient > 0, theta > belief.low, theta < belief.high)
+        low = belief.low if near else belief.centre
+        free &= (near | priors.error_sizes) & ~gone
+        free &= np.where(gradient > 0, theta > low, theta < belief.high)
         step = np.zeros(len(theta))
         step[free] = -np.linalg.lstsq(found.precision(belief, free), gradient[free])[0]
         # A setting that turns back has overshot, so its steps are shortened.
         longest = np.where(
             step * last < 0, 0.5 * np.abs(last), np.minimum(1.5 * longest, _LONGEST_STEP)
         )
-        room = (np.maximum(belief.low - theta, -longest), np.minimum(belief.high - theta, longest))
-        last = np.where(free, np.clip(step if near else np.maximum(step, 0), *room), 0)
+        room = (np.maximum(low - theta, -longest), np.minimum(belief.high - theta, longest))
+        last = np.where(free, np.clip(step, *room), 0)
         theta, gain = np.where(gone, -np.inf, theta + last), abs(gradient @ last) / 2
         gained += gain
         # The weights depend on the errors, so far from the optimum the model holds for one step.

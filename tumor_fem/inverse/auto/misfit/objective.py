@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from tumor_fem.inverse.auto.curvature.rows import Patterns, Rows
 from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.inverse.auto.fields.blocks import Blocks
 from tumor_fem.inverse.auto.misfit.likelihood import Likelihood, Seen
@@ -42,7 +42,7 @@ class Objective:
     visits: list[float]
     times: np.ndarray = field(default_factory=lambda: np.empty(0))
     variances: Mapping[Observation, np.ndarray] = field(default_factory=dict)
-    patterns: Mapping[Observation, sparse.csr_array] = field(default_factory=dict)
+    patterns: Mapping[Observation, Patterns] = field(default_factory=dict)
     dispersion: float = 1.0
 
     @cached_property
@@ -76,17 +76,17 @@ class Objective:
         shared = sum(np.pad(slopes[name], ghosts) @ tangents[name] for name in tangents)
         own = np.zeros_like(self._errors(latent))
         for scan, k in self._visit_of.items():
-            own[k] += cost.loss(scan).slopes @ self.patterns[scan]
+            own[k] += self.patterns[scan].pull(cost.loss(scan).slopes)
         return Evaluation(value, cost.seen, summed(space.comm, np.append(shared, own)))
 
     def hessian(self, latent: np.ndarray, seen: Seen) -> Arrow:
         """The Gauss-Newton Hessian in the coefficients, on rank 0."""
         cost = self.likelihood(latent, seen)
         rows = {
-            node: [(o.sampler, cost.loss(o).weights, self.patterns.get(o)) for o in observations]
-            for node, observations in cost.nodes.items()
+            node: [Rows(o.sampler, cost.loss(o).weights, self.patterns.get(o)) for o in found]
+            for node, found in cost.nodes.items()
         }
         scans = {node for node, found in cost.nodes.items() if any(not o.window for o in found)}
-        return self.layout.reduced.hessian(
+        return self.layout.linearised.hessian(
             self.blocks.tangents(latent), self.fields(latent), self.times, rows, scans
         )

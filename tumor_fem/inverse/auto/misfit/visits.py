@@ -8,12 +8,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.inverse.auto.curvature.rows import Patterns
 from tumor_fem.inverse.auto.fields.priors import ErrorPrior, Prior
 from tumor_fem.inverse.auto.misfit.segmentations import edge_of
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.splines import PATCHES_ACROSS
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.sampling import Sampler
+from tumor_fem.parallel import largest
 from tumor_fem.solvers.level_sets import NODES, WEIGHTS, gradient
 
 # The search starts from errors of this share of the tumour's density, and of its width.
@@ -23,6 +26,8 @@ _LEAST_VARIANCE = 0.1
 # A sheer edge that is a voxel out of place changes a value by the whole density, so values are
 # trusted only to this share of it.
 _SHEER_DOUBT = 1.3
+# A state is flat where its slope is below this share of the steepest.
+_FLAT = 1e-4
 
 
 class Visits:
@@ -66,7 +71,7 @@ class Visits:
 
     def rows(
         self, states: Mapping[float, np.ndarray], errors: ScanErrors
-    ) -> tuple[dict[Observation, sparse.csr_array], dict[Observation, np.ndarray]]:
+    ) -> tuple[dict[Observation, Patterns], dict[Observation, np.ndarray]]:
         """Each scan's rows by its visit's errors, about these states. Collective.
 
         Also the variance in each row that neither those nor white noise account for. A
@@ -91,15 +96,32 @@ class Visits:
                 edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
                 rest[rows] = edge.variances
-            splines = rows.sampler.of(layout.error_basis)
-            columns = {
-                "smooth": splines * float(measured),
-                "warp": sparse.diags_array(slopes) @ splines,
-                "shift": sparse.csr_array(gradients),
-            }
             if self.priors:
-                patterns[rows] = sparse.hstack([columns[name] for name in self.priors], "csr")
+                patterns[rows] = self._patterns(rows.sampler, measured, slopes, gradients, errors)
         return patterns, rest
+
+    def _patterns(
+        self,
+        sampler: Sampler,
+        measured: bool,
+        slopes: np.ndarray,
+        gradients: np.ndarray,
+        errors: ScanErrors,
+    ) -> Patterns:
+        """An error that has vanished, and a displacement where the state is flat, do nothing."""
+        sample, splines = sampler.matrix, self._layout.error_basis
+        if sampler.pooled:
+            sample, splines = sparse.eye_array(len(slopes)), sampler.of(splines)
+        steep = slopes > _FLAT * largest(self._layout.space.comm, slopes)
+        factors = {
+            "smooth": (sample * float(measured), splines),
+            "warp": (sparse.diags_array(steep * slopes) @ sample, splines),
+            "shift": (sparse.csr_array(gradients), sparse.eye_array(gradients.shape[1])),
+        }
+        lifts = [factors[name][0] * (getattr(errors, name) != 0) for name in self.priors]
+        lift = sparse.hstack([sparse.csr_array(part) for part in lifts], "csr")
+        lift.eliminate_zeros()
+        return Patterns(lift, sparse.block_diag([factors[name][1] for name in self.priors], "csr"))
 
     def _unmodelled(self, state: np.ndarray, reach: float) -> np.ndarray:
         """The variance at each vertex that no linear term stands for, at this displacement."""

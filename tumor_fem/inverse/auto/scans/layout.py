@@ -4,25 +4,24 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from tumor_fem.inverse.auto.curvature.front_model import FrontModel
+from tumor_fem.inverse.auto.curvature.reduced_model import MOST_VISITS, ReducedModel
 from tumor_fem.inverse.auto.fields.blocks import nearest_coefficients
-from tumor_fem.inverse.auto.hessian import MOST_VISITS, ReducedModel
+from tumor_fem.inverse.auto.scans.detail import crowding
 from tumor_fem.inverse.auto.scans.noise import estimate_noise
 from tumor_fem.inverse.auto.scans.outlines import Step, split_at_outlines, step_at_outlines
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import joined, largest, total
+from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.level_sets import Fronts, distance_from
 
 #: Splines by dimension: for a coefficient or an error, for ρ₀ and for the linearised state.
 COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 380}
 DENSITY_SPLINES = {1: 140, 2: 900, 3: 800}
 STATE_SPLINES = {1: 200, 2: 900, 3: 1100}
-# A front is linearised on the mesh itself if no more vertices than this lie near it.
-_MOST_VERTICES = 15_000
 # Below this share of its peak, a snapshot is taken to show no tumour.
 _FAINT = 0.005
 # An invading tumour starts in at most this share of the mesh, and grows by at least this factor.
@@ -82,7 +81,7 @@ class Layout:
             default=1,
         )
         most = min(finer * STATE_SPLINES[space.dim], MAX_SPLINES)
-        self.states = lattice_over(space, self._region, int(resolution * most))
+        self.states = self._following_detail(self._region, int(resolution * most))
         self.state_basis = self.states.basis(space.points)
 
         near = max(total(space.comm, o.sampler.matrix @ self._region) for o in problem.snapshots)
@@ -96,16 +95,12 @@ class Layout:
         self.rows_per_error_spline = near / self.error_basis.shape[1]
 
     @cached_property
-    def reduced(self) -> ReducedModel:
+    def linearised(self) -> ReducedModel | FrontModel:
+        if not self.hidden_tail:
+            return ReducedModel(self.problem.sweeper, self.state_basis)
         # A fit that overshoots the scans needs a wider margin, but in 3D that triples the work.
-        space = self.space
-        near = self._around(self._region, (_AHEAD - _MARGIN) * (space.dim < 3))
-        ids = np.unique(joined(space.comm, space.ids[near]))
-        if not self.hidden_tail or len(ids) > _MOST_VERTICES * (self._resolution == 1):
-            return ReducedModel(self.problem.sweeper, self.state_basis, every_step=False)
-        spots = (np.flatnonzero(near), np.searchsorted(ids, space.ids[near]))
-        hats = sparse.csr_array((np.ones(near.sum()), spots), (space.size, len(ids)))
-        return ReducedModel(self.problem.sweeper, hats, every_step=True)
+        near = self._around(self._region, (_AHEAD - _MARGIN) * (self.space.dim < 3))
+        return FrontModel(self.problem.sweeper, near)
 
     def tumour_mean(self, values: np.ndarray) -> float:
         """The mean over the tumour; of True and False, the share of its volume that is marked."""
@@ -154,7 +149,15 @@ class Layout:
         if logarithm and unknown.prior != "tv":
             most = min(most / 2.5, self._coarse(region))
         most = self._resolution * (unknown.splines or most)
+        if name == "rho0" and unknown.prior == "smooth":
+            return self._following_detail(region, int(most))
         return lattice_over(self.space, region, int(most), 1 if unknown.prior == "tv" else 2)
+
+    def _following_detail(self, region: np.ndarray, most: int) -> Lattice:
+        """A lattice whose lines crowd where the first snapshot calls for them."""
+        space, first = self.space, self.problem.density_at(self.problem.first_time)
+        even = lattice_over(space, region, most)
+        return lattice_over(space, region, most, crowding=crowding(space, first, region, even))
 
     def denoised(self, time: float) -> np.ndarray:
         """A snapshot, with detail finer than the lattice only where it beats the noise."""

@@ -75,7 +75,7 @@ class Posterior:
         shifts = self._latent_draws[:, part]
         moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
         form = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
-        form |= vars(block.lattice) if block.lattice else {}
+        form |= block.lattice.stored() if block.lattice else {}
         stored = {"draws": moves / (block.log_unit or 1)} | form
         return {key: np.asarray(item) for key, item in stored.items()}
 

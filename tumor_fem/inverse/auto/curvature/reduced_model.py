@@ -2,22 +2,20 @@
 
 One forward solve gives the trajectory. The operator's derivatives along it are projected, and
 rank 0 carries all the sensitivities at once as one dense matrix. A smooth solution needs only a
-lattice's splines and a dozen long steps, whatever the mesh. A sharp front needs the vertices near
-the tumour and every step, and its Hessian is then exact.
+lattice's splines and a dozen long steps, whatever the mesh.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.inverse.auto.curvature.rows import Rows, error_products, information
 from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
-from tumor_fem.inverse.auto.fields.blocks import gram
 from tumor_fem.model.equation import COEFFICIENTS
-from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import largest, only_root
+from tumor_fem.solvers.bundles import Tangents
 from tumor_fem.solvers.direct import Factored
 from tumor_fem.solvers.pattern import Derivative
 from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Restart, Sweeper
@@ -28,10 +26,6 @@ _OF_WHOLE, _OF_ELAPSED, _OF_STATE = 1 / 8, 0.45, 0.35
 #: Up to this many visits each end a long step; more are moved to the nearest end, like frames.
 MOST_VISITS = 24
 
-#: Each field's derivative in all the coefficients.
-Tangents = Mapping[str, sparse.csr_array]
-#: One observation's rows, their weights, and the patterns of its visit's errors if it has any.
-Rows = tuple[Sampler, np.ndarray, sparse.csr_array | None]
 #: The operator's derivatives by name, times a stage's τ.
 Derivatives = dict[str, Derivative]
 
@@ -39,8 +33,8 @@ Derivatives = dict[str, Derivative]
 class ReducedModel:
     """Sensitivities in the span of `states`, local vertices by functions. All is collective."""
 
-    def __init__(self, sweeper: Sweeper, states: sparse.csr_array, every_step: bool) -> None:
-        self._sweeper, self._space, self._every_step = sweeper, sweeper.space, every_step
+    def __init__(self, sweeper: Sweeper, states: sparse.csr_array) -> None:
+        self._sweeper, self._space = sweeper, sweeper.space
         self._states = sparse.csr_array(sparse.diags_array(sweeper.implicit.free * 1.0) @ states)
         self._tests = self._states.T.tocsr()
         self._mass = self._project(Derivative(diagonal=self._space.mass_share), self._states)
@@ -51,11 +45,7 @@ class ReducedModel:
 
     def _project(self, derivative: Derivative, basis: sparse.csr_array) -> Any:
         """The sparse Galerkin projection, on rank 0."""
-        matrix = sparse.csr_array((self._space.size,) * 2)
-        if derivative.entries is not None:
-            matrix = self._sweeper.pattern.matrix(derivative.entries)
-        if derivative.diagonal is not None:
-            matrix = matrix + sparse.diags_array(derivative.diagonal)
+        matrix = derivative.matrix(self._sweeper.pattern)
         return self._space.comm.reduce(self._tests @ (matrix @ basis))
 
     def _moments(self, values: np.ndarray | float, basis: sparse.csr_array) -> Any:
@@ -63,15 +53,7 @@ class ReducedModel:
 
     def information(self, rows: list[Rows], basis: sparse.csr_array | None = None) -> Any:
         """On rank 0, the sparse matrix of Σ weight · (sampled state)², in the states or `basis`."""
-        basis = self._states if basis is None else basis
-        weights: dict[Sampler, Any] = defaultdict(float)
-        for sampler, weight, _ in rows:
-            weights[sampler] = weights[sampler] + weight
-        matrix = sparse.csr_array((basis.shape[1],) * 2)
-        for sampler, weight in weights.items():
-            sampled = sampler.of(basis)
-            matrix += gram(sampled, weight, sampled)
-        return self._space.comm.reduce(matrix)
+        return self._space.comm.reduce(information(rows, self._states if basis is None else basis))
 
     def at_start(self, tangents: Tangents) -> np.ndarray:
         """The sensitivity matrix Y of `sensitivities` at the first time."""
@@ -106,10 +88,6 @@ class ReducedModel:
             for stage in step.stages():
                 sweeper.implicit.move_to(*stage)
                 stages.append({n: sweeper.operator.derivative(n) * step.tau for n in names})
-            if self._every_step:
-                self._cross(carried, stages, tangents)
-                yield node, step.state, carried
-                continue
             # These weights are the scheme's own quadrature rule.
             sums = {
                 n: sums[n] + stages[0][n] * (1 - DIAGONAL) + stages[1][n] * DIAGONAL for n in names
@@ -127,7 +105,7 @@ class ReducedModel:
                 continue
             least = max(span / max(1.01 * elapsed, span / 4), self._growth(sums["rho"]))
             pieces = int(np.ceil(least - 1e-9))
-            self._cross(carried, [{n: sums[n] * (1 / pieces) for n in names}], tangents, pieces)
+            self._cross(carried, {n: sums[n] * (1 / pieces) for n in names}, tangents, pieces)
             yield node, step.state, carried
             begin, anchor, sums = step.end, step.state, dict.fromkeys(names, Derivative())
 
@@ -147,21 +125,20 @@ class ReducedModel:
         only_root(self._space.comm, move)
 
     def _cross(
-        self, carried: np.ndarray, stages: Sequence[Derivatives], tangents: Tangents, count: int = 1
+        self, carried: np.ndarray, derivatives: Derivatives, tangents: Tangents, count: int
     ) -> None:
-        """Advance the sensitivities in place by SDIRK steps. One stage may stand for both."""
+        """Advance the sensitivities in place by SDIRK steps whose stages are all alike."""
         bases = {"rho": self._states, **tangents}
-        projected = [[self._project(d, bases[name]) for name, d in s.items()] for s in stages]
+        slope, *sources = (self._project(d, bases[name]) for name, d in derivatives.items())
 
         def cross() -> None:
-            systems = [(Factored(self._mass + slope), sum(rest)) for slope, *rest in projected]
+            matrix, source = Factored(self._mass + slope), sum(sources)
 
-            def stage(number: int, base: np.ndarray) -> np.ndarray:
-                matrix, source = systems[number]
+            def stage(base: np.ndarray) -> np.ndarray:
                 return matrix.solve(self._mass @ base - source)
 
             for _ in range(count):
-                carried[:] = stage(-1, carried + REACH * (stage(0, carried) - carried))
+                carried[:] = stage(carried + REACH * (stage(carried) - carried))
 
         only_root(self._space.comm, cross)
 
@@ -206,13 +183,8 @@ class ReducedModel:
 
     def _errors(self, rows: list[Rows], basis: sparse.csr_array) -> list[tuple[Any, np.ndarray]]:
         """On rank 0, the products of a visit's errors with `basis` and with themselves, if any."""
-        scans = [(sampler, w, errors) for sampler, w, errors in rows if errors is not None]
-        if not scans:
-            return []
-        comm = self._space.comm
-        edge = comm.reduce(sum(gram(e, w, s.of(basis)) for s, w, e in scans))
-        block = comm.reduce(sum(gram(e, w, e) for _, w, e in scans))
-        return [] if edge is None else [(edge, block.toarray())]
+        found = [[*map(self._space.comm.reduce, pair)] for pair in error_products(rows, basis)]
+        return [(edge, block) for edge, block in found if edge is not None]
 
 
 def sandwich(sensitivity: np.ndarray, information: sparse.csr_array) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The Gauss-Newton Hessian of a misfit, from the tangent equation."""

@@ -1,0 +1,167 @@
+"""Hundreds of tangents at once, on part of a mesh. All is collective.
+
+Each rank carries the rows of its own vertices. The tangents travel in bundles that fit the
+processor's cache, in single precision, which is three times as fast as PETSc's dense products.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import common, la
+from scipy import sparse
+
+from tumor_fem.errors import SolveError
+from tumor_fem.model.equation import COEFFICIENTS
+from tumor_fem.parallel import largest, summed
+from tumor_fem.solvers.sweeps import REACH, Fields, Sweeper
+
+#: Each field's derivative in some coefficients: local vertices by coefficients.
+Tangents = Mapping[str, sparse.csr_array]
+#: The same for `_WIDTH` of the coefficients, and for just the fields that they change.
+Bundle = dict[str, np.ndarray]
+
+_WIDTH = 64
+# A stage's relative residual may be this many times the root of the solver's tolerance.
+_SLACK = 100
+_MOST_ITERATIONS = 2000
+# Tangents are scaled to about 1, and kept above this, since denormal numbers are slow.
+_NIL = 1e-12
+
+
+class Region:
+    """The marked local vertices where the density is free. The owned ones come first in `rows`."""
+
+    def __init__(self, sweeper: Sweeper, marked: np.ndarray) -> None:
+        self.sweeper, space = sweeper, sweeper.space
+        self.rows = np.flatnonzero(marked & sweeper.implicit.free)
+        self._owned = int(np.searchsorted(self.rows, space.owned))
+        numbers, ghosts = np.zeros(space.size), self.rows[self._owned :]
+        first = space.comm.exscan(self._owned) or 0
+        numbers[self.rows[: self._owned]] = first + np.arange(self._owned)
+        theirs = space.spread(numbers)[ghosts].astype(np.int64)
+        owners = space.index_map.owners[ghosts - space.owned]
+        layout = common.IndexMap(space.comm, self._owned, theirs, owners, 0)
+        self._exchange = la.vector(layout, _WIDTH, np.float32)
+
+    def whole(self, additive: np.ndarray) -> np.ndarray:
+        """A bundle's sum over the ranks, in place."""
+        if self.sweeper.space.comm.size > 1:
+            self._exchange.array[:] = additive.ravel()
+            self._exchange.scatter_reverse(la.InsertMode.add)
+            self._exchange.scatter_forward()
+            additive[:] = self._exchange.array.reshape(additive.shape)
+        return additive
+
+    def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
+        mine = [np.vdot(a[: self._owned], b[: self._owned]) for a, b in pairs]
+        return summed(self.sweeper.space.comm, np.array(mine, dtype=float)).tolist()
+
+
+def sensitivities(
+    region: Region, tangents: Tangents, fields: Fields, times: np.ndarray, nodes: Collection[int]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each of these later nodes, with the state's derivative there on the region's rows."""
+    sweeper, rows, comm = region.sweeper, region.rows, region.sweeper.space.comm
+    sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in {"rho0", *tangents}}
+    sizes["restart"] = 1.0
+    bundles, scales = _bundled(comm, {name: t / sizes[name] for name, t in tangents.items()})
+    nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
+    carried = [nil + bundle["rho0"][rows] if "rho0" in bundle else nil for bundle in bundles]
+    rates = [0 * nil] * len(bundles)
+    gains = {name: sizes[name] / sizes["rho0"] for name in tangents if name in COEFFICIENTS}
+    sweeper.set_coefficients(fields)
+    for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
+        first, second = (_Stage(region, gains, *stage) for stage in step.stages())
+        for k, (bundle, change) in enumerate(zip(bundles, carried, strict=True)):
+            if step.restart:
+                change = nil + _column(step.restart.kept[rows]) * change
+                if "restart" in bundle:
+                    change += (_column(step.restart.gap / sizes["rho0"]) * bundle["restart"])[rows]
+            move = first.move(change, float(step.tau) * rates[k], bundle)
+            base = change + float(REACH) * move
+            move = second.move(base, move, bundle)
+            carried[k], rates[k] = base + move, move / float(step.tau)
+        if node in nodes:
+            yield node, np.hstack(carried)[:, : len(scales)] * (sizes["rho0"] * scales)
+
+
+def _bundled(comm: MPI.Comm, tangents: Tangents) -> tuple[list[Bundle], np.ndarray]:
+    """Bundles whose columns are divided by their largest entries, and those entries."""
+    peaks = np.max([abs(tangent).max(axis=0).toarray() for tangent in tangents.values()], axis=0)
+    scales = np.maximum(summed(comm, peaks, MPI.MAX), 1e-300)
+    bundles: list[Bundle] = [{} for _ in range(0, len(scales), _WIDTH)]
+    for name, tangent in tangents.items():
+        columns = _single(tangent @ sparse.diags_array(1 / scales)).tocsc()
+        columns.resize(columns.shape[0], len(bundles) * _WIDTH)
+        for k, bundle in enumerate(bundles):
+            if (part := columns[:, k * _WIDTH : (k + 1) * _WIDTH]).nnz:
+                bundle[name] = part.toarray("C")
+    return bundles, scales
+
+
+class _Stage:
+    """One implicit stage of the tangent equation, scaled so that its diagonal is 1."""
+
+    def __init__(
+        self, region: Region, gains: Mapping[str, float], state: np.ndarray, time: float, tau: float
+    ) -> None:
+        sweeper, rows, space = region.sweeper, region.rows, region.sweeper.space
+        sweeper.implicit.move_to(state, time, tau)
+
+        def slope(name: str) -> sparse.csr_array:
+            return (sweeper.operator.derivative(name) * tau).matrix(sweeper.pattern)
+
+        matrix = slope("rho") + sparse.diags_array(space.mass_share)
+        diagonal = space.spread(space.collect(matrix.diagonal()))[rows]
+        scale = np.maximum(diagonal, 0.1 * space.spread(space.mass)[rows]) ** -0.5
+        left = sparse.csr_array((scale, (np.arange(len(rows)), rows)), (len(rows), space.size))
+        self._region, self._scale = region, _column(scale)
+        self._matrix = _single(left @ matrix @ left.T)
+        self._mass = _column(scale * space.mass_share[rows])
+        self._sources = {name: _single(gain * left @ slope(name)) for name, gain in gains.items()}
+        self._tolerance = _SLACK * sweeper.solver.tolerance**0.5
+
+    def move(self, base: np.ndarray, guess: np.ndarray, bundle: Bundle) -> np.ndarray:
+        """The stage's solution less `base`, by conjugate residuals on all the columns as one."""
+        region, start = self._region, base + guess
+        start /= self._scale
+        residual = self._mass * base
+        residual -= self._matrix @ start
+        for name in self._sources.keys() & bundle.keys():
+            residual -= self._sources[name] @ bundle[name]
+        residual = region.whole(residual)
+        size, left = region.dots((start, start), (residual, residual))
+        wanted, found = self._tolerance**2 * max(size, left), np.zeros_like(residual)
+        for count in range(_MOST_ITERATIONS):
+            if not left > wanted:
+                break
+            pushed = region.whole(self._matrix @ residual)
+            if count == 0:
+                direction, image = residual, pushed
+            else:
+                overlap, square = region.dots((pushed, image), (image, image))
+                direction = residual - overlap / square * direction
+                image = pushed - overlap / square * image
+            along, square = region.dots((residual, image), (image, image))
+            found += along / square * direction
+            residual = residual - along / square * image
+            left = region.dots((residual, residual))[0]
+        if not left <= wanted:
+            raise SolveError("the linearised model is singular; set a shorter time_step")
+        # With a unit diagonal, the last residual is one more correction at no cost.
+        found += residual
+        found *= self._scale
+        found += guess
+        return found
+
+
+def _column(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float32)[:, None]
+
+
+def _single(matrix: sparse.sparray) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix)
+    matrix.data[np.abs(matrix.data) < _NIL * np.abs(matrix.data).max(initial=0)] = 0
+    return matrix.astype(np.float32)
