@@ -27,6 +27,7 @@ dependencies:
   - python-dateutil>=2.9
   - python-gmsh>=4.13.1
   - pyvista>=0.48
+  - rich>=13.9
   - scikit-image>=0.24
   - scipy>=1.17
   - simpleitk>=2.4
@@ -41,4 +42,3 @@ dependencies:
   - pip
   - pip:
       - checkpoint_schedules>=1.0.4
-      - pytetwild>=0.4.2

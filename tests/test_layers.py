@@ -13,6 +13,7 @@ PACKAGE = ROOT / "tumor_fem"
 ORDER = [
     "launcher",
     "errors",
+    "progress_lines",
     "parallel",
     "limits",
     "form_cache",

@@ -93,7 +93,6 @@ def test_refinement_in_metres_under_a_flipped_oblique_affine():
     assert np.median(edge_lengths(mesh)[distance > 30e-3]) == pytest.approx(6e-3, rel=0.1)
 
 
-@pytest.mark.slow
 def test_hollow_ball_is_meshed_well_repeatably_and_without_side_effects(
     tmp_path, monkeypatch, capfd
 ):
@@ -108,7 +107,7 @@ def test_hollow_ball_is_meshed_well_repeatably_and_without_side_effects(
     distance = 1e3 * np.linalg.norm(mesh.points - [-0.0115, 0.0115, 0.0115], axis=1)
     assert (distance.min(), distance.max()) == pytest.approx((5, 11), abs=0.8)
     assert np.mean(mesh.tags == 1 + (centres(mesh)[:, 2] > 0.0115)) > 0.97
-    assert quality_report(mesh)["radius_ratio"]["min"] > 0.15
+    assert quality_report(mesh)["radius_ratio"]["min"] > 0.3
     assert capfd.readouterr() == ("", "")
     assert list(tmp_path.iterdir()) == []
     assert signal.getsignal(signal.SIGINT) is handler

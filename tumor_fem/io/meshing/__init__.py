@@ -13,11 +13,18 @@ from tumor_fem.io.meshing.outline import smooth_outline
 from tumor_fem.io.meshing.quality import describe_quality, quality_report
 from tumor_fem.io.meshing.sizing import Sizing, size_field
 from tumor_fem.io.meshing.surfaces import closed_surface
+from tumor_fem.progress_lines import Listener
 
 __all__ = ["Sizing", "as_labels", "describe_quality", "mesh_file", "mesh_labels", "quality_report"]
 
 
-def mesh_labels(labels: np.ndarray, affine: np.ndarray, sizing: Sizing, name: str) -> MeshArrays:
+def mesh_labels(
+    labels: np.ndarray,
+    affine: np.ndarray,
+    sizing: Sizing,
+    name: str,
+    progress: Listener | None = None,
+) -> MeshArrays:
     """Mesh the non-zero voxels of a 2D or 3D label array, tagging cells by their majority label.
 
     `affine` is (d + 1, d + 1) and maps voxel centres to the world. Messages start with `name`.
@@ -25,19 +32,23 @@ def mesh_labels(labels: np.ndarray, affine: np.ndarray, sizing: Sizing, name: st
     notes: list[str] = []
     voxels = Voxels.cropped(labels, affine, name)
     sizes = size_field(sizing, voxels.volume, voxels.bounds, name, notes)
-    mesh = fill(smooth_outline(voxels, sizes, name, notes), sizes, name, notes)
+    mesh = fill(smooth_outline(voxels, sizes, name, notes), sizes, name, notes, progress)
     return replace(mesh, tags=voxels.majority(mesh))
 
 
-def mesh_file(path: Path, sizing: Sizing) -> MeshArrays:
+def mesh_file(path: Path, sizing: Sizing, progress: Listener | None = None) -> MeshArrays:
     """Read a volume mesh as it is, or fill a closed surface with tetrahedra."""
     found = read_mesh_or_surface(Path(path))
-    return found if isinstance(found, MeshArrays) else mesh_surface(found, sizing, str(path))
+    return (
+        found if isinstance(found, MeshArrays) else mesh_surface(found, sizing, str(path), progress)
+    )
 
 
-def mesh_surface(found: Surface, sizing: Sizing, name: str) -> MeshArrays:
+def mesh_surface(
+    found: Surface, sizing: Sizing, name: str, progress: Listener | None = None
+) -> MeshArrays:
     notes: list[str] = []
     surface = closed_surface(found.points, found.triangles, name, notes)
     sizes = size_field(sizing, surface.volume, surface.bounds, name, notes)
-    mesh = fill(surface.without_specks(sizes, notes), sizes, name, notes)
+    mesh = fill(surface.without_specks(sizes, notes), sizes, name, notes, progress)
     return replace(mesh, notes=found.notes + mesh.notes)

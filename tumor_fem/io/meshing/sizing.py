@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
@@ -84,13 +84,14 @@ def size_field(
             raise InputError(f"{name}: {key} must be a positive length, not {value:g}")
     if sizing.size and sizing.fine_size and sizing.fine_size > sizing.size:
         raise InputError(f"{name}: fine_size {sizing.fine_size:g} exceeds size {sizing.size:g}")
-    coarse = sizing.size or (volume / DEFAULT_VERTICES[dim] / VERTEX_VOLUME[dim]) ** (1 / dim)
+    default = (volume / DEFAULT_VERTICES[dim] / VERTEX_VOLUME[dim]) ** (1 / dim)
+    coarse = float(sizing.size or default)
     if coarse > (largest := volume ** (1 / dim) / 3):
         notes.append(f"size {coarse:g} is too large for this domain, so {largest:.3g} is used")
         coarse = largest
     _check_count(volume, coarse, dim, name, "size")
 
-    fine = min(sizing.fine_size or coarse / 3, coarse)
+    fine = min(float(sizing.fine_size or coarse / 3), coarse)
     if sizing.fine_points is None or np.size(sizing.fine_points) == 0 or fine == coarse:
         return SizeField(coarse, coarse)
     points = _points_near(np.asarray(sizing.fine_points, dtype=float), bounds, coarse, name)
@@ -102,6 +103,16 @@ def size_field(
     fine_volume = len(_thinned(points, 2 * margin)) * (2 * margin) ** dim
     _check_count(min(fine_volume, volume), fine, dim, name, "fine_size")
     return SizeField(coarse, fine, margin, tumour)
+
+
+def thin_enough(sizes: SizeField, volume: float, area: float, name: str) -> SizeField:
+    """The sizes for tetrahedra, which cannot be much longer than the solid is thick."""
+    thickness = 2 * volume / area
+    if sizes.coarse <= 2 * thickness:
+        return sizes
+    remedy = f"the domain is only about {thickness:.2g} thick, so mesh a 2D slice of it"
+    _check_count(volume, thickness, 3, name, "size", remedy)
+    return replace(sizes, coarse=2 * thickness, fine=min(sizes.fine, 2 * thickness))
 
 
 def _points_near(points: np.ndarray, bounds: np.ndarray, reach: float, name: str) -> np.ndarray:
@@ -126,10 +137,12 @@ def _thinned(points: np.ndarray, width: float) -> np.ndarray:
     return points[np.unique(np.floor(points / width), axis=0, return_index=True)[1]]
 
 
-def _check_count(volume: float, size: float, dim: int, name: str, key: str) -> None:
+def _check_count(
+    volume: float, size: float, dim: int, name: str, key: str, remedy: str = ""
+) -> None:
     with np.errstate(over="ignore", divide="ignore"):
         cells = float(volume / CELL_VOLUME[dim] / np.float64(size) ** dim)
-    remedy = f"raise {key}, which is in the units of the mesh"
+    remedy = remedy or f"raise {key}, which is in the units of the mesh"
     if cells > MAX_CELLS:
         raise InputError(
             f"{name}: {key} {size:g} would give about {cells:.2g} cells, "

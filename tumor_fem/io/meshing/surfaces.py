@@ -114,7 +114,9 @@ def _flipped(surface: Boundary, flip: np.ndarray) -> Boundary:
 def _depths(surface: Boundary, shell: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """How many other shells enclose each shell."""
     order = np.argsort(shell, kind="stable")
-    shells = np.split(surface.points[surface.facets[order]], np.cumsum(np.bincount(shell))[:-1])
+    # In this layout the triangles vary fastest, as `_winding_number` wants them.
+    triangles = np.asfortranarray(surface.points[surface.facets[order]])
+    shells = np.split(triangles, np.cumsum(np.bincount(shell))[:-1])
     low = np.array([corners.min(axis=(0, 1)) for corners in shells])
     high = np.array([corners.max(axis=(0, 1)) for corners in shells])
     depths = np.zeros(len(shells), dtype=int)
@@ -127,6 +129,8 @@ def _depths(surface: Boundary, shell: np.ndarray, volumes: np.ndarray) -> np.nda
 
 def _winding_number(corners: np.ndarray) -> float:
     """How often triangles wrap the origin, from their solid angles."""
-    rays = corners / np.linalg.norm(corners, axis=2, keepdims=True).clip(min=1e-300)
-    cosines = (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2))
-    return float(np.arctan2(np.linalg.det(rays), 1 + cosines).sum() / (2 * np.pi))
+    rays = corners.transpose(1, 2, 0)
+    a, b, c = rays / np.sqrt(np.einsum("ijt,ijt->it", rays, rays)).clip(min=1e-300)[:, None]
+    triple = sum(a[i] * (b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2]) for i in range(3))
+    cosines = (a * (b + c) + b * c).sum(axis=0)
+    return float(np.arctan2(triple, 1 + cosines).sum() / (2 * np.pi))
