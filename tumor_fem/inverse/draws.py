@@ -37,7 +37,7 @@ class Draws:
             else:
                 basis = np.array(list(tissue_shares(space, tissues, name).values())).T
                 if moves.shape[1] > basis.shape[1]:
-                    basis = with_borders(space, basis)[0]
+                    basis = with_borders(space, basis, int(stored.get(f"{name}/reach", 0)))[0]
             self._parts[name], self.count = (basis, moves), len(moves)
 
     def __getitem__(self, index: int) -> dict[str, np.ndarray]:

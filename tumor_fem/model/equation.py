@@ -6,12 +6,12 @@ k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is n
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import cast
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
@@ -92,8 +92,8 @@ class Equation:
         diffusion.x.array[:] = self.known_diffusion
         self.gamma = diffusion * law * density**model.exponent
         # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
-        sharp = model.tissues is not None and self.gamma is diffusion
-        corners = within_tissues(space, cast(MeshTags, model.tissues)) if sharp else None
+        linear = not model.exponent and not extract_coefficients(law)
+        corners = within_tissues(space, model.tissues) if model.tissues and linear else None
         self.terms: list[Term] = [
             Flux(self.gamma, model.tensor, corners),
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
@@ -131,7 +131,7 @@ class Equation:
         if isinstance(given, str):
             return np.ones(self.space.size), formula_in_space(given, self.space, rho=density)
         if callable(given) and not isinstance(given, fem.Function):
-            return np.ones(self.space.size), given(density, self._x)
+            return np.ones(self.space.size), ufl.as_ufl(given(density, self._x))
         return vertex_values(given, self.space, "diffusion", self.model.tissues), ufl.as_ufl(1)
 
     def _boundary_value(self) -> Expr | None:

@@ -20,6 +20,8 @@ type FieldLike = float | str | fem.Function | Mapping[int, float] | Callable[...
 
 # A corner with a tenth less of a cell's tissue around it counts about a quarter as much.
 _PURITY = 12
+#: So a border between tissues must reach this many cells further to change the flux across it.
+BORDER_REACH = 1
 
 
 def formula_in_space(text: str, space: Space, **symbols: Any) -> Expr:
@@ -72,17 +74,19 @@ def within_tissues(space: Space, tissues: MeshTags) -> fem.Function:
     return weights
 
 
-def with_borders(space: Space, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def with_borders(space: Space, shares: np.ndarray, reach: int = BORDER_REACH) -> tuple[np.ndarray, np.ndarray]:
     """Split vertices' shares of tissues into shares of tissues and of the borders between them.
 
-    The second array gives each part the mean of its tissues' values, which changes no vertex's.
-    Collective.
+    A border reaches this many cells to either side. The second array gives each part the mean of
+    its tissues' values, which changes no vertex's. Collective.
     """
     touching = summed(space.comm, shares.T @ shares) > 0
     first, second = np.nonzero(np.triu(touching, 1))
-    own = np.eye(len(touching))
-    parts = np.hstack([shares**2, 2 * shares[:, first] * shares[:, second]])
-    return parts, np.vstack([own, (own[first] + own[second]) / 2])
+    own, borders = np.eye(len(touching)), 2 * shares[:, first] * shares[:, second]
+    for border in borders.T:
+        border[:] = space.smooth(border, reach)
+    means = (own[first] + own[second]) / 2
+    return np.hstack([shares - borders @ means, borders]), np.vstack([own, means])
 
 
 def vertex_values(

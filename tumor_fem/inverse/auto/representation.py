@@ -6,14 +6,16 @@ Each function gives a block, and its latent for a guessed field.
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from tumor_fem.inverse.auto.fields.blocks import Block, nearest_coefficients
+from tumor_fem.inverse.auto.fields.blocks import Block, gram, nearest_coefficients
 from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.fields.priors import Prior, field_prior, rough_prior
 from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.splines import Lattice
 from tumor_fem.inverse.unknowns import NO_BOUNDS
 from tumor_fem.model.fields import with_borders
 from tumor_fem.parallel import largest, summed
@@ -35,6 +37,8 @@ _VAGUE = 4
 _SEED_VARIATION = 5.0
 # and is this far below its peak where the scans show none.
 _NO_CELLS = 20.0
+# Its first guess follows a scan to this share of the peak in each cell of the lattice.
+_SEED_DOUBT, _SEED_STEPS = 0.01, 6
 
 
 def coefficients(layout: Layout, guess: Mapping[str, np.ndarray], held: bool = False) -> list[Part]:
@@ -165,7 +169,7 @@ def seed(layout: Layout, guess: np.ndarray) -> Part:
     The tumour's future lies in a tail far below the noise, which only such a prior can supply.
     """
     space, lattice = layout.space, layout.lattice("rho0", True)
-    guess = space.smooth(guess)
+    scan, guess = guess, space.smooth(guess)
     peak = unit = largest(space.comm, guess)
     dense = guess > 0.3 * peak
     weights = space.mass_share * dense / (space.mean(dense) * space.volume)
@@ -184,4 +188,21 @@ def seed(layout: Layout, guess: np.ndarray) -> Part:
     size, basis = _SEED_VARIATION * unit, lattice.basis(space.points)
     prior = field_prior(lattice, layout.problem.unknowns["rho0"], trend, size, True)
     block = Block("rho0", basis, prior, size, lattice=lattice, least_level=size, log_unit=unit)
-    return block, trend.mean
+    return block, _nearest_seed(layout, block, scan)
+
+
+def _nearest_seed(layout: Layout, block: Block, density: np.ndarray) -> np.ndarray:
+    """The latent that the prior and this density agree on, by damped Gauss-Newton steps."""
+    space, prior = layout.space, block.prior
+    factor = prior.factor(prior.belief(block.least_level).start())
+    z, cell = np.zeros(factor.shape[1]), np.prod(cast(Lattice, block.lattice).spacing)
+    weights = space.mass_share / cell / (_SEED_DOUBT * block.log_unit) ** 2
+    for _ in range(_SEED_STEPS):
+        latent = prior.mean + factor @ z
+        field, tangent = block.field(latent), block.tangent(latent)
+        # No step asks for more than a factor of e.
+        wanted = np.minimum(density - field, field)
+        curvature = summed(space.comm, gram(tangent, weights, tangent).toarray())
+        pull = summed(space.comm, (weights * wanted) @ tangent) @ factor - z
+        z += linalg.solve(np.eye(len(z)) + factor.T @ curvature @ factor, pull, assume_a="pos")
+    return prior.mean + factor @ z

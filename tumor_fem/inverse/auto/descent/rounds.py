@@ -53,7 +53,7 @@ def _round(fit: Fit, journal: Journal) -> None:
 
     near = state.distance < _NEAR or not fit.visits.priors
     # Errors may grow from the start only where the Hessian is exact enough to size them.
-    growing = fit.layout.hidden_tail
+    growing = any(o.threshold for o in fit.weighting.observations)
     choose = partial(choose_settings, priors, state.theta, model, state.latent, near, growing)
     theta, gained = from_root(fit.comm, choose)
     trials = _TRIALS_WHEN_OLD if hessian_is_old else MOST_TRIALS

@@ -34,8 +34,10 @@ class Linearisation:
         times, self.mesh_error = weighting.discretise(bare.fields(latent), self._tolerance)
         every = {o: np.ones(len(o.values)) for o in weighting.observations}
         self.seen = replace(bare, times=times, variances=every).value(latent).seen
-        patterns, self._rest = visits.rows(self.seen.states, errors)
+        patterns, rest, fronts = visits.rows(self.seen.states, errors)
         self.objective = replace(bare, times=times, patterns=patterns)
+        fitted = self.objective.likelihood(latent, self.seen)
+        self._rest = weighting.with_straying(fitted, self.mesh_error, rest, fronts, freedom)
         self.objective = self.reweighted(latent, self.seen, errors, freedom)
         self._hessian = self.objective.hessian(latent, self.seen)
 

@@ -4,6 +4,7 @@ scan = ρ + smooth + |∇ρ| warp + ∇ρ · shift + white noise
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,20 @@ _LEAST_VARIANCE = 0.1
 _SHEER_DOUBT = 1.3
 # A state is flat where its slope is below this share of the steepest.
 _FLAT = 1e-4
+
+
+class Linear(NamedTuple):
+    """What the scans' rows make of the errors, near one solution.
+
+    Attributes:
+        patterns: each scan's rows by its visit's errors.
+        rest: the variance in each row that neither those nor white noise account for.
+        fronts: the slope at each row, for the scans that measure an invading front.
+    """
+
+    patterns: dict[Observation, Patterns]
+    rest: dict[Observation, np.ndarray]
+    fronts: dict[Observation, np.ndarray]
 
 
 class Visits:
@@ -58,6 +73,7 @@ class Visits:
             if getattr(given, name) != 0 and (measured or name != "smooth")
         }
         self.size = sum(len(prior.mean) for prior in self.priors.values())
+        self._may_stray = given.warp != 0
         self._scans = [o for o in observations if not o.window]
         self.times = sorted({o.time for o in self._scans if self.priors})
 
@@ -69,19 +85,11 @@ class Visits:
         relative = np.array([gaps[time] / usual if usual else 1 for time in self.times])
         return np.sqrt(np.maximum(1 - restart + restart * relative, _LEAST_VARIANCE))
 
-    def rows(
-        self, states: Mapping[float, np.ndarray], errors: ScanErrors
-    ) -> tuple[dict[Observation, Patterns], dict[Observation, np.ndarray]]:
-        """Each scan's rows by its visit's errors, about these states. Collective.
-
-        Also the variance in each row that neither those nor white noise account for. A
-        segmentation gives way to the rows of its edge.
-        """
-        layout, patterns, rest = self._layout, {}, {}
+    def rows(self, states: Mapping[float, np.ndarray], errors: ScanErrors) -> Linear:
+        """About these states. A segmentation gives way to the rows of its edge. Collective."""
+        layout, patterns, rest, fronts = self._layout, {}, {}, {}
         reach = np.hypot(errors.warp or 0, errors.shift or 0)
         patch = float(layout.error_lattice.spacing.min()) / PATCHES_ACROSS
-        # A front strays from patch to patch as an outline does, and takes all their rows with it.
-        together = layout.rows_per_error_spline / PATCHES_ACROSS**layout.space.dim
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
@@ -91,14 +99,15 @@ class Visits:
                 # Values at a sheer edge flip with any displacement, which no linear term describes.
                 gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
                 slopes = np.linalg.norm(gradients, axis=1)
-                rest[rows] += layout.hidden_tail * together * (slopes * (errors.warp or 0)) ** 2
+                if layout.hidden_tail and self._may_stray:
+                    fronts[rows] = slopes
             else:
                 edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
                 rest[rows] = edge.variances
             if self.priors:
                 patterns[rows] = self._patterns(rows.sampler, measured, slopes, gradients, errors)
-        return patterns, rest
+        return Linear(patterns, rest, fronts)
 
     def _patterns(
         self,

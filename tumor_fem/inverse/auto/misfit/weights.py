@@ -11,17 +11,19 @@ from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.auto.scans.noise import discretisation_errors
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import summed, total
+from tumor_fem.parallel import largest, summed, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.solvers.timegrid import choose_times
 
-_TIME_TOLERANCES = (2e-5, 1e-3)
+_TIME_TOLERANCES = (2e-5, 4e-3)
 # The mesh's error may lie in just a few patterns, which nearly exact data would take for signal.
 # It is allowed for as if it did, up to a noise-to-signal ratio that real noise would swamp.
 _FEW, _MOST_RATIO = 3, 0.002
 # The share of smooth noise's variance that is taken to be too fine for its splines. Without it, a
 # blurred scan would seem exact at just the scale where the mesh is not.
 _TOO_FINE = 0.1
+# A patch lies at the front if its mean squared slope is above this share of the steepest one's.
+_AT_FRONT = 0.01
 
 Variances = Mapping[Observation, np.ndarray]
 
@@ -99,21 +101,56 @@ class Weighting:
         """
         if not self._measured.any():
             return 1.0
-        rows, sums = [], []
-        for o, white in self._white(error).items():
-            near = self._beyond[o.sampler] < 0.1
-            scaled = [fitted.residuals(o) / np.sqrt(white), rest.get(o, 0) / white, near]
-            rows.append(np.column_stack(scaled) * near[:, None])
-            sums.append(self._patches[o.sampler] @ rows[-1])
-        found = _variance(self._comm, np.vstack(rows), freedom)
+        rows = self._scaled(fitted, error, rest)
+        found = _variance(self._comm, np.vstack(list(rows.values())), freedom)
         if self._layout.errors.smooth != 0:
-            mine = summed(self._comm, np.vstack(sums))[self._comm.rank :: self._comm.size]
-            found = max(found, _variance(self._comm, mine, 0))
+            found = max(found, _variance(self._comm, self._by_patch(rows), 0))
         # Small residuals may lower an estimated noise, but not a given one or a mesh's error.
         if any(o.noise for o in self.observations):
             return max(found, 1.0)
         floor = self._error_variance(error)
         return max(found, float(np.max((floor / (floor + self.noise**2))[self._measured])))
+
+    def with_straying(
+        self, fitted: Likelihood, error: np.ndarray, rest: Variances, slopes: Variances, freedom: float
+    ) -> Variances:
+        """`rest`, and the variance of a front that strays from patch to patch.
+
+        No spline follows that, and it takes all of a patch's rows with it. Its size is what the
+        patches at the front scatter by, beyond the white noise.
+        """
+        squares = {o: slope**2 for o, slope in slopes.items()}
+        known, steep = (
+            self._by_patch({o: rows[o] for o in slopes})
+            for rows in (self._scaled(fitted, error, v) for v in (rest, squares))
+        ) if slopes else (None, None)
+        if known is None:
+            return rest
+        units = steep[:, 1] / np.maximum(steep[:, 2], 1)
+        front = units > _AT_FRONT * largest(self._comm, units)
+        (sums, others, sizes), units, found = known[front].T, units[front], dict(rest)
+        for _ in range(3):
+            white = self.dispersion(fitted, error, found, freedom) * sizes
+            groups = np.column_stack([sums / np.sqrt(units), (others + white) / units, sizes])
+            stray = _variance(self._comm, groups, freedom)
+            found |= {o: rest[o] + stray * square for o, square in squares.items()}
+        import os
+        if os.environ.get("DBG"): print("    stray", (stray/self._spline_rows*2**self._layout.space.dim)**.5, len(units))
+        return found
+
+    def _scaled(self, fitted: Likelihood, error: np.ndarray, known: Variances) -> Variances:
+        """For the rows near the tumour, `_variance`'s columns in units of their white noise."""
+        rows = {}
+        for o, white in self._white(error).items():
+            near = self._beyond[o.sampler] < 0.1
+            scaled = [fitted.residuals(o) / np.sqrt(white), known.get(o, 0) / white, near]
+            rows[o] = np.column_stack(scaled) * near[:, None]
+        return rows
+
+    def _by_patch(self, rows: Variances) -> np.ndarray:
+        """This rank's share of the patches, with the sums of their rows."""
+        sums = np.vstack([self._patches[o.sampler] @ table for o, table in rows.items()])
+        return summed(self._comm, sums)[self._comm.rank :: self._comm.size]
 
 
 def _variance(comm: MPI.Intracomm, groups: np.ndarray, freedom: float) -> float:

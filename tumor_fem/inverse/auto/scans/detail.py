@@ -29,5 +29,5 @@ def crowding(space: Space, density: np.ndarray, region: np.ndarray, even: Lattic
     for slab, blur in zip(slabs.T, even.spacing / widths / 2, strict=True):
         sums = [np.bincount(slab, space.mass_share * part, _SLABS) for part in (excess, region)]
         detail, volume = ndimage.gaussian_filter1d(summed(space.comm, np.array(sums)), blur)
-        rows.append((1 + detail / volume.max()) ** 0.25)
+        rows.append((1 + detail / volume.max()) ** 0.5)
     return np.maximum(np.array(rows) / max(np.max(rows) / _MOST, 1), 1)

@@ -8,6 +8,7 @@ from scipy import sparse
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.evidence.hyperparameters import spread
 from tumor_fem.inverse.result import Result
+from tumor_fem.model.fields import BORDER_REACH
 from tumor_fem.parallel import from_root, summed, total
 
 DRAWS = 200
@@ -75,7 +76,7 @@ class Posterior:
         shifts = self._latent_draws[:, part]
         moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
         form = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
-        form |= block.lattice.stored() if block.lattice else {}
+        form |= block.lattice.stored() if block.lattice else {"reach": BORDER_REACH}
         stored = {"draws": moves / (block.log_unit or 1)} | form
         return {key: np.asarray(item) for key, item in stored.items()}
 
