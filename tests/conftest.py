@@ -1,9 +1,14 @@
+import os
 import shutil
 
 import pytest
 from support import PLAN
 
 from tumor_fem.cli import main
+from tumor_fem.io.store.mesh_cache import LIMIT_VARIABLE
+
+# No test may read or fill the cache of meshes of whoever runs it.
+os.environ[LIMIT_VARIABLE] = "0"
 
 
 @pytest.fixture

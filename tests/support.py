@@ -59,7 +59,7 @@ def launch(*arguments, ranks=1, **options):
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")}
     return subprocess.Popen(
         [*command, sys.executable, *map(str, arguments)],
-        stdout=subprocess.PIPE,
+        stdout=options.pop("stdout", subprocess.PIPE),
         stderr=subprocess.PIPE,
         stdin=subprocess.DEVNULL,
         text=True,

@@ -1,6 +1,6 @@
 """Lines of progress that tell how far a step has come, and are plain text when printed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 type Listener = Callable[[str], None]
@@ -23,6 +23,16 @@ class Advance(str):
 
     def __getnewargs__(self) -> tuple[str, float, str]:  # type: ignore[override]
         return self.step, self.share, str(self)
+
+
+def counted[T](progress: Listener | None, step: str, items: Sequence[T]) -> Iterator[T]:
+    """The items, each of which is an equal share of `step`."""
+    advance = advancing(progress, step)
+    for done, item in enumerate(items):
+        advance(done / len(items))
+        yield item
+    if items:
+        advance(1)
 
 
 def advancing(progress: Listener | None, step: str) -> Callable[[float], None]:

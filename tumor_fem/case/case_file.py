@@ -19,22 +19,25 @@ from tumor_fem.errors import blamed_on
 from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.limits import ranks_on_machine
 from tumor_fem.parallel import from_root, only_root
+from tumor_fem.progress_lines import Listener
 
 
 def _time(entry: Settings) -> float:
     return entry["time"]
 
 
-def load_case(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
+def load_case(
+    path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, progress: Listener | None = None
+) -> Case:
     """Read a case file, and read or make its mesh. Collective."""
-    return CaseFile(Path(path), comm).open()
+    return CaseFile(Path(path), comm, progress).open()
 
 
 class CaseFile:
     """A case's checked settings and the hashes of its files, without its mesh. Collective."""
 
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self._path, self._comm = path, comm
+    def __init__(self, path: Path, comm: MPI.Comm, progress: Listener | None = None) -> None:
+        self._path, self._comm, self._progress = path, comm, progress
         self.settings = from_root(comm, lambda: read_settings(path))
         self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
         about = self.settings["domain"], self.settings.get("snapshots", []), ranks_on_machine(comm)
@@ -65,9 +68,9 @@ class CaseFile:
             mask = only_root(comm, lambda: read_mask(domain, frame))
 
             def arrays() -> MeshArrays:
-                return stored() or domain_arrays(domain, mask, scans, frame)
+                return stored() or domain_arrays(domain, mask, scans, frame, self._progress)
 
             made = Domain(domain, comm, frame, mask, arrays)
             made.note(*from_root(comm, lambda: background_notes(self.settings, made.frame)))
             made.note(*from_root(comm, lambda: visit_notes(self.settings)))
-        return Case(self._path, self.settings, self.inputs, made)
+        return Case(self._path, self.settings, self.inputs, made, self._progress)

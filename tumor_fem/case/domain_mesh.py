@@ -1,7 +1,8 @@
 """Mesh arrays for a [domain] that names a file, made finer around the tumour. Serial."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,12 @@ from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, plane_frame
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.labels import region_labels
-from tumor_fem.io.mesh_files import MeshArrays, read_mesh_or_surface
+from tumor_fem.io.mesh_files import MeshArrays, Surface, read_mesh_or_surface
 from tumor_fem.io.meshing import Sizing, mesh_labels, mesh_surface
+from tumor_fem.io.store.mesh_cache import remembered
+from tumor_fem.progress_lines import Listener, counted
+
+type Mesher = Callable[[np.ndarray, np.ndarray, Sizing, str, Listener | None], MeshArrays]
 
 
 def read_mask(domain: Settings, frame: Frame) -> Image | None:
@@ -36,14 +41,22 @@ def read_mask(domain: Settings, frame: Frame) -> Image | None:
 
 
 def domain_arrays(
-    domain: Settings, mask: Image | None, snapshots: Sequence[Settings], frame: Frame
+    domain: Settings,
+    mask: Image | None,
+    snapshots: Sequence[Settings],
+    frame: Frame,
+    progress: Listener | None = None,
+    afresh: bool = False,
 ) -> MeshArrays:
-    """Read the domain's mesh, or make one from its mask or surface."""
+    """Read the domain's mesh, or make one from its mask or surface.
+
+    Unless it is made `afresh`, a mesh is taken from the cache of meshes, or else kept there.
+    """
     notes = list(mask.notes if mask else ())
 
     def sizing(dim: int) -> Sizing:
         found = [np.empty((0, dim))]
-        for entry in snapshots:
+        for entry in counted(progress, "Finding the tumour", snapshots):
             samples = read_snapshot(entry, replace(frame, dim=dim))
             found.append(samples.layout.points(shows_tumour(samples)))
             # Those of a case's visits are given when they are read for the fit.
@@ -51,15 +64,22 @@ def domain_arrays(
         points = np.concatenate(found)
         return Sizing(domain.get("size"), points if len(points) else None, domain.get("fine_size"))
 
+    def made(mesher: Mesher, arrays: tuple[np.ndarray, np.ndarray], dim: int) -> MeshArrays:
+        sizes = sizing(dim)
+        make = partial(mesher, *arrays, sizes, name, progress)
+        return make() if afresh else remembered(make, [*arrays, *vars(sizes).values()], name)
+
+    name = str(domain.get("mesh") or domain["mask"])
     if mask is not None and "mesh" not in domain:
-        name = str(domain["mask"])
         labels, affine = _in_mesh_axes(mask, frame.cut, name)
-        mesh = mesh_labels(labels, affine, sizing(labels.ndim), name)
+        mesh = made(mesh_labels, (labels, affine), labels.ndim)
+    elif isinstance(found := read_mesh_or_surface(domain["mesh"]), Surface):
+        mesh = made(mesh_surface, (found.points, found.triangles), 3)
+        notes.extend(found.notes)
+    elif domain.keys() & {"size", "fine_size"}:
+        raise InputError(f"{name} is a volume mesh already, so it takes no size")
     else:
-        name, found = str(domain["mesh"]), read_mesh_or_surface(domain["mesh"])
-        if isinstance(found, MeshArrays) and domain.keys() & {"size", "fine_size"}:
-            raise InputError(f"{name} is a volume mesh already, so it takes no size")
-        mesh = found if isinstance(found, MeshArrays) else mesh_surface(found, sizing(3), name)
+        mesh = found
     if "tissues" in domain:
         frame = replace(frame, dim=mesh.points.shape[1])
         mesh = replace(mesh, tags=_tissue_tags(mesh, domain["tissues"], frame, notes))

@@ -27,6 +27,7 @@ from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
 from tumor_fem.observations.observation import Observation, shown_mask
 from tumor_fem.parallel import from_root
 from tumor_fem.predict.holdout import split_last
+from tumor_fem.progress_lines import Listener, counted
 from tumor_fem.solvers.options import Solver
 
 
@@ -38,6 +39,7 @@ class Case:
     settings: Settings
     inputs: dict[str, Any]
     domain: Domain
+    progress: Listener | None = None
     #: The first snapshot's grid, on which results are written too. Set with the observations.
     grid: Grid | None = None
     #: What each observation but the window's holds. Set with the observations.
@@ -110,7 +112,7 @@ class Case:
     @cached_property
     def observations(self) -> list[Observation]:
         found: list[Observation] = []
-        for entry in self.scans:
+        for entry in counted(self.progress, "Placing the scans", self.scans):
             read = partial(read_snapshot, entry, self.domain.frame, first=not found)
             samples = from_root(self.domain.comm, read)
             if not found and isinstance(samples.layout, Grid):

@@ -63,8 +63,6 @@ def build_parser() -> argparse.ArgumentParser:
 
     for sub in (ahead, design):
         sub.add_argument("--result", type=Path, metavar="DIR", help="a finished reconstruction")
-    for sub in (fit, ahead, back, design):
-        sub.add_argument("--quiet", action="store_true", help="show no progress")
 
     simulate = command("simulate", "make noisy observations from known fields")
     writes(simulate, "the folder for the new case")
@@ -82,6 +80,9 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument("--threshold", help="the image's value above which a voxel is inside")
     mesh.add_argument("--tissues", nargs="+", metavar="FILE", help="a label image, or tissue maps")
     mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
+
+    for sub in (check, fit, ahead, back, design, simulate, mesh):
+        sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 

@@ -1,7 +1,8 @@
 """Read flags and print lines. Every rank runs a command; only rank 0 prints."""
 
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from mpi4py import MPI
 from tumor_fem.case.values import Reader
 from tumor_fem.errors import blamed_on
 from tumor_fem.parallel import from_root
+from tumor_fem.progress_lines import Listener
+from tumor_fem.report.progress import Progress
 
 WORLD = MPI.COMM_WORLD
 
@@ -21,6 +24,16 @@ def say(*lines: str) -> None:
 
 def warn(warnings: Iterable[str]) -> None:
     say(*(f"Warning: {warning}" for warning in warnings))
+
+
+def with_progress(run: Callable[[Namespace, Listener | None], None]) -> Callable[[Namespace], None]:
+    """Give a command its display, unless it is to be quiet. No bar outlasts the command."""
+
+    def shown(arguments: Namespace) -> None:
+        with nullcontext() if arguments.quiet else Progress(WORLD) as progress:
+            run(arguments, progress)
+
+    return shown
 
 
 def flags(arguments: Namespace, **readers: Reader) -> dict[str, Any]:

@@ -19,9 +19,11 @@ from tumor_fem.predict.forecast import SAMPLES, check_settings, forecast
 from tumor_fem.predict.plain_rules import no_change, uniform_margin
 from tumor_fem.predict.scores import score, score_band
 from tumor_fem.predict.verdict import mean_scores, verdict
+from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.options import Solver
 
 AHEAD = 2
+_STEP = "Backtest"
 Unknowns = Mapping[str, str | Unknown] | None
 Study = tuple[Model, Sequence[Observation], Unknowns]
 
@@ -63,7 +65,8 @@ def backtest(
     fits, forecasts, maps = [], [], []
     for count, last in enumerate(times[1:-1], 2):
         if progress:
-            progress(f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}")
+            text = f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}"
+            progress(Advance(_STEP, len(fits) / (len(times) - 2), text))
         if remesh:
             model, observations, unknowns = remesh(last)
         for observation in observations:
@@ -93,6 +96,8 @@ def backtest(
                 record["in_band"] = False
             forecasts.append(record)
             maps.append((held.sampler.space, densities))
+    if progress:
+        progress(Advance(_STEP, 1))
 
     means = mean_scores(forecasts)
     overruled = threshold not in (None, level)

@@ -10,8 +10,10 @@ from tumor_fem.function_space import Space
 from tumor_fem.inverse.draws import moved
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.level_sets import NODES, WEIGHTS, Fronts
 
+_STEP = "forecast"
 _WAVES = 64
 # A few visits cannot show how far the whole edge strays at once; this share of a warp is assumed.
 _WHOLE_EDGE = 0.5
@@ -81,7 +83,8 @@ def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str]
     best = np.array([found.arrays[f"density_{j}"] for j in range(len(summary["times"]))])
     sums = np.zeros((3, *best.shape))
     for index in range(samples):
-        say(f"forecast: iteration {index + 1} of {samples} over the posterior")
+        text = f"{_STEP}: iteration {index + 1} of {samples} over the posterior"
+        say(Advance(_STEP, index / samples, text))
         try:
             states, curve = carry(index)
         except SolveError as error:
@@ -90,6 +93,7 @@ def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str]
             continue
         sums += states - best, (states - best) ** 2, np.array(states) > summary["threshold"]
         volumes.append(curve)
+    say(Advance(_STEP, 1))
     summary["samples"] = count = len(volumes)
     if count < samples:
         summary["warnings"].append(

@@ -5,7 +5,6 @@ import pytest
 import pyvista
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.mesh_files import Surface
 from tumor_fem.io.meshing import Sizing, mesh_labels, mesh_surface, quality_report
 from tumor_fem.io.meshing.boundary import Boundary
 from tumor_fem.io.meshing.sizing import SizeField
@@ -20,7 +19,7 @@ def arrays(shape):
 
 
 def filled(shape, size):
-    return mesh_surface(Surface(*arrays(shape), ()), Sizing(size), "shape")
+    return mesh_surface(*arrays(shape), Sizing(size), "shape")
 
 
 @pytest.mark.parametrize(

@@ -8,18 +8,19 @@ from tumor_fem.case import values as read
 from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.loading import Case
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.cli.terminal import WORLD, flags, say, warn, with_progress
 from tumor_fem.errors import blamed_on
 from tumor_fem.predict.backtest import Study, backtest
+from tumor_fem.progress_lines import Listener
 from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
-from tumor_fem.report.progress import Progress
 from tumor_fem.report.wording import number
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     out = arguments.out
     given = flags(arguments, threshold=read.positive, samples=read.whole(0), ahead=read.whole(1))
-    file = CaseFile(arguments.case, WORLD)
+    file = CaseFile(arguments.case, WORLD, progress)
     guard_output(out, "result", arguments.overwrite, BACKTEST_FILES, arguments.case, file.settings)
     defaults = file.settings.get("forecast", {})
     options = {key: defaults[key] for key in ("threshold", "samples") if key in defaults} | given
@@ -42,7 +43,6 @@ def run(arguments: Namespace) -> None:
         return case.model, case.observations, case.unknowns
 
     study = case.model, case.observations, case.unknowns
-    progress = None if arguments.quiet else Progress()
     with blamed_on(case.path):
         found = backtest(*study, **options, solver=case.solver, progress=progress, remesh=remesh)
     save_backtest(found, out, case, arguments.overwrite)

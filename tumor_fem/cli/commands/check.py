@@ -6,19 +6,21 @@ from typing import Any
 from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.loading import Case
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, say, warn
+from tumor_fem.cli.terminal import WORLD, say, warn, with_progress
 from tumor_fem.errors import InputError, SolveError, blamed_on
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import check_share, machine_memory
+from tumor_fem.progress_lines import Listener
 from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
 from tumor_fem.report.motions import motion_text
 from tumor_fem.solvers.sweeps import Sweeper
 
 
-def run(arguments: Namespace) -> None:
-    file, out = CaseFile(arguments.case, WORLD), arguments.out
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
+    file, out = CaseFile(arguments.case, WORLD, progress), arguments.out
     inputs = arguments.case, file.settings
     destination = out and guard_output(out, "check", arguments.overwrite, CHECK_FILES, *inputs)
     case = file.open()

@@ -10,16 +10,17 @@ from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.domain import span_text
 from tumor_fem.case.timeline import days
 from tumor_fem.cli.folders import DESIGN, guard_output, open_case, result_files
-from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.cli.terminal import WORLD, flags, say, warn, with_progress
 from tumor_fem.io.store.results import load_result, write_json
 from tumor_fem.parallel import only_root
 from tumor_fem.predict.scan_design import Plan, design
-from tumor_fem.report.progress import Progress
+from tumor_fem.progress_lines import Listener
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     options = flags(arguments, scans=read.whole(2), latest=read.moment, noise=read.positive)
-    file, out = CaseFile(arguments.case, WORLD), arguments.out
+    file, out = CaseFile(arguments.case, WORLD, progress), arguments.out
     if out is not None:
         inputs = [arguments.case, file.settings, result_files(arguments.result)]
         destination = guard_output(out, "design", arguments.overwrite, [DESIGN], inputs)
@@ -27,7 +28,7 @@ def run(arguments: Namespace) -> None:
     options.setdefault("scans", len({snapshot.time for snapshot in case.problem().snapshots}))
     if "latest" in options:
         options["latest"] = days(options["latest"], case.time_origin)
-    options |= {"solver": case.solver, "progress": None if arguments.quiet else Progress()}
+    options |= {"solver": case.solver, "progress": progress}
     result = arguments.result and load_result(arguments.result)
     found = design(case.model, case.observations, case.unknowns, result=result, **options)
 

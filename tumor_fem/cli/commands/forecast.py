@@ -12,17 +12,18 @@ from tumor_fem.case.parsing import read_settings
 from tumor_fem.case.schema import TREATMENTS, Settings
 from tumor_fem.case.timeline import days
 from tumor_fem.cli.folders import guard_output, open_case, result_files
-from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.cli.terminal import WORLD, flags, say, warn, with_progress
 from tumor_fem.errors import InputError
 from tumor_fem.io.store.results import load_result
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.predict.forecast import forecast
 from tumor_fem.predict.holdout import hold_out, split_last
-from tumor_fem.report.progress import Progress
+from tumor_fem.progress_lines import Listener
 from tumor_fem.report.saving import FORECAST_FILES, grid_files, save_result
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     if arguments.result is None and not arguments.holdout:
         raise InputError("a forecast needs --result, the folder of a reconstruction, or --holdout")
     if arguments.result is not None and arguments.result.resolve() == arguments.out.resolve():
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> None:
     given = flags(
         arguments, times=read.many(read.moment), threshold=read.positive, samples=read.whole(0)
     )
-    file = CaseFile(arguments.case, WORLD)
+    file = CaseFile(arguments.case, WORLD, progress)
     inputs = [arguments.case, file.settings, result_files(arguments.result)]
     if path := arguments.treatment:
         # Only the plan's paths matter here, so any origin will do for its dates.
@@ -40,7 +41,7 @@ def run(arguments: Namespace) -> None:
     case.problem(arguments.holdout)
     options = case.settings.get("forecast", {}) | given
     options["times"] = [days(time, case.time_origin) for time in options.get("times", [])]
-    options |= {"solver": case.solver, "progress": None if arguments.quiet else Progress()}
+    options |= {"solver": case.solver, "progress": progress}
     result = arguments.result and load_result(arguments.result)
     held = [split_last(case.observations)[1].time] if arguments.holdout else []
     spread = options.get("samples") != 0 and (result is None or bool(result.posterior))

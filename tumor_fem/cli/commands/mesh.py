@@ -7,15 +7,17 @@ from tumor_fem.case.domain_mesh import domain_arrays, read_mask
 from tumor_fem.case.frame import frame_of
 from tumor_fem.case.placing import is_grid
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, flags, say, warn
+from tumor_fem.cli.terminal import WORLD, flags, say, warn, with_progress
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.meshing import describe_quality, quality_report
 from tumor_fem.io.store.results import write_json
 from tumor_fem.parallel import only_root
+from tumor_fem.progress_lines import Listener
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     source, out = arguments.input, arguments.out
     if out.suffix != ".xdmf":
         raise InputError(f"--out must name an .xdmf file, not {out}")
@@ -42,7 +44,9 @@ def run(arguments: Namespace) -> None:
     def make() -> None:
         scans = [{"file": path} for path in domain.get("tumour", [])]
         frame = frame_of(domain, scans)
-        arrays = domain_arrays(domain, read_mask(domain, frame), scans, frame)
+        arrays = domain_arrays(
+            domain, read_mask(domain, frame), scans, frame, progress, afresh=True
+        )
         report = quality_report(arrays)
         with destination.writing() as staging:
             write_mesh(staging / out.name, arrays)

@@ -6,7 +6,7 @@ from pathlib import Path
 from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.schema import Settings
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, say, warn
+from tumor_fem.cli.terminal import WORLD, say, warn, with_progress
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.reconstruction import run_method
 from tumor_fem.io.dolfinx_mesh import gather_mesh
@@ -14,22 +14,23 @@ from tumor_fem.io.store.checkpoints import Checkpoints
 from tumor_fem.io.store.results import ARCHIVE, Gathered
 from tumor_fem.io.store.staging import check_writable, sole_use
 from tumor_fem.parallel import from_root, only_root
+from tumor_fem.progress_lines import Listener
 from tumor_fem.report.motions import motion_records, motion_text
-from tumor_fem.report.progress import Progress
 from tumor_fem.report.saving import RESULT_FILES, grid_files, save_result
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     out, holdout = arguments.out, arguments.holdout
     only_root(WORLD, lambda: check_writable(out))
     with sole_use(out, WORLD):
-        file = CaseFile(arguments.case, WORLD)
+        file = CaseFile(arguments.case, WORLD, progress)
         identity = {
             "fingerprint": file.inputs["fingerprint"],
             "method": arguments.method,
             "last_scan_left_out": holdout,
         }
-        journal = Checkpoints(out, identity, WORLD, None if arguments.quiet else Progress())
+        journal = Checkpoints(out, identity, WORLD, progress)
         if resuming := arguments.resume and journal.found():
             journal.check_identity(file.made)
             say(f"Resuming the run in {out}")

@@ -6,14 +6,16 @@ from tumor_fem.case import values as read
 from tumor_fem.case.case_file import load_case
 from tumor_fem.case.simulated import write_simulated_case
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import flags, say, warn
+from tumor_fem.cli.terminal import flags, say, warn, with_progress
 from tumor_fem.errors import InputError, blamed_on
+from tumor_fem.progress_lines import Listener
 
 
-def run(arguments: Namespace) -> None:
+@with_progress
+def run(arguments: Namespace, progress: Listener | None) -> None:
     guard_output(arguments.out, "case", arguments.overwrite, ["case.toml"], arguments.case)
     given = flags(arguments, noise=read.not_negative, seed=read.whole(0))
-    case = load_case(arguments.case)
+    case = load_case(arguments.case, progress=progress)
     if "simulate" not in case.settings:
         raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
     plan = case.settings["simulate"] | given

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.io.images.labels import as_labels
-from tumor_fem.io.mesh_files import MeshArrays, Surface, read_mesh_or_surface
-from tumor_fem.io.meshing.filling import fill
+from tumor_fem.io.mesh_files import MeshArrays, read_mesh_or_surface
+from tumor_fem.io.meshing.filling import announce, fill
 from tumor_fem.io.meshing.labels import Voxels
 from tumor_fem.io.meshing.outline import smooth_outline
 from tumor_fem.io.meshing.quality import describe_quality, quality_report
@@ -32,6 +32,7 @@ def mesh_labels(
     notes: list[str] = []
     voxels = Voxels.cropped(labels, affine, name)
     sizes = size_field(sizing, voxels.volume, voxels.bounds, name, notes)
+    announce(progress, name)
     mesh = fill(smooth_outline(voxels, sizes, name, notes), sizes, name, notes, progress)
     return replace(mesh, tags=voxels.majority(mesh))
 
@@ -39,16 +40,21 @@ def mesh_labels(
 def mesh_file(path: Path, sizing: Sizing, progress: Listener | None = None) -> MeshArrays:
     """Read a volume mesh as it is, or fill a closed surface with tetrahedra."""
     found = read_mesh_or_surface(Path(path))
-    return (
-        found if isinstance(found, MeshArrays) else mesh_surface(found, sizing, str(path), progress)
-    )
+    if isinstance(found, MeshArrays):
+        return found
+    mesh = mesh_surface(found.points, found.triangles, sizing, str(path), progress)
+    return replace(mesh, notes=found.notes + mesh.notes)
 
 
 def mesh_surface(
-    found: Surface, sizing: Sizing, name: str, progress: Listener | None = None
+    points: np.ndarray,
+    triangles: np.ndarray,
+    sizing: Sizing,
+    name: str,
+    progress: Listener | None = None,
 ) -> MeshArrays:
     notes: list[str] = []
-    surface = closed_surface(found.points, found.triangles, name, notes)
+    surface = closed_surface(points, triangles, name, notes)
     sizes = size_field(sizing, surface.volume, surface.bounds, name, notes)
-    mesh = fill(surface.without_specks(sizes, notes), sizes, name, notes, progress)
-    return replace(mesh, notes=found.notes + mesh.notes)
+    announce(progress, name)
+    return fill(surface.without_specks(sizes, notes), sizes, name, notes, progress)

@@ -12,11 +12,18 @@ from tumor_fem.io.meshing.boundary import Boundary, connected_rows
 from tumor_fem.io.meshing.polygons import polygons
 from tumor_fem.io.meshing.sizing import SizeField, background, thin_enough
 from tumor_fem.io.meshing.tetrahedra import tetrahedra
-from tumor_fem.progress_lines import Listener, advancing
+from tumor_fem.progress_lines import Advance, Listener, advancing
 
 VOLUME_TOLERANCE = 0.025
 # How far the boundary may move at each attempt, relative to the first.
 ATTEMPTS = (1.0, 0.5, 0.25)
+_STEP = "Meshing"
+
+
+def announce(progress: Listener | None, name: str) -> None:
+    """Open the step that `fill` ends, before the boundary is prepared."""
+    if progress:
+        progress(Advance(_STEP, 0, f"{_STEP} {name}"))
 
 
 def fill(
@@ -24,8 +31,8 @@ def fill(
 ) -> MeshArrays:
     """Triangles or tetrahedra, with `notes` attached."""
     for attempt, slack in enumerate(ATTEMPTS):
-        advance = advancing(progress, "Meshing again, more finely" if attempt else "Meshing")
-        advance(0)
+        advance = advancing(progress, f"{_STEP} again, more finely" if attempt else _STEP)
+        advance(0 if attempt else 0.15)
         if boundary.points.shape[1] == 2:
             points, cells = _triangles(boundary, sizes, slack, name)
         else:

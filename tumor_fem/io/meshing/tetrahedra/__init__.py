@@ -29,9 +29,9 @@ def tetrahedra(
     """Points and cells. Edges on the boundary are `scale` times as long as `sizes` asks."""
     solid = Solid(boundary, sizes)
     wanted = narrowed(sizes, solid, scale)
-    advance(0.15)
+    advance(0.25)
     points = lattice(solid, sizes, wanted)
-    advance(0.35)
+    advance(0.4)
     points, cells = _carved(points, wanted(points), solid)
     for done in range(MOST_ROUNDS):
         advance(0.6 + 0.35 * min(done / LEAST_ROUNDS, 1))
