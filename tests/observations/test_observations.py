@@ -5,6 +5,7 @@ from support import unit_mesh
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
 from tumor_fem.observations.gaps import fill_gaps
+from tumor_fem.observations.regular_points import RegularPoints
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.observations.volumes import visits
 from tumor_fem.solvers.pattern import Pattern
@@ -17,6 +18,21 @@ def test_points_see_a_linear_field_exactly_and_nothing_outside(dim):
     expected = np.where((np.abs(points - 0.5) < 0.5).all(axis=1), points @ slope, np.nan)
     found = PlacedPoints(space, points).evaluate(space.points @ slope)
     assert found == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("skew", [0, 0.03], ids=["on facets", "oblique"])
+def test_a_grid_is_placed_as_its_points_are(dim, skew):
+    space, random = space_of(unit_mesh(dim, 4)), np.random.default_rng(0)
+    axes = np.diag([1 / 12, -1 / 8, 1 / 16][:dim]) + skew * random.normal(size=(dim, dim))
+    grid = RegularPoints((20, 9, 11)[:dim], np.array([-0.25, 1.25, 0.25][:dim]), axes)
+    points = grid.origin + np.indices(grid.shape).reshape(dim, -1).T @ axes.T
+    quick, searched = PlacedPoints(space, grid), PlacedPoints(space, points)
+    assert np.array_equal(quick.inside, searched.inside) and 0.1 < quick.inside.mean() < 0.9
+    values = np.where(random.random(len(points)) < 0.2, np.nan, random.random(len(points)))
+    (rows, means), (expected_rows, expected) = quick.sample(values), searched.sample(values)
+    assert np.array_equal(rows.ids, expected_rows.ids) and means == pytest.approx(expected)
+    assert abs(rows.matrix - expected_rows.matrix).max() < 1e-12
 
 
 def test_a_gap_in_1d_is_filled_with_a_straight_line():

@@ -37,6 +37,7 @@ def test_commands_agree_on_three_ranks(case, simulated, finished, tmp_path):
     assert np.load(made / "d2.npy") == pytest.approx(np.load(case.parent / "d2.npy"), rel=1e-7)
     output = run("-m", "tumor_fem", "reconstruct", case, "--out", out, ranks=3)
     assert output.count("Results are in") == 1
+    assert {path.name for path in out.glob("*.npy")} == {p.name for p in finished.glob("*.npy")}
     for name in ("mu.npy", "xi.npy", "rho0.npy"):
         assert np.load(out / name) == pytest.approx(np.load(finished / name), abs=2e-3)
 

@@ -316,7 +316,7 @@ def test_pages_in_a_browser(pages, browser_page, name):
 
 
 @pytest.mark.parametrize("count", [4, 50])
-def test_a_lattice_gets_the_values_that_the_slices_get(count):
+def test_a_lattice_gets_the_values_that_a_search_finds(count):
     mesh, random = box(3, 7), np.random.default_rng(0)
     # Moved vertices give slanted facets; on the unmoved half, the lattice's points lie on facets.
     moved = random.uniform(-4, 4, mesh.points.shape) * (mesh.points[:, :1] > 1)
@@ -325,9 +325,19 @@ def test_a_lattice_gets_the_values_that_the_slices_get(count):
     space = space_of(distribute(mesh, MPI.COMM_SELF)[0])
     expected = PlacedPoints(space, lattice.points).evaluate(values[space.ids])
     found = MeshOnLattice(mesh, lattice)(values)
-    # The slices also take in points that are all but inside.
+    # The search also takes in points that are all but inside.
     assert (np.isnan(found) != np.isnan(expected)).mean() < 1e-3 < np.isfinite(found).mean()
     assert np.nanmax(np.abs(found - expected)) < 1e-4
+
+
+def test_a_map_keeps_nothing_of_the_one_before():
+    mesh = box(2, 7)
+    x, y = mesh.points.T
+    (used,), (fresh,) = sections_through(mesh, x), sections_through(mesh, x)
+    first = draw(used, Panel("a long first title", x, outline=(y, y.mean())))
+    second, alone = (draw(section, Panel("b", 3 * y)) for section in (used, fresh))
+    assert np.array_equal(second.pixels, alone.pixels)
+    assert (first.pixels != second.pixels).any(axis=2).mean() > 0.2
 
 
 def test_a_results_frames_hold_each_visit_and_what_the_data_decide():

@@ -3,7 +3,8 @@
 import numpy as np
 
 from tumor_fem.case.field_files import Samples
-from tumor_fem.io.images.grids import Grid, local_mean
+from tumor_fem.io.images.grids import Grid
+from tumor_fem.io.images.neighbours import local_mean
 
 #: A smooth mesh, or another grid, may trim this share off a tumour's rim.
 NOTABLE_LOSS = 0.05
@@ -16,13 +17,13 @@ def shows_tumour(samples: Samples, share: float = _TUMOUR_LEVEL) -> np.ndarray:
     layout, smooth = samples.layout, samples.values
     if isinstance(layout, Grid):
         smooth = layout.flatten(local_mean(layout.unflatten(smooth)))
-    smooth = np.nan_to_num(smooth)
+    low, peak = (end.reduce(smooth, initial=0) for end in (np.fmin, np.fmax))
     # Most of an image is healthy, so its negative values show how far the noise reaches.
-    level = max(share * smooth.max(), min(-1.2 * smooth.min(), 0.5 * smooth.max()))
-    return smooth > level
+    return smooth > max(share * peak, min(-1.2 * low, 0.5 * peak))
 
 
 def share_outside(samples: Samples, region: np.ndarray, share: float = _TUMOUR_LEVEL) -> float:
     """How much of the burden that `shows_tumour` finds lies outside a region of the points."""
-    amounts = np.nan_to_num(samples.values) * shows_tumour(samples, share)
-    return float(amounts[~region].sum() / amounts.sum()) if amounts.sum() > 0 else 0.0
+    shown = shows_tumour(samples, share)
+    amounts = np.nan_to_num(samples.values[shown])
+    return float(amounts[~region[shown]].sum() / amounts.sum()) if amounts.sum() > 0 else 0.0

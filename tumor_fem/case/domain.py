@@ -78,13 +78,13 @@ class Domain:
         key, space = layout.key(), self.space
         if key in self._placed:
             return self._placed[key]
-        points = layout.points()
+        points = layout.outermost()
         if points.shape[1] != space.dim:
             raise InputError(f"{name} is {points.shape[1]}D, but the mesh is {space.dim}D")
         low, high = points.min(axis=0), points.max(axis=0)
         ratio = np.max(high - low) / np.max(space.high - space.low)
         plausible = ratio == 0 or _LEAST_SIZE_RATIO < ratio < 1 / _LEAST_SIZE_RATIO
-        if not (plausible and (placed := PlacedPoints(space, points)).inside.any()):
+        if not (plausible and (placed := PlacedPoints(space, layout.placeable())).inside.any()):
             raise InputError(
                 f"{name} does not fit the mesh: it spans {span_text(low, high)} and the mesh spans "
                 f"{span_text(space.low, space.high)}. Check that their units and origins agree, "
@@ -99,8 +99,11 @@ class Domain:
             inside = self.place(layout, name).inside.copy()
             if self._mask and isinstance(layout, Grid) and isinstance(self._mask.layout, Grid):
                 # A smooth mesh bridges narrow gaps in its mask. Voxels there are not tissue.
-                found = self._mask.layout.nearest(self._mask.values, layout.points(inside))
-                inside[inside] = found == 1
+                if layout.chosen is None and key == self._mask.layout.key():
+                    inside &= self._mask.values == 1
+                else:
+                    found = self._mask.layout.nearest(self._mask.values, layout.points(inside))
+                    inside[inside] = found == 1
             self._within[key] = inside
         return self._within[key]
 

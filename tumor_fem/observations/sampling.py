@@ -1,5 +1,6 @@
 """Where measurements sit on the mesh: linear maps from vertex values to measured values."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,8 @@ from scipy import sparse
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
-from tumor_fem.parallel import summed, total
+from tumor_fem.observations.regular_points import RegularPoints
+from tumor_fem.parallel import bulk, summed, total
 
 # A point this far outside a cell, in barycentric terms, is on its edge but for rounding.
 _EDGE = 1e-6
@@ -109,7 +111,7 @@ class PlacedPoints:
     A point on a shared facet goes to the cell that came first in the mesh's source.
     """
 
-    def __init__(self, space: Space, points: np.ndarray) -> None:
+    def __init__(self, space: Space, points: np.ndarray | RegularPoints) -> None:
         if space.moved():
             raise InputError(
                 "the mesh has been moved since the case was loaded, so its files no longer fit it; "
@@ -117,23 +119,32 @@ class PlacedPoints:
             )
         self.space, self._total = space, len(points)
         index, cells, weights = _candidates(space, points)
-        winner = np.full(len(points), _NO_CELL)
-        np.minimum.at(winner, index, space.cell_ids[cells])
+        numbers, winner = space.cell_ids[cells], np.full(len(points), _NO_CELL)
+        np.minimum.at(winner, index, numbers)
         winner = summed(space.comm, winner, MPI.MIN)
-        mine = winner[index] == space.cell_ids[cells]
-        self._index, self._cells, self._weights = index[mine], cells[mine], weights[mine]
+        mine = np.flatnonzero(winner[index] == numbers)
+        self._index, self._cells = index[mine], cells[mine]
+        starts = np.arange(len(mine) + 1) * (space.dim + 1)
+        corners = space.cells.take(self._cells, axis=0)
+        entries = weights.take(mine, axis=0).ravel(), corners.ravel(), starts
+        self._weights = sparse.csr_array(entries, (len(mine), space.size))
+        # A corner with no weight must not pass on its NaN.
+        self._weights.eliminate_zeros()
         #: Which of all the points lie in the mesh.
         self.inside = winner != _NO_CELL
         self._last: tuple[np.ndarray, bool, Sampler, sparse.csr_array] | None = None
 
-    def evaluate(self, local: np.ndarray, root_only: bool = False) -> np.ndarray:
-        """A field at all the points; NaN outside the mesh. For output only."""
-        values = np.zeros(self._total)
-        # A corner with no weight must not pass on its NaN.
-        corners = np.where(self._weights > 0, local[self.space.cells[self._cells]], 0)
-        values[self._index] = np.sum(self._weights * corners, axis=1)
-        values = np.where(self.inside, summed(self.space.comm, values), np.nan)
-        return np.empty(0) if root_only and self.space.comm.rank > 0 else values
+    def evaluate(self, local: np.ndarray, rank: int | None = None) -> np.ndarray:
+        """A field at all the points; NaN outside the mesh. For output only. Collective.
+
+        If a `rank` is named, the others get an empty array.
+        """
+        comm, mine = bulk(self.space.comm), (self._index, self._weights @ local)
+        parts = comm.allgather(mine) if rank is None else comm.gather(mine, rank)
+        values = np.full(self._total if parts else 0, np.nan)
+        for index, part in parts or ():
+            values[index] = part
+        return values
 
     def sample(self, values: np.ndarray, average: bool = True) -> tuple[Sampler, np.ndarray]:
         """The rows for the finite values, and the rows' values.
@@ -146,30 +157,44 @@ class PlacedPoints:
         return self._last[2], self._last[3] @ values
 
     def _rows(self, seen: np.ndarray, average: bool) -> tuple[Sampler, sparse.csr_array]:
-        space, kept = self.space, seen[self._index]
-        index, cells, weights = self._index[kept], self._cells[kept], self._weights[kept]
+        space, kept = self.space, np.flatnonzero(seen[self._index])
+        index, cells = self._index[kept], self._cells[kept]
         crowded = average & (np.bincount(cells, minlength=1)[cells] > space.dim + 1)
         keys = np.where(crowded, self._total + space.cell_ids[cells], index)
         ids, row, counts = np.unique(keys, return_inverse=True, return_counts=True)
         share = 1 / counts[row]
-        entries = (weights * share[:, None]).ravel()
-        spots = (np.repeat(row, space.dim + 1), space.cells[cells].ravel())
-        matrix = sparse.csr_array((entries, spots), (len(ids), space.size))
-        matrix.eliminate_zeros()
+        matrix = (
+            sparse.csr_array((share, (row, kept)), (len(ids), len(self._index))) @ self._weights
+        )
+        matrix.sort_indices()
         mean = sparse.csr_array((share, (row, index)), (len(ids), self._total))
         return Sampler(space, matrix, counts.astype(float), ids, not average), mean
 
 
-def _candidates(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _candidates(space: Space, points: np.ndarray | RegularPoints) -> list[np.ndarray]:
     """Each pair of a point and an owned cell that holds it, with the barycentric weights."""
+    slack, padding = 100 * _EDGE, _EDGE * float(np.max(space.high - space.low))
+    if isinstance(points, RegularPoints):
+        batches = points.in_cells(space.points, space.cells, slack, padding)
+    else:
+        batches = _searched(space, points, slack, padding)
+    found = []
+    for index, cells, weights in batches:
+        weights = np.where(weights < _EDGE, 0, weights)
+        found.append((index, cells, np.ascontiguousarray(weights / weights.sum(axis=1)[:, None])))
+    return [np.concatenate(part) for part in zip(*found, strict=True)]
+
+
+def _searched(
+    space: Space, points: np.ndarray, slack: float, padding: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """As `RegularPoints.in_cells`, for points that lie anywhere."""
     corners = space.points[space.cells]
     inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    padding = _EDGE * float(np.max(space.high - space.low))
     owned = np.arange(len(space.cells), dtype=np.int32)
     tree = geometry.bb_tree(space.mesh, space.dim, padding=padding, entities=owned)
     low, high = space.points.min(axis=0) - padding, space.points.max(axis=0) + padding
     near = np.flatnonzero(np.all((points >= low) & (points <= high), axis=1))
-    found = []
     for chunk in np.array_split(near, len(near) // _CHUNK + 1):
         padded = np.zeros((len(chunk), 3))
         padded[:, : space.dim] = points[chunk]
@@ -177,8 +202,5 @@ def _candidates(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
         index, cells = np.repeat(chunk, np.diff(boxes.offsets)), boxes.array
         rest = np.einsum("pi,pij->pj", points[index] - corners[cells, 0], inverses[cells])
         weights = np.column_stack([1 - rest.sum(axis=1), rest])
-        holds = weights.min(axis=1) > -100 * _EDGE
-        weights = np.where(weights[holds] < _EDGE, 0, weights[holds])
-        found.append((index[holds], cells[holds], weights / weights.sum(axis=1, keepdims=True)))
-    index, cells, weights = (np.concatenate(part) for part in zip(*found, strict=True))
-    return index, cells, weights
+        holds = weights.min(axis=1) > -slack
+        yield index[holds], cells[holds], weights[holds]

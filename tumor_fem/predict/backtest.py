@@ -66,7 +66,7 @@ def backtest(
     for count, last in enumerate(times[1:-1], 2):
         if progress:
             text = f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}"
-            progress(Advance(_STEP, len(fits) / (len(times) - 2), text))
+            progress(Advance(_STEP, (count - 2) / (len(times) - 2), text))
         if remesh:
             model, observations, unknowns = remesh(last)
         for observation in observations:

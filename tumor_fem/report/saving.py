@@ -1,12 +1,15 @@
 """Write everything that a finished reconstruction or forecast leaves in its folder."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import batched
 from os import PathLike
 from pathlib import Path
 
 from mpi4py import MPI
+
+import numpy as np
 
 from tumor_fem.case.backgrounds import behind_reports
 from tumor_fem.case.loading import Case
@@ -14,12 +17,13 @@ from tumor_fem.case.provenance import library_versions
 from tumor_fem.case.schema import Settings
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
 from tumor_fem.inverse.result import Result
-from tumor_fem.io.images.grids import grid_suffix
+from tumor_fem.io.images.grids import Grid, grid_suffix
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
 from tumor_fem.io.store.results import ARCHIVE, gather_result
-from tumor_fem.parallel import from_root, only_root
+from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.parallel import bulk, from_root, only_root, together
 from tumor_fem.report.motions import motion_records, motion_text
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
 from tumor_fem.report.wording import origin_text
@@ -66,12 +70,11 @@ def save_result(
         summary, grid = with_case(summary, case), case.grid
     result = replace(result, summary=summary)
     if case is not None and grid is not None:
-        placed = case.domain.place(grid, "the first snapshot")
         names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
         if result.summary.get("unknowns", {}).get("diffusion") == "known":
             names.remove("diffusion")
-        values = result.arrays_on(case.domain.space, names)
-        gridded = {name: placed.evaluate(values[name], root_only=True) for name in names}
+        placed = case.domain.place(grid, "the first snapshot")
+        gridded = _packed(result.arrays_on(case.domain.space, names), placed, grid)
     whole = gather_result(result)
 
     def write() -> None:
@@ -79,13 +82,23 @@ def save_result(
         scan = background(case)
         with destination.writing() as staging:
             whole.write(staging)
-            for name, values in gridded.items():
-                assert grid is not None
-                grid.write(staging / name, values)
+            for name, contents in gridded.items():
+                (staging / name).write_bytes(contents)
             pages = write_result_pages if fitted else write_forecast_pages
             pages(staging, whole, scan)
 
     only_root(comm, write)
+
+
+def _packed(fields: Mapping[str, np.ndarray], placed: PlacedPoints, grid: Grid) -> dict[str, bytes]:
+    """On rank 0, the files of these fields on the grid. The ranks pack one each at a time."""
+    comm, files = placed.space.comm, {}
+    for names in batched(fields, comm.size):
+        values = [placed.evaluate(fields[name], rank) for rank, name in enumerate(names)]
+        with together(comm):
+            if comm.rank < len(names):
+                files[names[comm.rank] + grid.suffix] = grid.packed(values[comm.rank])
+    return {name: data for part in bulk(comm).gather(files) or () for name, data in part.items()}
 
 
 def result_destination(

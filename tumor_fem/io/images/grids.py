@@ -1,8 +1,10 @@
 """Where a file's values lie in the mesh's coordinates, and how to write fields back there."""
 
+import io
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,11 @@ from scipy.spatial import KDTree
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import is_image
 from tumor_fem.io.images.image import Image
-from tumor_fem.io.images.nifti import write_nifti
+from tumor_fem.io.images.neighbours import with_rim
+from tumor_fem.io.images.nifti import packed_nifti
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.limits import check_voxels
+from tumor_fem.observations.regular_points import RegularPoints
 
 #: A plane in the world: the axis that it cuts, and where.
 Slice = tuple[int, float]
@@ -72,8 +76,28 @@ class Grid:
         return replace(grid, chosen=chosen, measure=share * abs(np.linalg.det(axes)) / thickness)
 
     def points(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-        flat = (np.arange(np.prod(self.shape)) if self.chosen is None else self.chosen)[which]
-        return self.origin + np.column_stack(np.unravel_index(flat, self.shape)) @ self.axes.T
+        if self.chosen is not None:
+            flat = self.chosen[which]
+        elif isinstance(which, slice):
+            flat = np.arange(*which.indices(math.prod(self.shape)))
+        else:
+            flat = np.flatnonzero(which) if which.dtype == bool else which
+        return (
+            self.origin[:, None] + self.axes @ np.array(np.unravel_index(flat, self.shape), float)
+        ).T
+
+    def placeable(self) -> np.ndarray | RegularPoints:
+        """The points, in the form that is quickest to find in a mesh."""
+        long = np.array(self.shape) > 1
+        if self.chosen is not None or long.sum() != len(self.origin):
+            return self.points()
+        return RegularPoints(tuple(n for n in self.shape if n > 1), self.origin, self.axes[:, long])
+
+    def outermost(self) -> np.ndarray:
+        """Points with the same bounding box as all."""
+        if self.chosen is not None:
+            return self.points()
+        return self.origin + list(product(*((0, n - 1) for n in self.shape))) @ self.axes.T
 
     def key(self) -> Any:
         chosen = None if self.chosen is None else self.chosen.tobytes()
@@ -108,16 +132,23 @@ class Grid:
     def _tree(self) -> KDTree:
         return KDTree(self.points())
 
-    def write(self, stem: Path, values: np.ndarray) -> None:
-        """Write in the kind of file that the grid came from. NaN marks what is off the mesh."""
+    @property
+    def suffix(self) -> str:
+        """Of the kind of file that the grid came from."""
+        return ".npy" if self.image is None or self.image.plain else ".nii.gz"
+
+    def packed(self, values: np.ndarray) -> bytes:
+        """The contents of such a file. NaN marks what is off the mesh."""
         array = self.unflatten(values)
         if self.image is None or self.image.plain:
-            np.save(stem.with_name(stem.name + ".npy"), array)
-            return
-        if self.chosen is None:
-            # A smooth mesh leaves out some voxels at its mask's edge.
-            array = np.where(np.isnan(array), local_mean(array), array)
-        write_nifti(stem.with_name(stem.name + ".nii.gz"), array, self.image)
+            np.save(stream := io.BytesIO(), array)
+            return stream.getvalue()
+        array = array.astype(np.float32)
+        # A smooth mesh leaves out some voxels at its mask's edge.
+        return packed_nifti(with_rim(array) if self.chosen is None else array, self.image)
+
+    def write(self, stem: Path, values: np.ndarray) -> None:
+        stem.with_name(stem.name + self.suffix).write_bytes(self.packed(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +159,8 @@ class Cloud:
 
     def points(self, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.coordinates[which]
+
+    placeable = outermost = points
 
     def key(self) -> Any:
         return self.coordinates.tobytes()
@@ -197,10 +230,3 @@ def padded(image: Image, indices: np.ndarray) -> Image:
     affine = image.affine @ from_matvec(np.eye(3), -before)
     data = np.pad(image.data, np.column_stack([before, after]))
     return replace(image, data=data, affine=affine, shape=shape[: len(image.shape)])
-
-
-def local_mean(array: np.ndarray) -> np.ndarray:
-    """The mean of the finite values in the 3 × 3 × 3 block around each entry; NaN if none."""
-    parts = (np.nan_to_num(array), 1.0 * np.isfinite(array))
-    sums, counts = (ndimage.uniform_filter(part, 3, mode="nearest") for part in parts)
-    return sums / np.where(counts > 0.01, counts, np.nan)

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import imagecodecs
 import nibabel
 import numpy as np
 from nibabel.spatialimages import SpatialImage
@@ -57,7 +58,11 @@ def _placement(path: Path, stored: SpatialImage) -> tuple[int, tuple[str, ...]]:
 
 
 def write_nifti(path: Path, data: np.ndarray, like: Image) -> None:
-    """Write floats in the coordinates and unit of the file that `like` came from.
+    path.write_bytes(packed_nifti(data, like))
+
+
+def packed_nifti(data: np.ndarray, like: Image) -> bytes:
+    """A .nii.gz file of floats, in the coordinates and unit of the file that `like` came from.
 
     The header is new, so that no integer type, scaling or text is inherited.
     """
@@ -65,11 +70,12 @@ def write_nifti(path: Path, data: np.ndarray, like: Image) -> None:
     if unit in ("cm", "nm"):
         # NIfTI has no name for these.
         affine[:3], unit = (affine[:3] * 10, "mm") if unit == "cm" else (affine[:3] / 1e3, "um")
-    image = nibabel.Nifti1Image(data.reshape(like.shape).astype(np.float32), affine)
+    image = nibabel.Nifti1Image(data.reshape(like.shape).astype(np.float32, order="F"), affine)
     image.header.set_xyzt_units({name: code for code, name in _UNIT_CODES.items()}.get(unit or ""))
     image.set_sform(affine, like.code)
     axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     # A qform cannot hold a shear.
     if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4):
         image.set_qform(affine, like.code)
-    nibabel.save(image, path)
+    # This is several times quicker than the gzip module that nibabel uses.
+    return bytes(imagecodecs.gzip_encode(image.to_bytes(), level=1))

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -64,8 +65,8 @@ class Voxels:
             return None
         indices = (mesh.points - self.affine[:-1, -1]) @ np.linalg.inv(self.affine[:-1, :-1]).T
         weights = _sample_weights(self.labels.ndim)
-        chunks = np.array_split(mesh.cells, len(mesh.cells) // 20_000 + 1)
-        tags = np.concatenate([self._vote(weights @ indices[cells]) for cells in chunks])
+        chunks = np.array_split(mesh.cells, len(mesh.cells) // 2_000 + 1)
+        tags = np.concatenate([self._vote(indices.T[:, cells] @ weights.T) for cells in chunks])
         # Smoothing bridges narrow gaps, so a few cells hold no labelled voxel.
         if (empty := tags == 0).any():
             rim = inside & ~ndimage.binary_erosion(inside)
@@ -75,9 +76,18 @@ class Voxels:
         return tags
 
     def _vote(self, samples: np.ndarray) -> np.ndarray:
-        found = ndimage.map_coordinates(self.labels, samples.T, order=0, mode="grid-constant").T
+        """From the indices of (d, cells, samples) points. Those beyond the labels count as 0."""
+        nearest = np.floor(samples + 1.5).astype(int)
+        found = self._padded.take(np.ravel_multi_index(tuple(nearest), self._padded.shape, "clip"))
+        tags, mixed = found[:, 0].copy(), (found != found[:, :1]).any(axis=1)
+        found = found[mixed]
         votes = (found[:, :, None] == found[:, None, :]).sum(axis=2) * (found != 0)
-        return found[np.arange(len(found)), votes.argmax(axis=1)]
+        tags[mixed] = found[np.arange(len(found)), votes.argmax(axis=1)]
+        return tags
+
+    @cached_property
+    def _padded(self) -> np.ndarray:
+        return np.ascontiguousarray(np.pad(self.labels, 1))
 
 
 def _sample_weights(dim: int) -> np.ndarray:

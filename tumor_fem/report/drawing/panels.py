@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, PowerNorm
 
+from tumor_fem.report.drawing.map_sheets import colour_bar, colour_scale, label_axes
 from tumor_fem.report.drawing.scales import DIMMED, Limits, opacity_over_scan, value_range
 from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Tile, finish, new_axes
@@ -46,16 +44,19 @@ class Panel:
 
 
 def draw(section: Section, panel: Panel) -> Tile:
-    axes = new_axes(right=0.15 if section.dim == 1 else 0.75)
-    (_curve if section.dim == 1 else _map)(axes, section, panel)
+    if section.dim > 1:
+        return _map(section, panel)
+    _curve(axes := new_axes(), section, panel)
     return finish_section(axes, section, panel.title)
 
 
 def finish_section(axes: Axes, section: Section, title: str) -> Tile:
-    for axis, index in zip((axes.xaxis, axes.yaxis), section.plane, strict=False):
-        axis.set_label_text("xyz"[index], fontsize=8)
-        axis.labelpad = 1
-    return finish(axes, ", ".join(filter(None, [title, section.caption])))
+    label_axes(axes, section.plane)
+    return finish(axes, _captioned(title, section))
+
+
+def _captioned(title: str, section: Section) -> str:
+    return ", ".join(filter(None, [title, section.caption]))
 
 
 def draw_across(sections: Sequence[Section], panel: Panel) -> list[Tile]:
@@ -87,10 +88,9 @@ def _curve(axes: Axes, section: Section, panel: Panel) -> None:
         axes.update_datalim([(x[0], end) for end in value_range(y)])
 
 
-def _map(axes: Axes, section: Section, panel: Panel) -> None:
+def _map(section: Section, panel: Panel) -> Tile:
     low, high = panel.limits or value_range(section.visible(panel.shown))
-    norm = Normalize(low, high) if panel.power == 1 else PowerNorm(panel.power, low, high)
-    scale = ScalarMappable(norm, colormaps[panel.colours])
+    scale = colour_scale((low, high), panel.colours, panel.power)
     image = section.raster(panel.values)
     colours = scale.to_rgba(image)[:, :, :3]
     opacity, behind = np.isfinite(image).astype(float), np.full(image.shape, 0.75)
@@ -101,22 +101,20 @@ def _map(axes: Axes, section: Section, panel: Panel) -> None:
         behind = DIMMED * section.backdrop
         opacity *= opacity_over_scan(image, (low, high), panel.fades)
     mixed = colours * opacity[:, :, None] + (behind * (1 - opacity))[:, :, None]
-    extent = (section.low[0], section.high[0], section.low[1], section.high[1])
     pixels = (255 * mixed).astype(np.uint8).transpose(1, 0, 2)
-    axes.imshow(pixels, origin="lower", extent=extent, interpolation="nearest")
+    axes, placing = section.sheet.axes, {"origin": "lower", "extent": section.extent}
+    artists = [axes.imshow(pixels, interpolation="nearest", **placing)]
     if len(lone := section.isolated(panel.values)):
         places = section.points[lone][:, section.plane].T
-        axes.scatter(*places, c=scale.to_rgba(panel.values[lone]), s=7, linewidths=0)
+        artists.append(
+            axes.scatter(*places, c=scale.to_rgba(panel.values[lone]), s=7, linewidths=0)
+        )
     if panel.outline:
         field, level = section.raster(panel.outline[0]).T, panel.outline[1]
         if (field > level).any() and (field < level).any():
-            axes.contour(field, [level], origin="lower", extent=extent, colors=PINK)
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    bar = axes.figure.colorbar(scale, cax=axes.figure.add_axes((0.81, 0.18, 0.03, 0.64)))
-    bar.ax.tick_params(labelsize=8, length=2)
-    bar.ax.locator_params(nbins=5)
-    if panel.power != 1:
-        bar.set_ticks(norm.inverse(np.linspace(0, 1, 5)).round(2))
-    bar.formatter.set_powerlimits((-3, 4))
-    bar.formatter.set_useOffset(False)
-    bar.ax.yaxis.get_offset_text().set(fontsize=8, horizontalalignment="left")
+            artists.append(axes.contour(field, [level], colors=PINK, **placing))
+    title, bar = (
+        _captioned(panel.title, section),
+        colour_bar((low, high), panel.colours, panel.power),
+    )
+    return Tile(title, np.minimum(section.sheet.pixels(artists, title), bar))

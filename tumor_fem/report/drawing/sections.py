@@ -2,16 +2,14 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 
-from tumor_fem.function_space import space_of
-from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.io.images.grids import values_at
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
-from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.observations.regular_points import RegularPoints
+from tumor_fem.report.drawing.map_sheets import MapSheet
+from tumor_fem.report.drawing.raster import Raster
 from tumor_fem.report.drawing.scales import greys
 
 # Along the longer side of a map; about as many as it is given on the page.
@@ -44,7 +42,7 @@ class Section:
 
     def raster(self, values: np.ndarray) -> np.ndarray:
         """A vertex field on the pixels, indexed by the plane's axes; NaN where it has no value."""
-        return self._placed.evaluate(values[self._placed.space.ids]).reshape(self.shape)
+        return self._raster(values).reshape(self.shape)
 
     def isolated(self, values: np.ndarray) -> np.ndarray:
         """The vertices that have a value but no cell full of values, which a raster would lose."""
@@ -56,6 +54,15 @@ class Section:
     def visible(self, values: np.ndarray) -> np.ndarray:
         """The values at the vertices of the cells in view."""
         return values[self.cells].ravel()
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """Of a map: left, right, bottom and top."""
+        return self.low[0], self.high[0], self.low[1], self.high[1]
+
+    @cached_property
+    def sheet(self) -> MapSheet:
+        return MapSheet(self.extent, tuple(self.plane))
 
     @cached_property
     def backdrop(self) -> np.ndarray | None:
@@ -73,9 +80,11 @@ class Section:
         return world
 
     @cached_property
-    def _placed(self) -> PlacedPoints:
-        in_view, _ = distribute(MeshArrays(self.points, self.cells), MPI.COMM_SELF)
-        return PlacedPoints(space_of(in_view), self._centres)
+    def _raster(self) -> Raster:
+        shape, steps = np.ones(self.dim, dtype=int), np.full(self.dim, self._step.min())
+        shape[self.plane], steps[self.plane] = self.shape, self._step
+        pixels = RegularPoints(tuple(shape.tolist()), self._centres[0], np.diag(steps))
+        return Raster(self.points, self.cells, pixels)
 
 
 def sections_through(

@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.text import Text
 
 _DPI = 120
-_HEIGHT = 2.8
+_WIDTH, _HEIGHT = 3.5, 2.8
 _FAST = {"compress_level": 3}
 
 
@@ -40,9 +41,13 @@ class Row:
     tiles: Sequence[Tile]
 
 
-def new_axes(width: float = 3.5, right: float = 0.15, height: float = _HEIGHT) -> Axes:
+def new_figure(width: float = _WIDTH, height: float = _HEIGHT) -> Figure:
+    return Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+
+
+def new_axes(width: float = _WIDTH, right: float = 0.15, height: float = _HEIGHT) -> Axes:
     """Axes with fixed margins, in inches: a layout engine would draw everything twice."""
-    figure = Figure(figsize=(width, height), dpi=_DPI, facecolor="white")
+    figure = new_figure(width, height)
     left, bottom, top = 0.65, 0.45, 0.42
     box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
     axes = figure.add_axes(box)
@@ -54,12 +59,19 @@ def new_axes(width: float = 3.5, right: float = 0.15, height: float = _HEIGHT) -
 
 
 def finish(axes: Axes, title: str) -> Tile:
-    figure = axes.figure
+    add_title(axes.figure, title)
+    return Tile(title, pixels_of(axes.figure))
+
+
+def add_title(figure: Figure, title: str) -> Text:
     # Titles may hold a user's text, in which $ is only a character.
-    figure.text(0.5, 0.98, title, ha="center", va="top", fontsize=10, parse_math=False)
+    return figure.text(0.5, 0.98, title, ha="center", va="top", fontsize=10, parse_math=False)
+
+
+def pixels_of(figure: Figure) -> np.ndarray:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    return Tile(title, np.array(canvas.buffer_rgba())[:, :, :3])
+    return np.array(canvas.buffer_rgba())[:, :, :3]
 
 
 def save_rows(path: Path, rows: Sequence[Row]) -> None:

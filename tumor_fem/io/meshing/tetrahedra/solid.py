@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from tumor_fem.io.meshing.boundary import Boundary
 from tumor_fem.io.meshing.sizing import SizeField
+from tumor_fem.observations.regular_points import runs
 
 # Rays run askew, so that they do not graze the edges of a surface that follows the axes.
 _ACROSS_RAYS = np.array([[1, 0], [0, 1], [np.e / 100, np.pi / 100]])
@@ -64,7 +65,7 @@ class Solid:
         flat = points @ _ACROSS_RAYS
         keys = _keys(np.floor(flat / self._width))
         first, last = (np.searchsorted(self._bins, keys, side) for side in ("left", "right"))
-        point, rank = _repeats(last - first)
+        point, rank = runs(last - first)
         face = self._binned[first[point] + rank]
         x, y = (self._flat[axis][:, face] - flat[point, axis] for axis in (0, 1))
         weights = x[[1, 2, 0]] * y[[2, 0, 1]] - x[[2, 0, 1]] * y[[1, 2, 0]]
@@ -84,7 +85,7 @@ class Solid:
         self._width = np.sqrt(np.mean(self._radii**2))
         low, high = (np.floor(ends / self._width) for ends in (flat.min(axis=1), flat.max(axis=1)))
         spans = (high - low + 1).astype(int)
-        face, rank = _repeats(spans.prod(axis=1))
+        face, rank = runs(spans.prod(axis=1))
         keys = _keys(low[face] + np.column_stack(np.divmod(rank, spans[face, 1])))
         order = np.argsort(keys, kind="stable")
         self._bins, self._binned = keys[order], face[order]
@@ -101,7 +102,7 @@ def _sliced(corners: np.ndarray, sizes: SizeField) -> np.ndarray:
     pieces = [corners[~needle]]
     for tip, left, right in ((a, foot, c), (b, c, foot)):
         counts = np.ceil(needle * np.linalg.norm(foot - tip, axis=1) / step).astype(int)
-        face, rank = _repeats(counts)
+        face, rank = runs(counts)
         near, far = (((rank + end) / counts[face])[:, None] for end in (0, 1))
         tip, left, right = tip[face], (left - tip)[face], (right - tip)[face]
         for steps in (
@@ -132,12 +133,6 @@ def _longest_side_first(corners: np.ndarray) -> np.ndarray:
     """The first, second and third corners, with the longest side between the first two."""
     turned = (_sides(corners).argmax(axis=1)[:, None] + np.arange(3)) % 3
     return np.take_along_axis(corners, turned[..., None], axis=1).swapaxes(0, 1)
-
-
-def _repeats(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each index as often as its count says, and the number of each repeat from 0."""
-    index = np.repeat(np.arange(len(counts)), counts)
-    return index, np.arange(len(index)) - (np.cumsum(counts) - counts)[index]
 
 
 def _keys(squares: np.ndarray) -> np.ndarray:
