@@ -8,6 +8,9 @@ from tumor_fem.parallel import total
 from tumor_fem.solvers.options import configure, linear_options, reason_name
 from tumor_fem.solvers.pattern import Pattern
 
+# Gaps that are at most this many cells deep are filled quicker than multigrid is set up.
+_SHALLOW = 3
+
 
 def fill_gaps(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """Replace NaN by the harmonic extension of the rest: in 1D, straight lines. Collective."""
@@ -27,7 +30,10 @@ def fill_gaps(pattern: Pattern, values: np.ndarray) -> np.ndarray:
 
     ksp = PETSc.KSP().create(space.comm)
     ksp.setOperators(matrix)
-    configure(ksp, linear_options(space, np.inf) | {"ksp_rtol": "1e-11"})
+    shallow = not total(space.comm, space.smooth(1.0 * ~missing, _SHALLOW) == 0)
+    configure(
+        ksp, linear_options(space, _SHALLOW**2 if shallow else np.inf) | {"ksp_rtol": "1e-11"}
+    )
     ksp.solve(rhs, solution)
     reason, filled = ksp.getConvergedReason(), known + space.spread(solution.array_r)
     for item in (ksp, matrix, solution, rhs):
