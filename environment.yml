@@ -22,6 +22,7 @@ dependencies:
   - nibabel>=5.3.2
   - nilearn>=0.11
   - numpy>=2.1
+  - pillow>=10.4
   - psutil>=6.0
   - pydicom>=3.0.1
   - python-dateutil>=2.9

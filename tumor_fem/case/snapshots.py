@@ -28,7 +28,7 @@ def read_snapshot(entry: Settings, frame: Frame, first: bool = False) -> Samples
     image = read_placed(path, entry, frame) if cloud is None else _as_row(cloud.values)
     if first:
         image = like_the_first(image, path, frame, reordered=True)
-    image = replace(image, data=image.data * entry.get("scale", 1.0))
+    image = replace(image, data=np.multiply(image.data, entry.get("scale", 1.0), order="C"))
     if kind == "segmentation":
         image = outline_of(image, path, entry)
     if cloud is None:

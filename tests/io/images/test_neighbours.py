@@ -21,4 +21,4 @@ def test_means_and_rims(monkeypatch, shape):
     assert np.isnan(expected).any() and (np.isnan(image) & np.isfinite(expected)).any()
     np.testing.assert_allclose(neighbours.local_mean(image), expected)
     filled = np.where(np.isnan(image), expected, image)
-    np.testing.assert_allclose(neighbours.with_rim(image), filled)
+    np.testing.assert_allclose(neighbours.with_rim(image), filled, atol=1e-6)

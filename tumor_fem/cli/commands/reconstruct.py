@@ -56,6 +56,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
             )
         result = run_method(problem, arguments.method, journal)
         result.summary["last_scan_left_out"] = holdout
+        journal.say("writing the results")
         save_result(result, out, case, overwrite)
         journal.discard()
     _describe(result.summary)

@@ -143,7 +143,6 @@ class Grid:
         if self.image is None or self.image.plain:
             np.save(stream := io.BytesIO(), array)
             return stream.getvalue()
-        array = array.astype(np.float32)
         # A smooth mesh leaves out some voxels at its mask's edge.
         return packed_nifti(with_rim(array) if self.chosen is None else array, self.image)
 

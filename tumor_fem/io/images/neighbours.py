@@ -25,7 +25,20 @@ def local_mean(array: np.ndarray) -> np.ndarray:
 
 
 def with_rim(array: np.ndarray) -> np.ndarray:
-    """A copy in which each NaN beside a value has become the `local_mean`."""
+    """A copy in which each NaN beside a value has become the `local_mean`.
+
+    It is in single precision with the first index varying fastest, as image files hold it.
+    """
+    copy, finite = np.full(array.shape, np.nan, np.float32, order="F"), np.isfinite(array)
+    if finite.any():
+        axes = range(array.ndim)
+        used = [np.flatnonzero(finite.any(tuple(k for k in axes if k != axis))) for axis in axes]
+        box = tuple(slice(max(rows[0] - 1, 0), rows[-1] + 2) for rows in used)
+        copy[box] = _rimmed(array[box].astype(np.float32))
+    return copy
+
+
+def _rimmed(array: np.ndarray) -> np.ndarray:
     padded = np.pad(array, 1, mode="edge")
     finite = np.isfinite(padded)
     counts = _block_sums(finite.view(np.uint8))

@@ -70,7 +70,9 @@ def packed_nifti(data: np.ndarray, like: Image) -> bytes:
     if unit in ("cm", "nm"):
         # NIfTI has no name for these.
         affine[:3], unit = (affine[:3] * 10, "mm") if unit == "cm" else (affine[:3] / 1e3, "um")
-    image = nibabel.Nifti1Image(data.reshape(like.shape).astype(np.float32, order="F"), affine)
+    image = nibabel.Nifti1Image(
+        data.reshape(like.shape).astype(np.float32, order="F", copy=False), affine
+    )
     image.header.set_xyzt_units({name: code for code, name in _UNIT_CODES.items()}.get(unit or ""))
     image.set_sform(affine, like.code)
     axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)

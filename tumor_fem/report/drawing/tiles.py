@@ -10,12 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.text import Text
+from PIL import Image
 
 _DPI = 120
 _WIDTH, _HEIGHT = 3.5, 2.8
-_FAST = {"compress_level": 3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Tile:
     @property
     def uri(self) -> str:
         stream = io.BytesIO()
-        imsave(stream, self.pixels, format="png", pil_kwargs=_FAST)
+        _write_png(stream, self.pixels)
         return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()
 
 
@@ -86,4 +85,8 @@ def save_rows(path: Path, rows: Sequence[Row]) -> None:
         np.pad(line, ((0, 0), (0, width - line.shape[1]), (0, 0)), constant_values=255)
         for line in lines
     ]
-    imsave(path, np.vstack(padded), pil_kwargs=_FAST)
+    _write_png(path, np.vstack(padded))
+
+
+def _write_png(target: Path | io.BytesIO, pixels: np.ndarray) -> None:
+    Image.fromarray(pixels).save(target, "png", compress_level=2)
