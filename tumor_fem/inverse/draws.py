@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags
 
 from tumor_fem.function_space import Space
+from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.model.fields import tissue_shares, with_borders
 
@@ -31,7 +32,8 @@ class Draws:
                 lattice = Lattice.restored(
                     {k.removeprefix(f"{name}/"): item for k, item in stored.items()}
                 )
-                basis = lattice.basis(space.points)
+                cut = stored.get(f"{name}/banks", False)
+                basis = banks_of(lattice, space).basis if cut else lattice.basis(space.points)
             elif moves.shape[1] == 1:
                 basis = np.ones((space.size, 1))
             else:

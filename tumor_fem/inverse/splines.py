@@ -59,6 +59,11 @@ class Lattice:
         return np.array([np.diff(line).min() for line in self.lines])
 
     @property
+    def even(self) -> bool:
+        """Whether the lines are evenly spaced."""
+        return all(np.allclose(np.diff(line), line[1] - line[0], atol=0) for line in self.lines)
+
+    @property
     def nodes(self) -> np.ndarray:
         """The centres of the active splines."""
         axes = self.lines
@@ -115,7 +120,9 @@ class Lattice:
             rows = np.flatnonzero(ahead >= 0)
             gaps = nodes[ahead[rows], axis] - nodes[rows, axis]
             spots = (np.tile(rows, 2), np.concatenate([ahead[rows], rows]))
-            operators.append(sparse.csr_array((np.append(1 / gaps, -1 / gaps), spots), (count,) * 2))
+            operators.append(
+                sparse.csr_array((np.append(1 / gaps, -1 / gaps), spots), (count,) * 2)
+            )
         return operators
 
 

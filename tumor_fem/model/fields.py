@@ -74,7 +74,9 @@ def within_tissues(space: Space, tissues: MeshTags) -> fem.Function:
     return weights
 
 
-def with_borders(space: Space, shares: np.ndarray, reach: int = BORDER_REACH) -> tuple[np.ndarray, np.ndarray]:
+def with_borders(
+    space: Space, shares: np.ndarray, reach: int = BORDER_REACH
+) -> tuple[np.ndarray, np.ndarray]:
     """Split vertices' shares of tissues into shares of tissues and of the borders between them.
 
     A border reaches this many cells to either side. The second array gives each part the mean of

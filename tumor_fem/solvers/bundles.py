@@ -62,14 +62,17 @@ class Region:
 def sensitivities(
     region: Region, tangents: Tangents, fields: Fields, times: np.ndarray, nodes: Collection[int]
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each of these later nodes, with the state's derivative there on the region's rows."""
+    """Yield each of these later nodes, with the state's derivative there on the region's rows.
+
+    The next one overwrites it.
+    """
     sweeper, rows, comm = region.sweeper, region.rows, region.sweeper.space.comm
     sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in {"rho0", *tangents}}
     sizes["restart"] = 1.0
     bundles, scales = _bundled(comm, {name: t / sizes[name] for name, t in tangents.items()})
     nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
     carried = [nil + bundle["rho0"][rows] if "rho0" in bundle else nil for bundle in bundles]
-    rates = [0 * nil] * len(bundles)
+    rates, found = [0 * nil] * len(bundles), np.empty((len(rows), _WIDTH * len(bundles)))
     gains = {name: sizes[name] / sizes["rho0"] for name in tangents if name in COEFFICIENTS}
     sweeper.set_coefficients(fields)
     for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
@@ -84,7 +87,9 @@ def sensitivities(
             move = second.move(base, move, bundle)
             carried[k], rates[k] = base + move, move / float(step.tau)
         if node in nodes:
-            yield node, np.hstack(carried)[:, : len(scales)] * (sizes["rho0"] * scales)
+            np.concatenate(carried, axis=1, out=found)
+            found[:, : len(scales)] *= sizes["rho0"] * scales
+            yield node, found[:, : len(scales)]
 
 
 def _bundled(comm: MPI.Comm, tangents: Tangents) -> tuple[list[Bundle], np.ndarray]:

@@ -29,6 +29,7 @@ _MOST_KEPT = {1: 16, 2: 8, 3: 3}
 # Derivatives need fewer digits than the state, whose error a line search would feel.
 _LINEAR_SLACK = 100
 _MOST_LAGGED_ITERATIONS = 300
+_SHARP_FALL = 3e-3
 # Rounding can hold a linear solve's relative residual above its tolerance, but not above this.
 _ROUNDING = 1e-8
 
@@ -76,6 +77,7 @@ class ImplicitSolver:
         self.free = np.ones(space.size, dtype=bool)
         self.free[self.fixed] = False
         self._coupled = self.free[self.pattern.rows] & self.free[self.pattern.columns]
+        self._uncoupled = np.flatnonzero(~self._coupled)
 
         self._jacobian = self.pattern.petsc_matrix()
         self._values = np.empty(len(self._coupled) + space.owned)
@@ -83,7 +85,7 @@ class ImplicitSolver:
         self._b, self._correction = self._x.duplicate(), self._x.duplicate()
         self._rho = self.equation.rho.x.array
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
-        self._tau = self._loaded_tau = 0.0
+        self._tau = self._loaded_tau = self._norm = 0.0
         self._lagging = self._outrun = False
 
     def refresh(self) -> None:
@@ -244,6 +246,13 @@ class ImplicitSolver:
     def _slope(self) -> Derivative:
         return self.operator.lagged() if self._lagging else self.operator.derivative("rho")
 
+    def _update(self, snes: PETSc.SNES) -> None:
+        """A Jacobian that has just cut the residual sharply serves for one more step."""
+        before, self._norm = self._norm, snes.getFunctionNorm()
+        cheap = self.operator.semilinear
+        if cheap or not snes.getIterationNumber() or self._norm > _SHARP_FALL * before:
+            self._load_jacobian()
+
     def _load_jacobian(self, transpose: bool = False) -> None:
         derivative = self._slope()
         semilinear = self.operator.semilinear
@@ -251,9 +260,9 @@ class ImplicitSolver:
             assert derivative.entries is not None
             entries = derivative.entries
             if transpose and not semilinear:
-                entries = entries.take(self.pattern.mirror)
-            np.multiply(entries, self._coupled, out=self._values[: len(entries)])
-            self._values[: len(entries)] *= self._tau
+                entries = entries.take(self.pattern.mirror, mode="clip")
+            np.multiply(entries, self._tau, out=self._values[: len(entries)])
+            self._values[self._uncoupled] = 0
             self._values[len(entries) :] = self.space.mass
             if not semilinear:
                 self._values[len(entries) :] += self._diagonal(derivative)
@@ -303,6 +312,6 @@ class ImplicitSolver:
         me = weakref.proxy(self)
         snes = PETSc.SNES().create(space.comm)
         snes.setFunction(lambda *arguments: me._residual(*arguments), self._f)
-        snes.setJacobian(lambda *_: me._load_jacobian(), self._jacobian, frozen or self._jacobian)
+        snes.setJacobian(lambda snes, *_: me._update(snes), self._jacobian, frozen or self._jacobian)
         configure(snes, options)
         return _Kept(snes, frozen)

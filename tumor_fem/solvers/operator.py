@@ -94,6 +94,8 @@ class CellwiseFlux:
         self._rho = equation.rho.x.array
         self._gamma, self._slopes = _with_slopes(term.gamma, equation)
         self._last_gamma = np.empty(0)
+        # NumPy would widen 32-bit indices at every use.
+        self._columns = pattern.columns.astype(np.intp)
 
     @cached_property
     def _cell_matrices(self) -> np.ndarray:
@@ -111,13 +113,15 @@ class CellwiseFlux:
     def _maps(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Linear maps to the pattern's entries: from γ's values, and from ρ's.
 
-        The first gives ∂R/∂ρ at fixed γ; the second ∂R/∂γ.
+        The first gives the upper half of ∂R/∂ρ at fixed γ, which is symmetric; the second ∂R/∂γ.
         """
         cells = self._space.cells
         count, corners = cells.shape
         spots = self._pattern.find(cells[:, :, None], cells[:, None, :])
         shape = (len(self._pattern.rows), self._space.size)
         blocks = self._cell_matrices / corners
+        # Right angles give entries that are zero but for rounding.
+        blocks[np.abs(blocks) < 1e-13 * blocks.max(axis=(1, 2), keepdims=True)] = 0
         from_gamma, from_rho = sparse.csr_array(shape), sparse.csr_array(shape)
         shares = np.ones(cells.shape)
         if (weights := self._term.corner_weights) is not None:
@@ -129,16 +133,25 @@ class CellwiseFlux:
             column = blocks[:, :, k, None] * shares[:, None, :]
             from_rho += sparse.csr_array((column.ravel(), (spots.ravel(), vertex)), shape)
         del self._cell_matrices
-        return from_gamma, from_rho
+        return from_gamma[self._upper[0]], from_rho
+
+    @cached_property
+    def _upper(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries on and above the diagonal, and which of them each entry equals."""
+        pattern = self._pattern
+        upper = pattern.rows <= pattern.columns
+        numbers = np.cumsum(upper) - 1
+        return np.flatnonzero(upper), np.where(upper, numbers, numbers[pattern.mirror])
 
     def stiffness(self) -> np.ndarray:
         gamma = np.broadcast_to(self._gamma(), self._rho.shape)
         if not np.array_equal(gamma, self._last_gamma):
-            self._last_gamma, self._entries = gamma.copy(), self._maps[0] @ gamma
+            self._last_gamma = gamma.copy()
+            self._entries = (self._maps[0] @ gamma).take(self._upper[1], mode="clip")
         return self._entries
 
     def residual(self) -> np.ndarray:
-        return self._pattern.matrix(self.stiffness()) @ self._rho
+        return self._pattern.times(self.stiffness(), self._rho)
 
     def derivative(self, name: str) -> Derivative:
         direct = Derivative(entries=self.stiffness() if name == "rho" else None)
@@ -146,8 +159,10 @@ class CellwiseFlux:
             return direct
         slope = np.broadcast_to(self._slopes[name](), self._rho.shape)
         through_gamma = self._maps[1] @ self._rho
-        through_gamma *= slope.take(self._pattern.columns)
-        return direct + Derivative(entries=through_gamma)
+        through_gamma *= slope.take(self._columns, mode="clip")
+        if direct.entries is not None:
+            through_gamma += direct.entries
+        return Derivative(entries=through_gamma)
 
 
 class LinearFlux:

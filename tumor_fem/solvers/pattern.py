@@ -41,6 +41,15 @@ class Pattern:
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((entries, self.columns, self._starts), (self.space.size,) * 2)
 
+    def times(self, entries: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """`matrix(entries) @ local`, without the cost of making a matrix."""
+        self._lent.data = entries
+        return self._lent @ local
+
+    @cached_property
+    def _lent(self) -> sparse.csr_array:
+        return self.matrix(np.empty(len(self.rows)))
+
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The position of each (row, column) among the entries."""
         size = np.int64(self.space.size)
@@ -50,7 +59,7 @@ class Pattern:
     @cached_property
     def mirror(self) -> np.ndarray:
         """The permutation of the entries that transposes a matrix."""
-        return self.find(self.columns, self.rows)
+        return self.find(self.columns, self.rows).astype(np.intp)
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:

@@ -7,9 +7,11 @@ tangent and the adjoint differentiate exactly these equations.
 A restart moves the state a share of the way into given bounds, just after a node of the grid.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -65,6 +67,19 @@ class Cost(Protocol):
 
     def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
         """Its additive derivative in the state; on every rank None if the node has no term."""
+
+
+class _Extrapolation:
+    """Guesses how a stage will change its owned base, from how it did in the last three steps."""
+
+    def __init__(self) -> None:
+        self._changes: deque[np.ndarray] = deque(maxlen=3)
+
+    def solve(self, solver: Callable[[np.ndarray], np.ndarray], base: np.ndarray) -> np.ndarray:
+        weights = ((), (1,), (2, -1), (3, -3, 1))[len(self._changes)]
+        solved = solver(sum((w * c for w, c in zip(weights, self._changes, strict=True)), base))
+        self._changes.appendleft(solved[: len(base)] - base)
+        return solved
 
 
 class Sweeper:
@@ -204,7 +219,7 @@ class Sweeper:
         values = {0: cost.value(0, start)}
         sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
         on_share = np.zeros(space.owned)
-        carried, multiplier = np.zeros(space.owned), None
+        carried, guesses = np.zeros(space.owned), (_Extrapolation(), _Extrapolation())
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
             for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
@@ -212,11 +227,7 @@ class Sweeper:
                     values[node] = cost.value(node, step.state)
                 yield step
 
-        def pull(node: int, state: np.ndarray) -> np.ndarray:
-            slope = cost.slope(node, state)
-            return carried if slope is None else carried + space.collect(slope)
-
-        def transposed(stage: tuple, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        def transposed(stage: tuple, rhs: np.ndarray, guess: np.ndarray) -> np.ndarray:
             self.implicit.move_to(*stage)
             solved = self.implicit.solve_linear(rhs, guess, transpose=True)
             for name, additive in sums.items():
@@ -226,17 +237,24 @@ class Sweeper:
 
         for node, step in reversed_steps(advance, start, len(times) - 1, self._room):
             first, second = step.stages()
-            multiplier = transposed(second, pull(node, step.state), multiplier)
+            slope = cost.slope(node, step.state)
+            if slope is not None:
+                guesses = (_Extrapolation(), _Extrapolation())
+            rhs = carried if slope is None else carried + space.collect(slope)
+            multiplier = guesses[0].solve(partial(transposed, second, rhs), carried / space.mass)
             on_base = space.mass * multiplier[: space.owned]
-            earlier = transposed(first, REACH * on_base, REACH * multiplier)
+            earlier = guesses[1].solve(
+                partial(transposed, first, REACH * on_base), REACH * multiplier[: space.owned]
+            )
             carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
             if step.restart:
                 on_share += carried * step.restart.gap[: space.owned]
-                carried, multiplier = carried * step.restart.kept[: space.owned], None
+                carried = carried * step.restart.kept[: space.owned]
 
         gradient = {name: space.collect(additive) for name, additive in sums.items()}
         if "restart" in names:
             gradient["restart"] = on_share
         if "rho0" in names:
-            gradient["rho0"] = pull(0, start)
+            slope = cost.slope(0, start)
+            gradient["rho0"] = carried if slope is None else carried + space.collect(slope)
         return total(space.comm, sum(values.values())), gradient

@@ -15,6 +15,7 @@ from tumor_fem.inverse.auto.fields.blocks import Block, gram, nearest_coefficien
 from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.fields.priors import Prior, field_prior, rough_prior
 from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.inverse.unknowns import NO_BOUNDS
 from tumor_fem.model.fields import with_borders
@@ -133,10 +134,12 @@ def _block(
         basis, prior = sparse.csr_array(shares), Prior(np.full(len(factor), centre), factor)
         return Block(name, basis, prior, size, link, labels=tuple(pieces), log_unit=unit)
     lattice = layout.lattice(name, bool(unit))
-    basis = lattice.basis(layout.space.points)
+    follows = name != "rho0" and unknown.prior == "smooth"
+    banks = banks_of(lattice, layout.space) if follows else None
+    basis = banks.basis if banks else lattice.basis(layout.space.points)
     trend = Prior(np.full(basis.shape[1], centre), np.full((basis.shape[1], 1), doubt))
-    prior = field_prior(lattice, unknown, trend, size, bool(unit))
-    return Block(name, basis, prior, size, link, lattice, least_level=unit, log_unit=unit)
+    prior = field_prior(lattice, unknown, trend, size, bool(unit), banks)
+    return Block(name, basis, prior, size, link, lattice, banks, least_level=unit, log_unit=unit)
 
 
 def _linear(layout: Layout, name: str, guess: np.ndarray) -> Part:
@@ -188,7 +191,7 @@ def seed(layout: Layout, guess: np.ndarray) -> Part:
     size, basis = _SEED_VARIATION * unit, lattice.basis(space.points)
     prior = field_prior(lattice, layout.problem.unknowns["rho0"], trend, size, True)
     block = Block("rho0", basis, prior, size, lattice=lattice, least_level=size, log_unit=unit)
-    return block, _nearest_seed(layout, block, scan)
+    return block, trend.mean if layout.outlined_start else _nearest_seed(layout, block, scan)
 
 
 def _nearest_seed(layout: Layout, block: Block, density: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from tumor_fem.inverse.auto.scans import sheer_edges
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
 from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics
+from tumor_fem.inverse.auto.uncertainty.mesh_resolution import add_mesh_doubt
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.misfit import Misfit
@@ -58,6 +59,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         widest = joint or second or main
         posteriors["rho0"] = posterior if widest is main else Posterior(widest)
     add_uncertainty(result, posterior, posteriors)
+    add_mesh_doubt(result, main)
     add_diagnostics(result, main, posteriors)
     result.summary["notes"] += sheer_edges.notes(layout, given_law)
     if first and problem.first_time > 0 and not kept:

@@ -11,8 +11,8 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 
-#: Version 2 added restarts and logarithmic draws, which a reader of version 1 would misread.
-FORMAT_VERSION = 2
+#: Version 2 added restarts and logarithmic draws, and version 3 splines that are uneven or cut.
+FORMAT_VERSION = 3
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 

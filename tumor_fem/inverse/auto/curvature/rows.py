@@ -6,6 +6,7 @@ Rows far outnumber vertices, so products go through the vertices first.
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from scipy import sparse
 
 from tumor_fem.inverse.auto.fields.blocks import gram
 from tumor_fem.observations.sampling import Sampler
+
+_AT_A_TIME = 32
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def information(rows: Iterable[Rows], states: Any) -> Any:
             found = found + sampled.T @ (sparse.diags_array(weight) @ sampled)
         else:
             on_vertices += gram(sampler.matrix, weight, sampler.matrix)
-    return found + states.T @ (on_vertices @ states)
+    return found + states.T @ _chain([on_vertices], states)
 
 
 def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, np.ndarray]]:
@@ -66,6 +69,20 @@ def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, np.ndar
             used = np.flatnonzero(np.bincount(item.patterns.lift.indices))
             lift, basis = item.patterns.lift[:, used], item.patterns.basis[used]
             weighted, tests = (lift.T @ sparse.diags_array(item.weights)).tocsr(), basis.T.tocsr()
-            edges.append(tests @ (weighted @ item.sampler.matrix @ states) * item.sampler.copies)
+            crossed = weighted @ item.sampler.matrix * item.sampler.copies
+            edges.append(_chain([crossed, tests], states))
             blocks.append((tests @ (weighted @ lift @ basis)).toarray())
     return [(sum(edges), sum(blocks))] if edges else []
+
+
+def _chain(matrices: list[sparse.csr_array], states: Any) -> Any:
+    """Each matrix applied in turn. Dense states go a few at a time, so as to stay in the cache."""
+    if sparse.issparse(states):
+        return reduce(lambda product, matrix: matrix @ product, matrices, states)
+    found = np.empty((matrices[-1].shape[0], states.shape[1]))
+    for first in range(0, states.shape[1], _AT_A_TIME):
+        part = states[:, first : first + _AT_A_TIME]
+        for matrix in matrices:
+            part = matrix @ part
+        found[:, first : first + _AT_A_TIME] = part
+    return found

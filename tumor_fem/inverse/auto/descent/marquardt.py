@@ -1,6 +1,6 @@
 """One Levenberg-Marquardt step, shortened until its model of the data holds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from tumor_fem.inverse.auto.evidence.gaussian import Quadratic, optimum
 from tumor_fem.inverse.auto.evidence.hierarchy import Hierarchy
 from tumor_fem.inverse.auto.misfit.likelihood import Seen
 from tumor_fem.inverse.auto.misfit.objective import Evaluation, Objective
-from tumor_fem.parallel import from_root
+from tumor_fem.parallel import from_root, only_root
 
 MOST_TRIALS = 20
 # A step of one standard deviation in all is short, however few directions the data decide.
@@ -52,40 +52,43 @@ def marquardt_step(
     """
     comm, failure = misfit.layout.space.comm, "its model of the data does not hold"
     for count in range(trials):
-        propose = partial(_propose, priors, theta, model, latent, damping)
-        step, foreseen, gain, length = from_root(comm, propose)
+        proposal = only_root(comm, partial(_Proposal, priors, theta, model, latent, damping))
+        end, foreseen, gain, length = comm.bcast(proposal and proposal.figures)
         error = np.inf
         if length <= 1:
             try:
-                trial = misfit.value(step.latent)
+                trial = misfit.value(end)
                 error = trial.value - here.value - foreseen
             except SolveError as cause:
                 failure = str(cause)
         # Half a unit of log probability is of no consequence, and may be rounding.
         if error < gain + 0.5:
             factor = 0.1 if error < 0.25 * gain else 0.5 if error < 0.6 * gain else 1.5
-            return replace(step, damping=factor * damping, refused=count > 0), trial.seen
+            freedom = from_root(comm, proposal.freedom if proposal else float)
+            distance = float(np.sqrt(2 * gain / (freedom + _FEW)))
+            return Step(end, factor * damping, freedom, distance, count > 0), trial.seen
         # As much damping as the model has curvature along the step would halve it.
         damping = max(3 * damping, gain / max(length, 1e-12) * (1 if length <= 1 else 0.03))
     raise SolveError(f"the fit found no step that improves it: {failure}")
 
 
-def _propose(
-    priors: Hierarchy,
-    theta: np.ndarray,
-    model: Quadratic,
-    latent: np.ndarray,
-    damping: float,
-) -> tuple[Step, float, float, float]:
-    """The damped model's optimum, its change in the misfit, its gain and its squared length."""
-    metric = priors.blocks.metric
-    posterior, z = optimum(priors, theta, model.damped(damping * metric), latent)
-    end = posterior.latent_of(z)
-    coefficients = priors.link(end)[0]
-    shift = coefficients - model.centre
-    length = float(metric @ shift[: len(metric)] ** 2)
-    gain = 0.5 * max(float(shift @ (model.hessian @ shift)), 0) + damping * length
-    freedom = posterior.root.freedom()
-    distance = float(np.sqrt(2 * gain / (freedom + _FEW)))
-    step = Step(end, damping, freedom, distance)
-    return step, model.at(coefficients)[0], gain, length
+class _Proposal:
+    """`figures` are the damped optimum, its change in the misfit, its gain and squared length."""
+
+    def __init__(
+        self,
+        priors: Hierarchy,
+        theta: np.ndarray,
+        model: Quadratic,
+        latent: np.ndarray,
+        damping: float,
+    ) -> None:
+        metric = priors.blocks.metric
+        posterior, z = optimum(priors, theta, model.damped(damping * metric), latent)
+        end = posterior.latent_of(z)
+        coefficients = priors.link(end)[0]
+        shift = coefficients - model.centre
+        length = float(metric @ shift[: len(metric)] ** 2)
+        gain = 0.5 * max(float(shift @ (model.hessian @ shift)), 0) + damping * length
+        self.figures = end, model.at(coefficients)[0], gain, length
+        self.freedom = posterior.root.freedom

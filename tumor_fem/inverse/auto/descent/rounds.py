@@ -6,21 +6,23 @@ BFGS follows each of them.
 """
 
 import time
-from dataclasses import asdict
 from functools import partial
 
 import numpy as np
 
 from tumor_fem.errors import SolveError
-from tumor_fem.inverse.auto.descent.fit import Fit, State
+from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.marquardt import MOST_TRIALS, marquardt_step
+from tumor_fem.inverse.auto.descent.records import keep, resume
 from tumor_fem.inverse.auto.descent.whitened import Whitened
 from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings
 from tumor_fem.inverse.journal import Journal, Replayed
-from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
+from tumor_fem.inverse.optimiser import Stopping, minimise
 from tumor_fem.parallel import from_root
+from tumor_fem.progress_lines import Advance
 
-_MOST_ROUNDS, _ITERATIONS_EARLY, _ITERATIONS_LAST = 30, 12, 40
+_USUAL_ROUNDS, _MOST_ROUNDS = 7, 30
+_ITERATIONS_EARLY, _ITERATIONS_LAST = 12, 40
 # After this many refusals, a Hessian from an earlier point is made again.
 _TRIALS_WHEN_OLD = 3
 # Distances from the optimum, in posterior standard deviations for each direction that the data
@@ -31,18 +33,21 @@ _NEAR, _SETTLED, _CONVERGED = 1.0, 0.3, 0.03
 def run(fit: Fit, journal: Journal) -> Fit:
     """Fit to the end, from the journal's last record if it has one."""
     name, clock = fit.stage.name, time.perf_counter()
-    if (record := journal.recall(name)) and "anchor_latent" in record:
-        fit.stage, fit.state = Stage(**record.pop("stage")), State(**record)
-    elif record:
-        _start_from_version_1(fit, record["latent"], journal)
-    journal.say(f"{name}: linearising the model")
+    resume(fit, journal)
+    journal.say(Advance(name, _progress(fit), f"{name}: linearising the model"))
     fit.prepare()
     before = fit.stage.seconds
     while not fit.state.done:
         _round(fit, journal)
         fit.stage.seconds = before + time.perf_counter() - clock
-        journal.keep(name, lambda: vars(fit.state) | {"stage": asdict(fit.stage)}, always=True)
+        keep(fit, journal)
+    journal.say(Advance(name, 1, f"{name}: done"))
     return fit
+
+
+def _progress(fit: Fit) -> float:
+    """A guess at the share of the stage that is done. The number of rounds is not known ahead."""
+    return 1 - (1 - 1 / _USUAL_ROUNDS) ** (fit.state.rounds * (1 + fit.state.rounds / 10))
 
 
 def _round(fit: Fit, journal: Journal) -> None:
@@ -52,7 +57,7 @@ def _round(fit: Fit, journal: Journal) -> None:
     model = fit.model(here)
 
     near = state.distance < _NEAR or not fit.visits.priors
-    # Errors may grow from the start only where the Hessian is exact enough to size them.
+    # An outline strays by its warp, which must grow if the edge is still far from it.
     growing = any(o.threshold for o in fit.weighting.observations)
     choose = partial(choose_settings, priors, state.theta, model, state.latent, near, growing)
     theta, gained = from_root(fit.comm, choose)
@@ -69,7 +74,8 @@ def _round(fit: Fit, journal: Journal) -> None:
     state.latent, state.damping, state.freedom = step.latent, step.damping, step.freedom
     state.distance, state.rounds = step.distance, state.rounds + 1
     fit.observe(seen)
-    journal.say(f"{fit.stage.name}: round {state.rounds}, misfit {here.value:.6g}")
+    line = f"{fit.stage.name}: round {state.rounds}, misfit {here.value:.6g}"
+    journal.say(Advance(fit.stage.name, _progress(fit), line))
 
     # BFGS would wander if it had to finish in variables whitened at another point.
     settled = near and step.distance < _SETTLED and gained < 1 and fit.linearisation_holds()
@@ -121,13 +127,3 @@ def _descend(fit: Fit, journal: Journal, finish: bool) -> None:
     if (x := np.concatenate(comm.allgather(found))).any():
         state.latent = whitened.latent(x)
         fit.observe(fit.misfit.value(state.latent).seen)
-
-
-def _start_from_version_1(fit: Fit, latent: np.ndarray, journal: Journal) -> None:
-    """Of such a checkpoint only the latent serves, and only if the blocks mean what they did."""
-    blocks = [block for block, _ in fit.blocks if block.name != "restart"]
-    alike = not any(block.log_unit for block in blocks if block.name != "diffusion")
-    if usable := alike and len(latent) == sum(block.basis.shape[1] for block in blocks):
-        fit.state.latent[: len(latent)] = latent
-    how = "from" if usable else "without"
-    journal.say(f"{fit.stage.name}: starting again {how} the older checkpoint's estimate")

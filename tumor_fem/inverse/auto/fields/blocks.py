@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -9,6 +10,7 @@ from scipy import linalg, sparse
 from tumor_fem.function_space import Space
 from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.fields.priors import Prior
+from tumor_fem.inverse.banks import Banks
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.parallel import summed
 
@@ -20,6 +22,7 @@ class Block:
     Attributes:
         basis: local vertices by coefficients.
         size: a change in the coefficients beyond which no linear model of the data holds.
+        banks: the lattice's splines as cut at the mesh's gaps, if they are.
         labels: the names of the coefficients that are constants, which come first.
         least_level: the size below which the prior does not take the field's level seriously.
         log_unit: if not 0, the coefficients are logarithms, in units of this.
@@ -32,11 +35,18 @@ class Block:
     size: float
     link: Link = Link()
     lattice: Lattice | None = None
+    banks: Banks | None = None
     labels: tuple[str, ...] = ()
     offset: np.ndarray | float = 0.0
     least_level: float = 0.0
     log_unit: float = 0.0
     times_mu: bool = False
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The centres of a field's functions, without the remainder."""
+        nodes = cast(Lattice, self.lattice).nodes
+        return nodes[self.banks.splines] if self.banks else nodes
 
     def plain(self, coefficients: np.ndarray) -> np.ndarray:
         """The values that coefficients, or their sums, stand for."""

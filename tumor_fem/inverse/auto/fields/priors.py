@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
+from tumor_fem.inverse.banks import Banks
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.inverse.unknowns import Unknown
 
@@ -112,10 +113,15 @@ class _FieldPrior(Prior):
 class Smooth(_FieldPrior):
     """Squared-exponential covariance. θ holds its standard deviation and its length."""
 
-    def __init__(self, lattice: Lattice, unknown: Unknown, trend: Prior, doubt: float) -> None:
+    def __init__(
+        self, lattice: Lattice, unknown: Unknown, trend: Prior, doubt: float, banks: Banks | None
+    ) -> None:
         super().__init__(lattice, unknown, trend)
         self._doubt = doubt
-        self._squares = cdist(lattice.nodes, lattice.nodes, "sqeuclidean")
+        places = (
+            np.hstack([lattice.nodes[banks.splines], banks.detours]) if banks else lattice.nodes
+        )
+        self._squares = cdist(places, places, "sqeuclidean")
 
     def belief(self, level: float) -> Belief:
         std, length = _TYPICAL_VARIATION * level, _TYPICAL_LENGTH * self._extent
@@ -241,14 +247,19 @@ class ErrorPrior(Prior):
 
 
 def field_prior(
-    lattice: Lattice, unknown: Unknown, trend: Prior, size: float, logarithm: bool
+    lattice: Lattice,
+    unknown: Unknown,
+    trend: Prior,
+    size: float,
+    logarithm: bool,
+    banks: Banks | None = None,
 ) -> Prior:
     if unknown.prior == "tv":
         return TotalVariation(lattice, unknown, trend, size)
     if unknown.prior == "h1":
         return H1(lattice, unknown, trend)
     return Smooth(
-        lattice, unknown, trend, _LOG_VARIATION_SPREAD if logarithm else _VARIATION_SPREAD
+        lattice, unknown, trend, _LOG_VARIATION_SPREAD if logarithm else _VARIATION_SPREAD, banks
     )
 
 

@@ -87,6 +87,6 @@ class Objective:
             for node, found in cost.nodes.items()
         }
         scans = {node for node, found in cost.nodes.items() if any(not o.window for o in found)}
-        return self.layout.linearised.hessian(
+        return self.layout.linearised(self.blocks).hessian(
             self.blocks.tangents(latent), self.fields(latent), self.times, rows, scans
         )

@@ -112,20 +112,22 @@ class Weighting:
         return max(found, float(np.max((floor / (floor + self.noise**2))[self._measured])))
 
     def with_straying(
-        self, fitted: Likelihood, error: np.ndarray, rest: Variances, slopes: Variances, freedom: float
+        self,
+        fitted: Likelihood,
+        error: np.ndarray,
+        rest: Variances,
+        slopes: Variances,
+        freedom: float,
     ) -> Variances:
         """`rest`, and the variance of a front that strays from patch to patch.
 
         No spline follows that, and it takes all of a patch's rows with it. Its size is what the
         patches at the front scatter by, beyond the white noise.
         """
-        squares = {o: slope**2 for o, slope in slopes.items()}
-        known, steep = (
-            self._by_patch({o: rows[o] for o in slopes})
-            for rows in (self._scaled(fitted, error, v) for v in (rest, squares))
-        ) if slopes else (None, None)
-        if known is None:
+        if not slopes:
             return rest
+        squares = {o: slope**2 for o, slope in slopes.items()}
+        known, steep = (self._by_patch(self._scaled(fitted, error, v)) for v in (rest, squares))
         units = steep[:, 1] / np.maximum(steep[:, 2], 1)
         front = units > _AT_FRONT * largest(self._comm, units)
         (sums, others, sizes), units, found = known[front].T, units[front], dict(rest)
@@ -134,8 +136,6 @@ class Weighting:
             groups = np.column_stack([sums / np.sqrt(units), (others + white) / units, sizes])
             stray = _variance(self._comm, groups, freedom)
             found |= {o: rest[o] + stray * square for o, square in squares.items()}
-        import os
-        if os.environ.get("DBG"): print("    stray", (stray/self._spline_rows*2**self._layout.space.dim)**.5, len(units))
         return found
 
     def _scaled(self, fitted: Likelihood, error: np.ndarray, known: Variances) -> Variances:

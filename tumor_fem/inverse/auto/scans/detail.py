@@ -1,33 +1,48 @@
-"""Where a scan shows more detail than an even lattice can hold. Collective."""
+"""Lattices whose lines crowd where a scan shows more detail than even ones can hold. Collective."""
 
 import numpy as np
 from scipy import ndimage
 
 from tumor_fem.function_space import Space
 from tumor_fem.inverse.auto.fields.blocks import nearest_coefficients
-from tumor_fem.inverse.splines import Lattice
+from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.parallel import largest, summed
 
 _SLABS = 200
-# Lines crowd by at most this factor, so that the rest of the tumour keeps some.
-_MOST = 3.0
+# Lines crowd by at most this factor, in every slab that has this share of the most detail.
+_MOST_CROWDED, _MUCH = 3.0, 0.3
+# With less missed detail than this, beside the noise, crowding gains nothing.
+_WORTHWHILE = 0.1
 # Detail counts beyond this many times the noise, which is at least this share of the peak.
 _CLEAR, _LEAST_NOISE = 3.0, 1e-3
 # The root mean square of a normal variable over its geometric mean.
 _FROM_GEOMETRIC = 1.89
 
 
-def crowding(space: Space, density: np.ndarray, region: np.ndarray, even: Lattice) -> np.ndarray:
-    """For `lattice_over`: 1 where the `even` lattice misses only noise, and more as it misses more."""
-    basis, floor = even.basis(space.points), _LEAST_NOISE * largest(space.comm, density)
-    missed = region * space.smooth(density - basis @ nearest_coefficients(space, basis, density))
+def lattice_for(
+    space: Space, scan: np.ndarray, region: np.ndarray, usual: int, most: int
+) -> Lattice:
+    """An even lattice of the `usual` splines if that misses only noise; else up to `most`."""
+    even = lattice_over(space, region, usual)
+    detail = _missed_detail(space, scan, region, even)
+    if (need := min(detail.max(), 1)) < _WORTHWHILE:
+        return even
+    shares = np.minimum(detail / (_MUCH * detail.max(axis=1, keepdims=True)), 1)
+    crowding = 1 + (_MOST_CROWDED - 1) * need * shares
+    return lattice_over(space, region, round(usual + need * (most - usual)), crowding=crowding)
+
+
+def _missed_detail(space: Space, scan: np.ndarray, region: np.ndarray, even: Lattice) -> np.ndarray:
+    """For each axis and slab, the power that a lattice misses, beside the noise in a full slab."""
+    basis, floor = even.basis(space.points), _LEAST_NOISE * largest(space.comm, scan)
+    missed = region * space.smooth(scan - basis @ nearest_coefficients(space, basis, scan))
     logs = space.mean(region * np.log(np.abs(missed) + floor / _FROM_GEOMETRIC))
     noise = _FROM_GEOMETRIC * np.exp(logs / space.mean(region))
     excess = np.maximum((missed / noise) ** 2 - _CLEAR**2, 0)
     widths, rows = (space.high - space.low) / _SLABS, []
     slabs = np.minimum((space.points - space.low) / widths + 1e-7, _SLABS - 1).astype(int)
-    for slab, blur in zip(slabs.T, even.spacing / widths / 2, strict=True):
+    for slab, blur in zip(slabs.T, even.spacing / widths / 3, strict=True):
         sums = [np.bincount(slab, space.mass_share * part, _SLABS) for part in (excess, region)]
         detail, volume = ndimage.gaussian_filter1d(summed(space.comm, np.array(sums)), blur)
-        rows.append((1 + detail / volume.max()) ** 0.5)
-    return np.maximum(np.array(rows) / max(np.max(rows) / _MOST, 1), 1)
+        rows.append(detail / volume.max())
+    return np.array(rows)

@@ -7,8 +7,8 @@ import numpy as np
 
 from tumor_fem.inverse.auto.curvature.front_model import FrontModel
 from tumor_fem.inverse.auto.curvature.reduced_model import MOST_VISITS, ReducedModel
-from tumor_fem.inverse.auto.fields.blocks import nearest_coefficients
-from tumor_fem.inverse.auto.scans.detail import crowding
+from tumor_fem.inverse.auto.fields.blocks import Blocks, nearest_coefficients
+from tumor_fem.inverse.auto.scans.detail import lattice_for
 from tumor_fem.inverse.auto.scans.noise import estimate_noise
 from tumor_fem.inverse.auto.scans.outlines import Step, split_at_outlines, step_at_outlines
 from tumor_fem.inverse.problem import Problem
@@ -18,10 +18,17 @@ from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.level_sets import Fronts, distance_from
 
-#: Splines by dimension: for a coefficient or an error, for ρ₀ and for the linearised state.
+#: Splines by dimension: for a coefficient, for ρ₀ and for the linearised state.
 COEFFICIENT_SPLINES = {1: 70, 2: 490, 3: 380}
 DENSITY_SPLINES = {1: 140, 2: 900, 3: 800}
 STATE_SPLINES = {1: 200, 2: 900, 3: 1100}
+# ρ₀ takes up to this many times as many where crowding the lines cannot give the detail alone.
+_FOR_DETAIL = {1: 1, 2: 1, 3: 1.75}
+# Those of logarithms, which need fewer: of a coefficient, of the capacity and of ρ₀.
+_LOG_COEFFICIENT, _LOG_CAPACITY = {1: 28, 2: 196, 3: 250}, {1: 28, 2: 196, 3: 64}
+_LOG_DENSITY = {1: 56, 2: 360, 3: 600}
+# Those of an error. Only a front turns fine ones into wrong rates; elsewhere they pass for noise.
+_FRONT_ERROR, _OTHER_ERROR = {1: 70, 2: 490, 3: 220}, {1: 70, 2: 122, 3: 42}
 # Below this share of its peak, a snapshot is taken to show no tumour.
 _FAINT = 0.005
 # An invading tumour starts in at most this share of the mesh, and grows by at least this factor.
@@ -41,6 +48,7 @@ class Layout:
         shown: by the time of each visit, the local vertices that show tumour.
         tumour, origin: the local vertices that show tumour in any snapshot, and in the first.
         invasive: True if the tumour starts in a small part of the mesh and invades the rest.
+        outlined_start: True if the first visit shows outlines, and no density.
         hidden_tail: True if it grows from densities that the first visit does not show.
     """
 
@@ -68,7 +76,8 @@ class Layout:
         before, after = (space.mean(problem.density_at(times[k])) for k in (0, -1))
         grows = after > _GROWTH * before or bool(problem.model.treatments)
         self.invasive = grows and space.mean(self.origin) < _SMALL_START
-        self.hidden_tail = self.invasive or self.scans_at(times[0])[0].threshold is not None
+        self.outlined_start = self.scans_at(times[0])[0].threshold is not None
+        self.hidden_tail = self.invasive or self.outlined_start
         if self.errors.restart is None and not self.hidden_tail:
             # A start that is free in every detail would use restarts to undo its own noise.
             self.errors = replace(self.errors, restart=0.0)
@@ -81,12 +90,11 @@ class Layout:
             default=1,
         )
         most = min(finer * STATE_SPLINES[space.dim], MAX_SPLINES)
-        self.states = self._following_detail(self._region, int(resolution * most))
+        self.states = lattice_over(space, self._region, int(resolution * most))
         self.state_basis = self.states.basis(space.points)
 
         near = max(total(space.comm, o.sampler.matrix @ self._region) for o in problem.snapshots)
-        # Only a front turns fine errors into wrong rates; elsewhere they pass for white noise.
-        most = COEFFICIENT_SPLINES[space.dim] / (1 if self.hidden_tail else space.dim**2)
+        most = (_FRONT_ERROR if self.hidden_tail else _OTHER_ERROR)[space.dim]
         most = min(most, self._coarse(self._region), near / 2)
         self.error_lattice = replace(
             lattice_over(space, self._region, int(most) + 1), partial=False
@@ -94,10 +102,17 @@ class Layout:
         self.error_basis = self.error_lattice.basis(space.points)
         self.rows_per_error_spline = near / self.error_basis.shape[1]
 
+    def linearised(self, blocks: Blocks) -> ReducedModel | FrontModel:
+        """The state's splines cannot follow a front, nor the detail of a lattice that crowds."""
+        crowded = any(block.lattice and not block.lattice.even for block, _ in blocks)
+        return self._on_vertices if self.hidden_tail or crowded else self._on_splines
+
     @cached_property
-    def linearised(self) -> ReducedModel | FrontModel:
-        if not self.hidden_tail:
-            return ReducedModel(self.problem.sweeper, self.state_basis)
+    def _on_splines(self) -> ReducedModel:
+        return ReducedModel(self.problem.sweeper, self.state_basis)
+
+    @cached_property
+    def _on_vertices(self) -> FrontModel:
         # A fit that overshoots the scans needs a wider margin, but in 3D that triples the work.
         near = self._around(self._region, (_AHEAD - _MARGIN) * (self.space.dim < 3))
         return FrontModel(self.problem.sweeper, near)
@@ -147,17 +162,18 @@ class Layout:
         else:
             region = self._around(self._region, _AHEAD - _MARGIN)
         if logarithm and unknown.prior != "tv":
-            most = min(most / 2.5, self._coarse(region))
+            capacity = name == "xi" and "mu" in self.problem.sought
+            usual = _LOG_CAPACITY if capacity else _LOG_COEFFICIENT
+            usual = _LOG_DENSITY if name == "rho0" else usual
+            most = min(usual[self.space.dim], self._coarse(region))
         most = self._resolution * (unknown.splines or most)
-        if name == "rho0" and unknown.prior == "smooth":
-            return self._following_detail(region, int(most))
-        return lattice_over(self.space, region, int(most), 1 if unknown.prior == "tv" else 2)
-
-    def _following_detail(self, region: np.ndarray, most: int) -> Lattice:
-        """A lattice whose lines crowd where the first snapshot calls for them."""
-        space, first = self.space, self.problem.density_at(self.problem.first_time)
-        even = lattice_over(space, region, most)
-        return lattice_over(space, region, most, crowding=crowding(space, first, region, even))
+        # An outline shows no detail, and a window's frames are too many to follow on the vertices.
+        plain = self.outlined_start or (self.problem.window and not self.hidden_tail)
+        if name != "rho0" or unknown.prior != "smooth" or plain:
+            return lattice_over(self.space, region, int(most), 1 if unknown.prior == "tv" else 2)
+        gain = 1 if logarithm or unknown.splines else _FOR_DETAIL[self.space.dim]
+        first = self.problem.density_at(self.problem.first_time)
+        return lattice_for(self.space, first, region, int(most), int(gain * most))
 
     def denoised(self, time: float) -> np.ndarray:
         """A snapshot, with detail finer than the lattice only where it beats the noise."""

@@ -120,10 +120,8 @@ def _confounding(fit: Fit) -> np.ndarray | None:
     def probes(block: Block) -> np.ndarray:
         if block.lattice is None or mu.lattice is None:
             return np.eye(len(block.labels))
-        width = _PROBE_WIDTH * np.ptp(mu.lattice.nodes, axis=0).max()
-        bumps = np.exp(
-            -0.5 * cdist(block.lattice.nodes, mu.lattice.nodes, "sqeuclidean") / width**2
-        )
+        width = _PROBE_WIDTH * np.ptp(mu.nodes, axis=0).max()
+        bumps = np.exp(-0.5 * cdist(block.nodes, mu.nodes, "sqeuclidean") / width**2)
         return np.pad(bumps, ((0, int(block.lattice.partial)), (0, int(mu.lattice.partial))))
 
     def correlations() -> np.ndarray:

@@ -1,0 +1,52 @@
+"""Whether the mesh resolves an invading front, and what it costs where it does not. Collective.
+
+A front is about √(γ/μ) thick. With vertices h apart, the mesh spreads it as if γ were greater by
+about μh²/12, and a fit takes that much off the diffusivity.
+"""
+
+import numpy as np
+
+from tumor_fem.inverse.auto.descent.fit import Fit
+from tumor_fem.inverse.result import Result
+from tumor_fem.model.nodal import NotNodal, compile_nodal
+
+# A mesh is too coarse if its vertices are this many thicknesses apart, in this share of the tumour.
+_TOO_FAR, _MUCH = 2.0, 0.2
+_Z95 = 1.96
+
+
+def add_mesh_doubt(result: Result, fit: Fit) -> None:
+    """Widen the diffusivities' intervals by the mesh's share of them, and warn if that is large."""
+    layout, problem, space = fit.layout, fit.layout.problem, fit.layout.space
+    if not layout.hidden_tail or problem.model.reaction != "growth":
+        return
+    fields, equation = fit.fields(), problem.sweeper.equation
+    problem.sweeper.set_coefficients(fields)
+    equation.rho.x.array[:] = problem.scales["rho0"]
+    try:
+        gamma = compile_nodal(equation.gamma, space)()
+    except NotNodal:
+        return
+    spacing = space.spread(space.mass) ** (1 / space.dim)
+    # Where nothing diffuses there is no front.
+    moving = (gamma > 0) & (fields["mu"] > 0)
+    squares = np.divide(fields["mu"] * spacing**2, gamma, out=np.zeros(space.size), where=moving)
+
+    if "diffusion" in problem.sought and problem.unknowns["diffusion"].kind != "field":
+        for label, piece in problem.pieces("diffusion").items():
+            added = layout.tumour_mean(piece * squares / 12) / (layout.tumour_mean(piece) or 1)
+            value, ends = result.summary["constants"][label], result.summary["intervals"][label]
+            reach = np.hypot(np.log(np.divide(ends, value)), np.log1p(_Z95 * added))
+            wider = np.clip(value * np.exp(reach * [-1, 1]), *problem.unknowns["diffusion"].bounds)
+            result.summary["intervals"][label] = wider.tolist()
+
+    coarse = squares > _TOO_FAR**2
+    if (share := layout.tumour_mean(coarse)) > _MUCH:
+        apart = layout.tumour_mean(coarse * spacing) / share
+        ratio = np.sqrt(layout.tumour_mean(coarse * squares) / share)
+        result.summary["warnings"].append(
+            f"The mesh is too coarse for the front in {share:.0%} of the tumour: its vertices are "
+            f"{apart:.2g} apart there, and the front, √(diffusion / mu), is {apart / ratio:.2g} "
+            "thick. Such a mesh spreads the tumour too fast, so a fitted diffusivity comes out too "
+            "low. Halve fine_size, and see whether the estimates change."
+        )
