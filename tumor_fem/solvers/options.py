@@ -21,7 +21,7 @@ _FACTORABLE = 1_000_000
 # Below the first, the diagonal alone will do. Above the second, incomplete factors stop scaling.
 _MILD, _STIFF = 5.0, 150.0
 # The inverse of a mass-dominated matrix decays within a few cells; this much fill captures it.
-_FILL = {1: 0, 2: 8, 3: 1}
+_FILL = {1: 0, 2: 4, 3: 1}
 
 # These are set for each solve, from the size of its state.
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")

@@ -10,6 +10,7 @@ from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.rounds import run
 from tumor_fem.inverse.auto.scans import sheer_edges
 from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.scans.noise import MESH_DOUBT
 from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
 from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics
 from tumor_fem.inverse.auto.uncertainty.mesh_resolution import add_mesh_doubt
@@ -152,7 +153,10 @@ def _joint(layout: Layout, journal: Journal, first: Fit, second: Fit | None) -> 
 
 
 def _fits_as_well(joint: Fit, first: Fit) -> bool:
-    """Whether the joint fit gives up no more misfit than stage 1's free start can have gained."""
+    """Whether the joint fit gives up no more misfit than stage 1's free start can have gained.
+
+    That start also takes up the mesh's error before the first snapshot.
+    """
     alike = {o: v for o, v in first.misfit.variances.items() if o in first.weighting.observations}
 
     def misfit(fit: Fit) -> float:
@@ -162,8 +166,11 @@ def _fits_as_well(joint: Fit, first: Fit) -> bool:
         loss = total(fit.comm, sum(cost.loss(observation).value for observation in used))
         return loss + fit.errors_penalty()
 
-    before = misfit(first)
-    return misfit(joint) <= 1.01 * before + 1.5 * first.state.freedom
+    before, scan = misfit(first), first.weighting.observations[0]
+    error = joint.linear.mesh_error[joint.weighting.observations.index(scan)]
+    noise = first.weighting.noise[0] ** 2 + first.weighting.floor_variance[0]
+    allowed = 1.5 * first.state.freedom + 0.5 * MESH_DOUBT**2 * error / noise
+    return misfit(joint) <= 1.01 * before + allowed
 
 
 def _with_free_start(fit: Fit) -> Fit:

@@ -10,7 +10,7 @@ from tumor_fem.parallel import largest, summed
 
 _SLABS = 200
 # Lines crowd by at most this factor, in every slab that has this share of the most detail.
-_MOST_CROWDED, _MUCH = 3.0, 0.3
+_MOST_CROWDED, _MUCH = 3.0, 0.05
 # With less missed detail than this, beside the noise, crowding gains nothing.
 _WORTHWHILE = 0.1
 # Detail counts beyond this many times the noise, which is at least this share of the peak.

@@ -23,6 +23,8 @@ _PATCHES = 600
 _BLIND_GUESS = 0.05
 #: A segmentation has no scatter to go by. With this noise, each of its voxels counts once.
 OUTLINE_NOISE = 0.3
+#: The mesh's error may be this many times its estimate.
+MESH_DOUBT = 3
 
 
 class _Patches:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tumor_fem.inverse.auto.descent.fit import Fit
+from tumor_fem.inverse.auto.scans.noise import MESH_DOUBT
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.parallel import summed
 
@@ -53,7 +54,7 @@ def residual_warnings(fit: Fit) -> list[str]:
     noise = np.maximum(weighting.noise**2, healthy / np.maximum(healthy_rows, rows + 1))
     if layout.errors.hidden_below:
         noise += (fit.errors().smooth or 0) ** 2
-    expected = rows * (noise + weighting.floor_variance) + 9 * fit.linear.mesh_error
+    expected = rows * (noise + weighting.floor_variance) + MESH_DOUBT**2 * fit.linear.mesh_error
     names, worst = np.array([o.name for o in weighting.observations]), (0.0, "")
     for name in dict.fromkeys(names[rows > 0]):
         own = (names == name) & (rows > 0)
