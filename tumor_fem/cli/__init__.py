@@ -1,6 +1,7 @@
 """The `tumor-fem` command."""
 
 import functools
+import gc
 import io
 import logging
 import os
@@ -73,6 +74,9 @@ def exit_status(job: Callable[[], None]) -> int:
 
 def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
     # Imported late, so that the libraries see the thread settings.
+    if own_process:
+        # Collecting among the libraries' objects frees nothing, and costs a quick run a tenth.
+        gc.disable()
     import_module("dolfinx")
     fault = petsc_fault()
     # Only rank 0 compiles forms, and meshing needs none.
@@ -85,6 +89,8 @@ def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
     command = import_module(f"tumor_fem.cli.commands.{arguments.command}")
 
     if own_process:
+        gc.freeze()
+        gc.enable()
         if isinstance(sys.stdout, io.TextIOWrapper):
             # A terminal that knows only ASCII gets a ? for a degree sign, and no crash.
             sys.stdout.reconfigure(errors="replace")

@@ -2,6 +2,8 @@
 
 import weakref
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -56,7 +58,7 @@ class ImplicitSolver:
     """Solves stages of one operator. All methods are collective."""
 
     def __init__(self, operator: Operator, solver: Solver) -> None:
-        self.operator, self.solver = operator, solver
+        self.operator, self.solver, self._tolerance = operator, solver, solver.tolerance
         self.equation, self.pattern = operator.equation, operator.pattern
         self.space = space = self.equation.space
         PETSc.garbage_cleanup(space.comm)
@@ -93,6 +95,15 @@ class ImplicitSolver:
         if self.operator.refresh():
             self._loaded_tau = 0.0
 
+    @contextmanager
+    def no_finer_than(self, tolerance: float) -> Iterator[None]:
+        """For solves that serve only to estimate an error."""
+        usual, self._tolerance = self._tolerance, max(self._tolerance, tolerance)
+        try:
+            yield
+        finally:
+            self._tolerance = usual
+
     def move_to(self, state: np.ndarray, time: float, tau: float) -> None:
         """Set the point at which the operator and the stage's Jacobian are evaluated."""
         self._rho[:] = state
@@ -116,7 +127,7 @@ class ImplicitSolver:
                 summed(self.space.comm, np.array([whole @ whole, change @ change]))
             )
             # Many tiny steps must not each err by the whole tolerance.
-            failure = self._newton(self.solver.tolerance * np.clip(300 * moved, 0.01 * size, size))
+            failure = self._newton(self._tolerance * np.clip(300 * moved, 0.01 * size, size))
             self._lagging = False
             if failure is None:
                 return self.space.spread(self._x.array_r)
@@ -132,7 +143,7 @@ class ImplicitSolver:
             return "the density is not finite"
         kept = self._solver_for_tau()
         snes, ksp = kept.snes, kept.ksp
-        snes.setTolerances(atol=tolerance, rtol=1e-3 * self.solver.tolerance, stol=1e-14)
+        snes.setTolerances(atol=tolerance, rtol=1e-3 * self._tolerance, stol=1e-14)
         # With a nonlinear flux, digits beyond Newton's own error would be wasted.
         ksp.setTolerances(atol=0.5 * tolerance, rtol=1e-9 if self.operator.semilinear else 1e-4)
         ksp.setInitialGuessNonzero(False)
@@ -149,7 +160,7 @@ class ImplicitSolver:
         # A tiny step means convergence only if rounding, not a steep γ, is what keeps it tiny.
         stuck = reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
         if reason <= 0 or (
-            stuck and snes.getFunctionNorm() > 1e-5 * tolerance / self.solver.tolerance
+            stuck and snes.getFunctionNorm() > 1e-5 * tolerance / self._tolerance
         ):
             failure = "Newton's method gave " + reason_name(PETSc.SNES.ConvergedReason, reason)
             if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
@@ -172,7 +183,7 @@ class ImplicitSolver:
         self._b.array_w[:] = rhs * self.free[: self.space.owned]
         ksp = kept.ksp
         ksp.setOperators(self._jacobian, kept.frozen or self._jacobian)
-        ksp.setTolerances(atol=0.0, rtol=_LINEAR_SLACK * self.solver.tolerance)
+        ksp.setTolerances(atol=0.0, rtol=_LINEAR_SLACK * self._tolerance)
         warm = guess is not None and kept.frozen is not None
         ksp.setInitialGuessNonzero(warm)
         if guess is not None:
@@ -199,7 +210,7 @@ class ImplicitSolver:
     def _refine(self, kept: _Kept) -> None:
         """Correct a solve by its true residual, which the user's options may never test."""
         size, last = self._b.norm(), np.inf
-        wanted = _LINEAR_SLACK * self.solver.tolerance * size
+        wanted = _LINEAR_SLACK * self._tolerance * size
         kept.ksp.setInitialGuessNonzero(False)
         while True:
             with blamed_on_options(self.given):

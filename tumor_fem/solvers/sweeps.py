@@ -127,6 +127,11 @@ class Sweeper:
                 return state + self._share * gap, Restart(1 - self._share * held, gap)
         return state, None
 
+    def roughly(self, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
+        """The state at the last time, with solves no finer than `tolerance`. Nothing is kept."""
+        with self.implicit.no_finer_than(tolerance):
+            return deque(self._solve(state, times), 1)[0].state
+
     def advance(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
         """Step from `state` at the first time through the others, with the present coefficients."""
         if not self.remembers or 2 * len(times) > self._room:

@@ -1,6 +1,5 @@
 """Time grids that land exactly on given times."""
 
-from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,6 +14,8 @@ _SAME_TIME = 1e-9
 _MOST_HALVINGS = 10
 # Halving the steps divides the error by about 4, and by at least this.
 _SAFE_GAIN = 3
+# The trials' solves may err by this share of what their steps may.
+_SOLVE_SHARE = 1e-3
 
 
 def distinct_stops(start: float, stops: Iterable[float]) -> list[float]:
@@ -69,7 +70,8 @@ def choose_times(
     trusted, trusted_length, jumps = 0, 0.0, bool(sweeper.equation.breaks)
     for begin, end in zip(landings[:-1], landings[1:], strict=True):
         if trusted and not jumps and end - begin <= 1.01 * trusted_length:
-            state, count, trusted = _cross(sweeper, state, begin, end, 1), 1, trusted - 1
+            state = sweeper.roughly(state, [begin, end], _SOLVE_SHARE * tolerance)
+            count, trusted = 1, trusted - 1
         else:
             state, count, error = _refine(sweeper, state, begin, end, tolerance)
             # In a movie, one easy frame vouches for the next few, unless a dose may come.
@@ -77,10 +79,6 @@ def choose_times(
             trusted_length = end - begin
         counts.append(count)
     return _subdivide(landings, counts)
-
-
-def _cross(sweeper: Sweeper, state: np.ndarray, begin: float, end: float, count: int) -> np.ndarray:
-    return deque(sweeper.advance(state, list(np.linspace(begin, end, count + 1))), 1)[0].state
 
 
 def _refine(
@@ -91,7 +89,8 @@ def _refine(
     for halvings in range(_MOST_HALVINGS + 1):
         last = halvings == _MOST_HALVINGS
         try:
-            fine = _cross(sweeper, state, begin, end, 2**halvings)
+            times = list(np.linspace(begin, end, 2**halvings + 1))
+            fine = sweeper.roughly(state, times, _SOLVE_SHARE * tolerance)
         except SolveError:
             if last:
                 raise

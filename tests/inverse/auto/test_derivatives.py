@@ -177,7 +177,7 @@ def test_reduced_hessian_is_close_to_the_gauss_newton_one(dim, cells):
     fit = prepared({"diffusion": "field"}, dim=dim, cells=cells)
     for block, part in fit.blocks:
         change = np.zeros(len(fit.state.latent))
-        change[part] = np.cos(6 * block.lattice.nodes[:, 0])
+        change[part] = np.cos(6 * block.nodes[:, 0])
         reduced, exact = curvatures(fit, change)
         assert reduced == pytest.approx(exact, rel=0.1)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.curvature.rows import Rows, error_products, information
+from tumor_fem.inverse.auto.curvature.rows import Rows, error_products, information, symmetric_product
 from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.parallel import largest, only_root
@@ -190,8 +190,7 @@ class ReducedModel:
 def sandwich(sensitivity: np.ndarray, information: sparse.csr_array) -> np.ndarray:
     """Yᵀ G Y, on just the rows of Y that are observed."""
     seen = np.flatnonzero(information.diagonal())
-    product = sensitivity[seen].T @ (information[seen] @ sensitivity)
-    return (product + product.T) / 2
+    return symmetric_product(sensitivity[seen], information[seen] @ sensitivity)
 
 
 def _of_start(tangents: Tangents) -> sparse.csr_array:

@@ -15,7 +15,8 @@ from scipy import sparse
 from tumor_fem.inverse.auto.fields.blocks import gram
 from tumor_fem.observations.sampling import Sampler
 
-_AT_A_TIME = 32
+# Columns that a sparse and a dense product take at once.
+_AT_A_TIME, _BAND = 32, 256
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,21 @@ def information(rows: Iterable[Rows], states: Any) -> Any:
             found = found + sampled.T @ (sparse.diags_array(weight) @ sampled)
         else:
             on_vertices += gram(sampler.matrix, weight, sampler.matrix)
-    return found + states.T @ _chain([on_vertices], states)
+    weighted = _chain([on_vertices], states)
+    if sparse.issparse(states):
+        return found + states.T @ weighted
+    return found + symmetric_product(states, weighted)
+
+
+def symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """leftᵀ right, for a product known to be symmetric, of which only about half is computed."""
+    found = np.empty((left.shape[1],) * 2)
+    for first in range(0, len(found), _BAND):
+        band = slice(first, first + _BAND)
+        found[band, first:] = left[:, band].T @ right[:, first:]
+        found[band, band] = (found[band, band] + found[band, band].T) / 2
+        found[band.stop :, band] = found[band, band.stop :].T
+    return found
 
 
 def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, np.ndarray]]:

@@ -81,6 +81,7 @@ class Fit:
         for name, earlier in (thetas or {}).items():
             theta[self.priors.terms[name].settings] = earlier
         self.state = State(latent, theta, latent, theta)
+        self._last_gradient: tuple[Objective, np.ndarray, Evaluation] | None = None
 
     def _restart(self, latent: np.ndarray) -> float:
         if "restart" not in self.blocks.parts:
@@ -174,8 +175,12 @@ class Fit:
         return from_root(self.comm, penalty)
 
     def gradient(self, latent: np.ndarray) -> Evaluation:
-        self.stage.evaluations += 1
-        return self.misfit.gradient(latent)
+        """The last one is often asked for again."""
+        last = self._last_gradient
+        if not (last and last[0] is self.misfit and np.array_equal(last[1], latent)):
+            self.stage.evaluations += 1
+            last = self._last_gradient = self.misfit, latent.copy(), self.misfit.gradient(latent)
+        return last[2]
 
     def model(self, here: Evaluation) -> Quadratic:
         """The misfit to second order about the present latent; for rank 0."""
@@ -185,7 +190,7 @@ class Fit:
     @cached_property
     def _posterior(self) -> Gaussian | None:
         state, priors = self.state, self.priors
-        model = self.model(self.misfit.gradient(state.latent))
+        model = self.model(self.gradient(state.latent))
         factor = partial(priors.factor, state.theta, state.latent)
         return only_root(self.comm, lambda: Gaussian(priors, factor(), model, state.latent))
 

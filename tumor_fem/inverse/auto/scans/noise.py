@@ -25,6 +25,8 @@ _BLIND_GUESS = 0.05
 OUTLINE_NOISE = 0.3
 #: The mesh's error may be this many times its estimate.
 MESH_DOUBT = 3
+# The solver's tolerance for that estimate.
+_FOR_AN_ESTIMATE = 3e-6
 
 
 class _Patches:
@@ -59,7 +61,8 @@ class _Patches:
         offsets = pool[self._members] - centres[:, None]
         offsets /= np.maximum(np.abs(offsets).max(axis=(1, 2), keepdims=True), 1e-12)
         powers = [p for p in product(range(degree + 1), repeat=space.dim) if sum(p) <= degree]
-        design = np.prod(offsets[:, :, None, :] ** np.array(powers), axis=3)
+        tables = np.polynomial.polynomial.polyvander(offsets, degree)
+        design = np.prod([tables[:, :, a, p] for a, p in enumerate(np.transpose(powers))], axis=0)
         vectors, sizes, _ = np.linalg.svd(design * self._weights[:, :, None], full_matrices=False)
         spanned = sizes > 1e-7 * sizes[:, :1]
         self._smooth = vectors * spanned[:, None, :]
@@ -125,7 +128,8 @@ def discretisation_errors(
         rate = space.spread(space.collect(operator.parts[0].residual()) / space.mass)
         rate *= sweeper.implicit.free
         push = 0.5 * (consistent @ rate - space.mass_share * rate)
-        error = sweeper.linear_step(step, error, [push, push])
+        with sweeper.implicit.no_finer_than(_FOR_AN_ESTIMATE):
+            error = sweeper.linear_step(step, error, [push, push])
         for index in np.flatnonzero(nodes == node).tolist():
             observation = observations[index]
             change = observation.predict(step.state + error) - observation.predict(step.state)
