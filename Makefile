@@ -36,5 +36,11 @@ lint: $(STAMP)
 	rm -rf $@
 	.venv/bin/python -m pip install --quiet --no-deps --target $@ -r benchmarks/peer.txt
 
-bench: .venv/peer
+# So does the release that whole commands are timed against.
+.venv/released: $(STAMP) benchmarks/released.txt
+	rm -rf $@
+	.venv/bin/python -m pip install --quiet --no-deps --target $@ -r benchmarks/released.txt
+	git archive f6e24a5 tumor_fem | tar -x -C $@
+
+bench: .venv/peer .venv/released
 	PYTHONPATH=.venv/peer .venv/bin/python -u benchmarks/speed.py $(ARGS)

@@ -1,13 +1,15 @@
-"""Measure tumor_fem beside dolfinx-adjoint in one run, print the ratios and draw the scaling.
+"""Measure tumor_fem beside dolfinx-adjoint and the last release, and print the ratios.
 
-make bench                                  # everything, in about 15 minutes
-make bench ARGS="peer --mesh-3d FILE"       # one part, on your own 3D mesh in mm
+make bench ARGS="--rat FOLDER --mesh-3d FILE"   # everything, in about half an hour
+make bench ARGS="peer brain"                    # some parts
 """
 
 import argparse
 import json
 from itertools import combinations
+from pathlib import Path
 
+import whole_commands
 from common import OUT, measure
 from matplotlib.figure import Figure
 
@@ -105,8 +107,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parts = {"peer": lambda: against_peer(args.mesh_3d), "scaling": scaling, "memory": memory}
     parts |= {"whole": whole_run, "iterations": iterations}
+    parts |= {"rat": lambda: whole_commands.rat(args.rat), "brain": whole_commands.brain}
+    parts |= {"meshing": lambda: whole_commands.meshing(args.mesh_3d)}
+    parts |= {"finer": whole_commands.finer_brain}
     parser.add_argument("parts", nargs="*", choices=list(parts), help="default: all")
     parser.add_argument("--mesh-3d", default="cube:27", help="a tetrahedral mesh in mm")
+    parser.add_argument("--rat", type=Path, help="a folder as for rat_gliomas.py")
     args = parser.parse_args()
     OUT.mkdir(parents=True, exist_ok=True)
     for name in args.parts or parts:

@@ -7,10 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.misfit import Misfit
+from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
+from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.predict.simulation import model_fields
 from tumor_fem.solvers.sweeps import Sweeper
 
@@ -27,6 +32,16 @@ PROGRESS = re.compile(r"^\[ *[\d.]+ s\] (.*)", re.M)
 
 def unit_mesh(dim, cells):
     return tf.box_mesh([[0, 1]] * dim, [cells] * dim)
+
+
+def slit_square(cells):
+    """The unit square, cut from the top almost to the bottom by a gap one cell wide."""
+    whole = gather_mesh(space_of(unit_mesh(2, cells)))
+    if whole is not None:
+        x, y = whole.points[whole.cells].mean(axis=1).T
+        kept = whole.cells[(np.floor(x * cells) != cells // 2) | (y < 0.1)]
+        whole = MeshArrays(whole.points, kept, None, ())
+    return distribute(whole, MPI.COMM_WORLD)[0]
 
 
 def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0):

@@ -149,6 +149,14 @@ def test_coefficients_are_recovered_per_tissue_under_treatment(method):
     assert result.constants == pytest.approx(expected, rel=0.04)
 
 
+def test_the_flux_through_two_tissues_is_that_of_resistances_in_series():
+    mesh, tissues = two_tissues(1, 6)
+    model = tf.Model(mesh, diffusion={1: 1.0, 2: 9.0}, boundary="x", tissues=tissues)
+    (steady,) = tf.simulate(model, 0, 0, "x", [5.0])
+    x = space_of(mesh).points[:, 0]
+    assert steady.x.array == pytest.approx(np.interp(x, [0, 0.5, 1], [0, 0.9, 1]), abs=1e-3)
+
+
 def test_a_barrier_between_tissues_is_not_charged_to_them():
     mesh, tissues = two_tissues(1, 40)
     border = "1 - 0.9 * exp(-((x - 0.5) / 0.008)^2)"

@@ -10,10 +10,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
+from dolfinx.mesh import meshtags
+from support import TRUTH, disc_scans, observe, slit_square, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
+from tumor_fem.inverse.auto.scans.detail import lattice_for
+from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.paper.first_guess import window_rates
 from tumor_fem.inverse.problem import Problem
@@ -65,6 +68,14 @@ def data():
     record("borders", model.mesh, parts @ np.arange(parts.shape[1]))
     record("window", model.mesh, window_rates(problem)["mu"])
 
+    space = space_of(slit_square(24))
+    peak = np.exp(-200 * np.sum((space.points - 0.3) ** 2, axis=1))
+    lattice = lattice_for(space, peak, peak >= 0, 100, 140)
+    banks = banks_of(lattice, space)
+    assert not lattice.even and len(banks.splines) > lattice.active.sum()
+    record("banks", space.mesh, banks.basis @ np.sin(np.arange(banks.basis.shape[1])))
+    figures["detours"] = np.linalg.norm(banks.detours, axis=1).tolist()
+
 
 def fits():
     model = tf.Model(unit_mesh(2, 8), diffusion=0.02)
@@ -110,6 +121,20 @@ def real_scans():
         figures[f"{name} band"] = found.summary["volume"]["high"]
         record(f"{name} mu", model.mesh, result.arrays["mu"])
         record(f"{name} forecast", model.mesh, found.arrays["density_0"])
+
+
+def front():
+    mesh = tf.box_mesh([[0, 60]], [90])
+    owned = np.arange(len(space_of(mesh).cells), dtype=np.int32)
+    tags = 1 + (space_of(mesh).points[space_of(mesh).cells, 0].mean(axis=1) > 16)
+    tissues = meshtags(mesh, 1, owned, tags.astype(np.int32))
+    model = tf.Model(mesh, diffusion={1: 1.0, 2: 0.4}, tissues=tissues)
+    truth = {"mu": 1, "xi": 1, "rho0": "1 / (1 + exp(x - 10))"}
+    scans = observe(model, truth, [0, 3, 6], noise=0.03)
+    unknowns = {"diffusion": "per-tissue", "xi": "constant"}
+    result = tf.reconstruct(model, scans, unknowns, solver=tf.Solver(time_step=0.5))
+    figures["intervals"] = result.summary["intervals"]["diffusion[2]"]
+    record("front mu", mesh, result.arrays["mu"])
 
 
 def fine_noise():

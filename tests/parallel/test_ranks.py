@@ -18,6 +18,7 @@ FIGURES = Path(__file__).with_name("figures.py")
         ("fits", 1e-4),
         ("ahead", 1e-4),
         ("real_scans", 1e-4),
+        ("front", 1e-4),
         ("fine_noise", 1e-4),
     ],
 )

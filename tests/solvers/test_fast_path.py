@@ -94,7 +94,8 @@ def test_a_misspelt_solver_is_bad_input():
 
 def test_large_3d_problems_get_a_krylov_method():
     space = space_of(unit_mesh(3, 14))
-    assert [linear_options(space, ratio)["pc_type"] for ratio in (1, 1e4)] == ["icc", "gamg"]
+    chosen = [linear_options(space, ratio)["pc_type"] for ratio in (1, 50, 1e4)]
+    assert chosen == ["jacobi", "icc", "gamg"]
     assert linear_options(space_of(unit_mesh(2, 14)), 1)["pc_type"] == "cholesky"
 
 

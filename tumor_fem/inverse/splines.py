@@ -136,7 +136,7 @@ def lattice_over(
     """
     crowding = np.ones((space.dim, 1)) if crowding is None else crowding
     slabs = np.linspace(space.low, space.high, crowding.shape[1] + 1).T
-    # Coordinates in which the lines are evenly spaced, and whose unit is true where they crowd most.
+    # In these coordinates the lines are evenly spaced. Their unit is true where lines crowd most.
     even = np.pad(np.cumsum(crowding / crowding.max() * np.diff(slabs), axis=1), ((0, 0), (1, 0)))
     mine = region[: space.owned]
     volume, vertices = total(space.comm, space.mass[mine]), total(space.comm, mine)

@@ -27,7 +27,7 @@ class Unknown:
         prior: for a field, "smooth" (Gaussian, with a length), "h1" or "tv" (sharp edges).
         length, std: the smooth prior's correlation length and standard deviation.
         weight: of the "h1" or "tv" penalty. Whichever of the three is None is chosen from the data.
-        splines: the most splines that represent a field; more give finer detail, at a cubic cost.
+        splines: the most splines for a field, in place of the usual number; at a cubic cost.
     """
 
     kind: str = "field"

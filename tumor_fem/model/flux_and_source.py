@@ -24,7 +24,7 @@ class Source:
 class Flux:
     """Cells move with flux −γ A ∇ρ. The tensor A, if any, is fixed in time.
 
-    A cell takes the mean of γ at its corners, weighted by a discontinuous P1 function if there is one.
+    A cell takes the mean of γ at its corners, with any weights as a discontinuous P1 function.
     """
 
     gamma: Expr

@@ -159,9 +159,7 @@ class ImplicitSolver:
         failure = None
         # A tiny step means convergence only if rounding, not a steep γ, is what keeps it tiny.
         stuck = reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
-        if reason <= 0 or (
-            stuck and snes.getFunctionNorm() > 1e-5 * tolerance / self._tolerance
-        ):
+        if reason <= 0 or (stuck and snes.getFunctionNorm() > 1e-5 * tolerance / self._tolerance):
             failure = "Newton's method gave " + reason_name(PETSc.SNES.ConvergedReason, reason)
             if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
                 cause = reason_name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
@@ -323,6 +321,8 @@ class ImplicitSolver:
         me = weakref.proxy(self)
         snes = PETSc.SNES().create(space.comm)
         snes.setFunction(lambda *arguments: me._residual(*arguments), self._f)
-        snes.setJacobian(lambda snes, *_: me._update(snes), self._jacobian, frozen or self._jacobian)
+        snes.setJacobian(
+            lambda snes, *_: me._update(snes), self._jacobian, frozen or self._jacobian
+        )
         configure(snes, options)
         return _Kept(snes, frozen)

@@ -234,6 +234,8 @@ def test_finer_scans_of_a_warped_front_say_little_more_of_where_it_is(threshold)
         layout = Layout(Problem(model, scans, CONSTANTS, tf.Solver()))
         visits = Visits(layout, layout.observations, layout.errors)
         patterns, variances, _ = visits.rows(states, tf.ScanErrors(warp=0.2))
-        return sum(np.sum(patterns[o].lift[:, -2:].toarray().T ** 2 / variances[o]) for o in patterns)
+        return sum(
+            np.sum(patterns[o].lift[:, -2:].toarray().T ** 2 / variances[o]) for o in patterns
+        )
 
     assert information(240) == pytest.approx(information(120), rel=0.25)

@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.inverse.auto.curvature.rows import Rows, error_products, information, symmetric_product
+from tumor_fem.inverse.auto.curvature.rows import (
+    Rows,
+    error_products,
+    information,
+    symmetric_product,
+)
 from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
 from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.parallel import largest, only_root

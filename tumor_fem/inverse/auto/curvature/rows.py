@@ -76,7 +76,7 @@ def symmetric_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return found
 
 
-def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, np.ndarray]]:
+def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, Any]]:
     """The products of one visit's errors with `states` and with themselves, if it has errors."""
     edges, blocks = [], []
     for item in rows:

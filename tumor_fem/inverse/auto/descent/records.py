@@ -15,7 +15,7 @@ def keep(fit: Fit, journal: Journal) -> None:
 
 
 def resume(fit: Fit, journal: Journal) -> None:
-    """Stand where the journal's last record of this stage does, as far as it still has a meaning."""
+    """Stand where the journal's last record of this stage does, if it still has a meaning."""
     if not (record := journal.recall(fit.stage.name)):
         return
     latent = record["latent"]

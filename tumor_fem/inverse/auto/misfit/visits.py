@@ -90,6 +90,8 @@ class Visits:
         layout, patterns, rest, fronts = self._layout, {}, {}, {}
         reach = np.hypot(errors.warp or 0, errors.shift or 0)
         patch = float(layout.error_lattice.spacing.min()) / PATCHES_ACROSS
+        # A front strays from patch to patch as an outline does, and takes all their rows with it.
+        together = layout.rows_per_error_spline / PATCHES_ACROSS**layout.space.dim
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
@@ -101,6 +103,7 @@ class Visits:
                 slopes = np.linalg.norm(gradients, axis=1)
                 if layout.hidden_tail and self._may_stray:
                     fronts[rows] = slopes
+                    rest[rows] += together * (slopes * (errors.warp or 0)) ** 2
             else:
                 edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients

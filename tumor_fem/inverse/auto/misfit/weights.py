@@ -122,7 +122,7 @@ class Weighting:
         """`rest`, and the variance of a front that strays from patch to patch.
 
         No spline follows that, and it takes all of a patch's rows with it. Its size is what the
-        patches at the front scatter by, beyond the white noise.
+        patches at the front scatter by, beyond the white noise and `rest`.
         """
         if not slopes:
             return rest

@@ -75,7 +75,7 @@ class Posterior:
         value, gain, _ = block.link.derivatives(self.latent[part])
         shifts = self._latent_draws[:, part]
         moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
-        form = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
+        form: dict[str, object] = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
         form["banks"] = block.banks is not None
         form |= block.lattice.stored() if block.lattice else {"reach": BORDER_REACH}
         stored = {"draws": moves / (block.log_unit or 1)} | form
