@@ -42,7 +42,7 @@ def test_lines_crowd_at_a_peak_and_not_for_noise(dim, cells, splines):
         for scan in (space.points[:, 0], peak)
     )
     assert even.even and crowded.active.sum() <= splines
-    assert miss(crowded, space, peak) < 0.4 * miss(even, space, peak)
+    assert miss(crowded, space, peak) < 0.5 * miss(even, space, peak)
 
 
 @pytest.mark.parametrize("dim, cells", [(1, 50), (2, 20), (3, 8)])

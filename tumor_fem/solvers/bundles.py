@@ -67,7 +67,7 @@ def sensitivities(
     The next one overwrites it.
     """
     sweeper, rows, comm = region.sweeper, region.rows, region.sweeper.space.comm
-    sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in {"rho0", *tangents}}
+    sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in ["rho0", *tangents]}
     sizes["restart"] = 1.0
     bundles, scales = _bundled(comm, {name: t / sizes[name] for name, t in tangents.items()})
     nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
@@ -134,8 +134,9 @@ class _Stage:
         start /= self._scale
         residual = self._mass * base
         residual -= self._matrix @ start
-        for name in self._sources.keys() & bundle.keys():
-            residual -= self._sources[name] @ bundle[name]
+        for name, source in self._sources.items():
+            if name in bundle:
+                residual -= source @ bundle[name]
         residual = region.whole(residual)
         size, left = region.dots((start, start), (residual, residual))
         wanted, found = self._tolerance**2 * max(size, left), np.zeros_like(residual)

@@ -118,7 +118,8 @@ def choose_settings(
         )
         room = (np.maximum(low - theta, -longest), np.minimum(belief.high - theta, longest))
         last = np.where(free, np.clip(step, *room), 0)
-        theta, gain = np.where(gone, -np.inf, theta + last), abs(gradient @ last) / 2
+        # In a clipped step, the gains of some settings can cancel the losses of others.
+        theta, gain = np.where(gone, -np.inf, theta + last), np.abs(gradient * last).sum() / 2
         gained += gain
         # The weights depend on the errors, so far from the optimum the model holds for one step.
         if gain < _SETTLED or not near:
