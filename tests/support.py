@@ -44,6 +44,12 @@ def slit_square(cells):
     return distribute(whole, MPI.COMM_WORLD)[0]
 
 
+def graded_square(cells):
+    """The arrays of a square whose cells are finest about a point off its centre; on rank 0."""
+    whole = gather_mesh(space_of(unit_mesh(2, cells)))
+    return whole and MeshArrays(np.sinh(7 * (whole.points - 0.4)) / 40, whole.cells, None, ())
+
+
 def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0):
     solver = tf.Solver(time_step=times[-1] / 100)
     states = tf.simulate(model, **truth, times=times, refine=refine, solver=solver)

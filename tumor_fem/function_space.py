@@ -122,6 +122,11 @@ class Space:
         return np.abs(np.linalg.det(edges)) / (1, 1, 2, 6)[self.dim]
 
     @cached_property
+    def inverse_edges(self) -> np.ndarray:
+        """[cell, axis, k]: the gradient of the hat function of each corner after the first."""
+        return np.linalg.inv(self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]])
+
+    @cached_property
     def boundary(self) -> np.ndarray:
         """Local indices of the vertices on the boundary. Collective at first use."""
         if self.dim == 1:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
-from support import TRUTH, disc_scans, observe, slit_square, small_misfit, unit_mesh
+from support import TRUTH, disc_scans, graded_square, observe, slit_square, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
@@ -20,6 +20,7 @@ from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.paper.first_guess import window_rates
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.model.fields import with_borders
 
 figures = {}
@@ -40,6 +41,7 @@ def sweeps():
         "nonlinear": (tf.Model(unit_mesh(2, 8), "decay", "0.1 + rho^2", "0.2 + t * x"), {}),
         "assembled": (tf.Model(unit_mesh(2, 8), extra_terms=drift), {"tuned": False}),
         "krylov": (tf.Model(unit_mesh(3, 13), diffusion=0.1, boundary=0.1), {}),
+        "graded": (tf.Model(distribute(graded_square(10), MPI.COMM_WORLD)[0]), {}),
         "recomputed": (tf.Model(unit_mesh(2, 8), diffusion=0.1), {"memory_mb": 1e-3}),
     }
     for name, (model, settings) in cases.items():

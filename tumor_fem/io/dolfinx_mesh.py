@@ -1,7 +1,7 @@
 """Between mesh arrays on rank 0 and distributed DOLFINx meshes. All functions are collective."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -10,11 +10,13 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import graph
 from dolfinx import mesh as meshes
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, gather_by_id, space_of
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_arrays
+from tumor_fem.io.partition import ranks_of_cells
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.fields import cell_tags
 from tumor_fem.parallel import bulk, only_root
@@ -59,11 +61,22 @@ def distribute(
     points = np.empty((0, dim)) if arrays is None else arrays.points
     cells = np.empty((0, dim + 1), dtype=np.int64) if arrays is None else arrays.cells
     element = basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,))
-    mesh = meshes.create_mesh(comm, np.ascontiguousarray(cells), ufl.Mesh(element), points)
+    cells, partitioner = np.ascontiguousarray(cells), _partitioner(arrays, comm)
+    mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
     if tags is None:
         return mesh, None
     mine = tags[space_of(mesh).cell_ids].astype(np.int32)
     return mesh, meshes.meshtags(mesh, dim, np.arange(len(mine), dtype=np.int32), mine)
+
+
+def _partitioner(arrays: MeshArrays | None, comm: MPI.Comm) -> Callable | None:
+    """None for DOLFINx's own."""
+    ranks = only_root(comm, lambda: arrays and ranks_of_cells(arrays, comm.size))
+    if comm.bcast(ranks is None):
+        return None
+    mine = np.empty(0, dtype=np.int32) if ranks is None else ranks
+    links = graph.adjacencylist(mine, np.arange(len(mine) + 1, dtype=np.int32))
+    return lambda *_: links._cpp_object
 
 
 def read_mesh(

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 from scipy import sparse
+from scipy.linalg import blas
 
 from tumor_fem.errors import SolveError
 from tumor_fem.model.equation import COEFFICIENTS
@@ -37,21 +38,25 @@ class Region:
         self.sweeper, space = sweeper, sweeper.space
         self.rows = np.flatnonzero(marked & sweeper.implicit.free)
         self._owned = int(np.searchsorted(self.rows, space.owned))
-        numbers, ghosts = np.zeros(space.size), self.rows[self._owned :]
-        first = space.comm.exscan(self._owned) or 0
-        numbers[self.rows[: self._owned]] = first + np.arange(self._owned)
+        # Only the rows that are on several ranks are exchanged.
+        copies = space.spread(space.collect(np.ones(space.size)))
+        self._shared = np.flatnonzero(copies[self.rows] > 1)
+        mine, ghosts = np.split(self.rows[self._shared], [np.sum(self._shared < self._owned)])
+        numbers = np.zeros(space.size)
+        numbers[mine] = (space.comm.exscan(len(mine)) or 0) + np.arange(len(mine))
         theirs = space.spread(numbers)[ghosts].astype(np.int64)
         owners = space.index_map.owners[ghosts - space.owned]
-        layout = common.IndexMap(space.comm, self._owned, theirs, owners, 0)
+        layout = common.IndexMap(space.comm, len(mine), theirs, owners, 0)
         self._exchange = la.vector(layout, _WIDTH, np.float32)
+        self._buffer = self._exchange.array.reshape(-1, _WIDTH)
 
     def whole(self, additive: np.ndarray) -> np.ndarray:
         """A bundle's sum over the ranks, in place."""
         if self.sweeper.space.comm.size > 1:
-            self._exchange.array[:] = additive.ravel()
+            self._buffer[:] = additive[self._shared]
             self._exchange.scatter_reverse(la.InsertMode.add)
             self._exchange.scatter_forward()
-            additive[:] = self._exchange.array.reshape(additive.shape)
+            additive[self._shared] = self._buffer
         return additive
 
     def dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
@@ -145,14 +150,15 @@ class _Stage:
                 break
             pushed = region.whole(self._matrix @ residual)
             if count == 0:
-                direction, image = residual, pushed
+                direction, image = residual.copy(), pushed
             else:
                 overlap, square = region.dots((pushed, image), (image, image))
-                direction = residual - overlap / square * direction
-                image = pushed - overlap / square * image
+                direction *= -overlap / square
+                direction += residual
+                image = _add(pushed, -overlap / square, image)
             along, square = region.dots((residual, image), (image, image))
-            found += along / square * direction
-            residual = residual - along / square * image
+            _add(found, along / square, direction)
+            _add(residual, -along / square, image)
             left = region.dots((residual, residual))[0]
         if not left <= wanted:
             raise SolveError("the linearised model is singular; set a shorter time_step")
@@ -161,6 +167,13 @@ class _Stage:
         found *= self._scale
         found += guess
         return found
+
+
+def _add(target: np.ndarray, factor: float, other: np.ndarray) -> np.ndarray:
+    """target += factor · other, in one pass."""
+    if target.size:
+        blas.saxpy(other.ravel(), target.ravel(), a=factor)
+    return target
 
 
 def _column(values: np.ndarray) -> np.ndarray:

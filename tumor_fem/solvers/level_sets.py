@@ -17,9 +17,8 @@ NODES, WEIGHTS = hermegauss(7)[0], hermegauss(7)[1] / np.sqrt(2 * np.pi)
 
 def cell_gradients(space: Space, state: np.ndarray) -> np.ndarray:
     """Owned cells by axes."""
-    edges = space.points[space.cells[:, 1:]] - space.points[space.cells[:, :1]]
     rises = state[space.cells[:, 1:]] - state[space.cells[:, :1]]
-    return np.linalg.solve(edges, rises[:, :, None])[:, :, 0]
+    return np.einsum("cak,ck->ca", space.inverse_edges, rises)
 
 
 def gradient(space: Space, state: np.ndarray) -> np.ndarray:
@@ -40,7 +39,7 @@ class Fronts:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        sides = np.linalg.inv(space.points[space.cells[:, 1:]] - space.points[space.cells[:, :1]])
+        sides = space.inverse_edges
         hats = np.concatenate([-sides.sum(axis=2, keepdims=True), sides], axis=2)
         first, second = np.array(list(permutations(range(space.dim + 1), 2))).T
         # With minus the stiffness as weights, the squared rises at a vertex sum to |∇ρ|².

@@ -204,6 +204,18 @@ def test_the_stored_version_2_result_opens_whole():
     assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
 
 
+def test_the_stored_version_3_result_opens_whole():
+    """Its μ has splines that are cut at a gap, and its ρ₀ an uneven lattice."""
+    stored = STORED.with_name("result_v3")
+    result, expected = tf.load_result(stored), json.loads((stored / "expected.json").read_text())
+    assert {n: result.arrays[n].sum() for n in expected["sums"]} == pytest.approx(expected["sums"])
+    draw, y = next(result.samples(1)), result.space.points[:, 1]
+    for name, moment in expected["first_draw"].items():
+        assert (draw[name].x.array - result.arrays[name]) @ y == pytest.approx(moment)
+    ahead = tf.forecast(tf.Model(result.mesh, diffusion=0.003), result, [3], samples=4)
+    assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
+
+
 def test_a_newer_format_is_refused(tmp_path):
     archive.write_archive(tmp_path / "result.npz", {"format_version": 4}, {})
     with pytest.raises(tf.InputError, match="format version 4"):

@@ -86,7 +86,7 @@ def error_products(rows: Iterable[Rows], states: Any) -> list[tuple[Any, Any]]:
             weighted, tests = (lift.T @ sparse.diags_array(item.weights)).tocsr(), basis.T.tocsr()
             crossed = weighted @ item.sampler.matrix * item.sampler.copies
             edges.append(_chain([crossed, tests], states))
-            blocks.append((tests @ (weighted @ lift @ basis)).toarray())
+            blocks.append(_chain([weighted @ lift, tests], basis.toarray()))
     return [(sum(edges), sum(blocks))] if edges else []
 
 

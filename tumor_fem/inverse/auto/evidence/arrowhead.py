@@ -103,7 +103,10 @@ def _triangle(matrix: np.ndarray, source: np.ndarray) -> np.ndarray:
 
 
 def _solve(triangle: np.ndarray, rhs: np.ndarray, trans: str = "N") -> np.ndarray:
-    return linalg.solve_triangular(triangle, rhs, trans=trans, check_finite=False)
+    if rhs.ndim == 1 or not rhs.size:
+        return linalg.solve_triangular(triangle, rhs, trans=trans, check_finite=False)
+    # From the right, BLAS takes NumPy's order of entries as it is, and is half as fast again.
+    return linalg.blas.dtrsm(1.0, triangle, rhs.T, side=1, trans_a=trans == "N").T
 
 
 def _inverse(triangle: np.ndarray) -> np.ndarray:

@@ -89,9 +89,9 @@ def choose_settings(
     """A more probable θ, by Newton steps, and about how much it gains in log probability.
 
     An error that vanishes gets a size of 0, which is −∞ in θ, and stays there. Unless the fit
-    and the model's optimum are both `near`, θ stays, but for errors that are `growing`: the white
-    noise is then still too large, and the model's own error could pass for signal. The gain is
-    then infinite, so that no fit ends there.
+    and the model's optimum are both `near`, θ stays: the white noise is then still too large, and
+    the model's own error could pass for signal. Only errors that are `growing` move then, and not
+    below their first sizes. The gain is infinite, so that no fit ends there.
     """
     if not (near or growing):
         return theta, np.inf
@@ -116,7 +116,9 @@ def choose_settings(
         longest = np.where(
             step * last < 0, 0.5 * np.abs(last), np.minimum(1.5 * longest, _LONGEST_STEP)
         )
-        room = (np.maximum(low - theta, -longest), np.minimum(belief.high - theta, longest))
+        # An error that is not there has far to fall.
+        furthest = longest * np.where(near & priors.error_sizes, 2, 1)
+        room = (np.maximum(low - theta, -furthest), np.minimum(belief.high - theta, longest))
         last = np.where(free, np.clip(step, *room), 0)
         # In a clipped step, the gains of some settings can cancel the losses of others.
         theta, gain = np.where(gone, -np.inf, theta + last), np.abs(gradient * last).sum() / 2
