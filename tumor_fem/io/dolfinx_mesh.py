@@ -71,7 +71,7 @@ def distribute(
 
 def _partitioner(arrays: MeshArrays | None, comm: MPI.Comm) -> Callable | None:
     """None for DOLFINx's own."""
-    ranks = only_root(comm, lambda: arrays and ranks_of_cells(arrays, comm.size))
+    ranks = only_root(comm, lambda: ranks_of_cells(arrays, comm.size) if arrays else None)
     if comm.bcast(ranks is None):
         return None
     mine = np.empty(0, dtype=np.int32) if ranks is None else ranks
