@@ -54,8 +54,8 @@ def banks_of(lattice: Lattice, space: Space) -> Banks:
     functions, splines, detours = from_root(comm, cut)
     entries = basis.tocoo()
     columns = np.full(entries.nnz, len(splines), dtype=np.int32)
-    inner = entries.col < count
-    columns[inner] = functions[plots[entries.row[inner]], entries.col[inner]]
+    if (inner := entries.col < count).any():
+        columns[inner] = functions[plots[entries.row[inner]], entries.col[inner]]
     shape = (space.size, len(splines) + lattice.partial)
     return Banks(sparse.csr_array((entries.data, (entries.row, columns)), shape), splines, detours)
 
