@@ -182,8 +182,11 @@ class LinearFlux:
         same = np.array_equal(gamma, self._assembled_for)
         if all(self._pattern.space.comm.allgather(same)):
             return False
-        self._assembled_for = gamma
-        self._entries = self._pattern.assemble(self._jacobian)
+        # A γ that has changed once will change again, which repays the cost of the cells' maps.
+        again, self._assembled_for = self._assembled_for.size, gamma
+        self._entries = (
+            self._cellwise.stiffness() if again else self._pattern.assemble(self._jacobian)
+        )
         self._matrix = self._pattern.matrix(self._entries).copy()
         self._matrix.eliminate_zeros()
         return True

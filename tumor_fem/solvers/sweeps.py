@@ -8,10 +8,9 @@ A restart moves the state a share of the way into given bounds, just after a nod
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +19,7 @@ from tumor_fem.errors import SolveError
 from tumor_fem.model.equation import Equation, Model
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
+from tumor_fem.solvers.guesses import Guesses
 from tumor_fem.solvers.implicit import ImplicitSolver
 from tumor_fem.solvers.operator import Operator
 from tumor_fem.solvers.options import Solver
@@ -67,19 +67,6 @@ class Cost(Protocol):
 
     def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
         """Its additive derivative in the state; on every rank None if the node has no term."""
-
-
-class _Extrapolation:
-    """Guesses how a stage will change its owned base, from how it did in the last three steps."""
-
-    def __init__(self) -> None:
-        self._changes: deque[np.ndarray] = deque(maxlen=3)
-
-    def solve(self, solver: Callable[[np.ndarray], np.ndarray], base: np.ndarray) -> np.ndarray:
-        weights = ((), (1,), (2, -1), (3, -3, 1))[len(self._changes)]
-        solved = solver(sum((w * c for w, c in zip(weights, self._changes, strict=True)), base))
-        self._changes.appendleft(solved[: len(base)] - base)
-        return solved
 
 
 class Sweeper:
@@ -150,23 +137,20 @@ class Sweeper:
         self._last = (inputs, steps)
 
     def _solve(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
-        # Newton's method starts from the rate of change, extrapolated in time.
-        slope = bend = np.zeros_like(state)
+        rates = Guesses(self.space)
+
+        def stage(base: np.ndarray, time: float, tau: float) -> np.ndarray:
+            solved = self.implicit.solve(base, base + tau * rates.guess(base), time, tau)
+            rates.learn((solved - base) / tau)
+            return solved
+
         for begin, end in zip(times[:-1], times[1:], strict=True):
             tau = DIAGONAL * (end - begin)
             state, restart = self.restarted(state, begin)
             if restart:
-                slope = bend = np.zeros_like(state)
-            middle = self.implicit.solve(
-                state, state + tau * (slope + tau * bend), begin + tau, tau
-            )
-            change = middle - state
-            base = state + REACH * change
-            rest = end - begin - tau
-            state = self.implicit.solve(base, base + change + tau * rest * bend, end, tau)
-            slope = (state - base) / tau
-            if begin > times[0] and not restart:
-                bend = (slope - change / tau) / rest
+                rates = Guesses(self.space)
+            middle = stage(state, begin + tau, tau)
+            state = stage(state + REACH * (middle - state), end, tau)
             yield Step(begin, end, middle, state, restart)
 
     def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
@@ -224,7 +208,7 @@ class Sweeper:
         values = {0: cost.value(0, start)}
         sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
         on_share = np.zeros(space.owned)
-        carried, guesses = np.zeros(space.owned), (_Extrapolation(), _Extrapolation())
+        carried, guesses = np.zeros(space.owned), [Guesses(space), Guesses(space)]
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
             for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
@@ -232,9 +216,11 @@ class Sweeper:
                     values[node] = cost.value(node, step.state)
                 yield step
 
-        def transposed(stage: tuple, rhs: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        def transposed(stage: tuple, rhs: np.ndarray, rates: Guesses) -> np.ndarray:
             self.implicit.move_to(*stage)
-            solved = self.implicit.solve_linear(rhs, guess, transpose=True)
+            base, tau = rhs / space.mass, stage[2]
+            solved = self.implicit.solve_linear(rhs, base + tau * rates.guess(base), transpose=True)
+            rates.learn((solved - base) / tau)
             for name, additive in sums.items():
                 derivative = self.operator.derivative(name)
                 additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
@@ -244,13 +230,10 @@ class Sweeper:
             first, second = step.stages()
             slope = cost.slope(node, step.state)
             if slope is not None:
-                guesses = (_Extrapolation(), _Extrapolation())
+                guesses = [Guesses(space), Guesses(space)]
             rhs = carried if slope is None else carried + space.collect(slope)
-            multiplier = guesses[0].solve(partial(transposed, second, rhs), carried / space.mass)
-            on_base = space.mass * multiplier[: space.owned]
-            earlier = guesses[1].solve(
-                partial(transposed, first, REACH * on_base), REACH * multiplier[: space.owned]
-            )
+            on_base = space.mass * transposed(second, rhs, guesses[0])[: space.owned]
+            earlier = transposed(first, REACH * on_base, guesses[1])
             carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
             if step.restart:
                 on_share += carried * step.restart.gap[: space.owned]

@@ -12,7 +12,8 @@ from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.descent import marquardt
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.whitened import Whitened
-from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky, Condensed
+from tumor_fem.inverse.auto.evidence.diagonal import Diagonal
 from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, optimum
 from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings, slopes
 from tumor_fem.inverse.auto.fields.bounds import Link
@@ -144,9 +145,16 @@ def test_arrow_algebra_agrees_with_dense():
         [p[4:, :4] for p in products],
         [p[4:, 4:] for p in products],
     )
-    dense, factor, vector = np.eye(10) + arrow @ np.eye(10), Cholesky(arrow), random.normal(size=10)
+    parts, vector = list(random.normal(size=(2, 2, 2))), random.normal(size=10)
+    factor = Cholesky(Condensed.of(arrow.corner, arrow.edges, arrow.blocks), Diagonal(parts))
+    basis, matrix = linalg.block_diag(*parts, np.eye(6)), arrow @ np.eye(10)
+    dense = np.eye(10) + basis.T @ matrix @ basis
     inverse = linalg.inv(dense)
     assert dense == pytest.approx(dense.T) and not dense[4:7, 7:].any()
+    left = matrix - matrix @ basis @ inverse @ basis.T @ matrix
+    assert factor.unexplained(slice(1, 3)) == pytest.approx(left[1:3, 1:3])
+    explained = factor.explained(matrix[:4, 7:], 1, matrix[7:, 7:])
+    assert matrix[7:, 7:] - explained == pytest.approx(left[7:, 7:])
     assert factor.solve(vector) == pytest.approx(inverse @ vector)
     assert factor.shared_root() @ factor.shared_root().T == pytest.approx(inverse[:4, :4])
     assert factor.freedom() == pytest.approx(10 - np.trace(inverse))

@@ -4,13 +4,14 @@ A vector holds the shared entries, then those of each visit. The cost grows only
 the number of visits.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from tumor_fem.errors import SolveError
+from tumor_fem.inverse.auto.evidence.diagonal import Diagonal
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,8 @@ class Arrow:
     edges: Sequence[np.ndarray] = ()
     blocks: Sequence[np.ndarray] = ()
 
-    def split(self, vector: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        shared, rest = vector[: len(self.corner)], vector[len(self.corner) :]
-        return shared, np.split(rest, len(self.blocks)) if self.blocks else []
-
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        shared, own = self.split(vector)
+        shared, own = _split(vector, len(self.corner), len(self.blocks))
         visits = list(zip(self.edges, self.blocks, own, strict=True))
         top = self.corner @ shared + sum(edge.T @ part for edge, _, part in visits)
         return np.concatenate([top, *(edge @ shared + block @ v for edge, block, v in visits)])
@@ -44,33 +41,65 @@ class Arrow:
         return Arrow(corner, [edge * gains for edge in self.edges], self.blocks)
 
 
+@dataclass(frozen=True)
+class Condensed:
+    """An arrow whose blocks have had I added, and have been eliminated.
+
+    A visit's rows of the Cholesky factor are its triangle and its edge. `rest` holds those edges,
+    and the Schur complement as its corner.
+    """
+
+    triangles: list[np.ndarray]
+    rest: Arrow
+
+    @classmethod
+    def of(
+        cls, corner: np.ndarray, edges: Sequence[np.ndarray], blocks: Sequence[np.ndarray]
+    ) -> "Condensed":
+        triangles = [_triangle(block, np.diag(block)) for block in blocks]
+        edges = [_solve(r, edge, "T") for r, edge in zip(triangles, edges, strict=True)]
+        return cls(triangles, Arrow(corner - sum(edge.T @ edge for edge in edges), edges))
+
+
 class Cholesky:
-    """R with RᵀR = I + A, for a positive semidefinite arrow A. The visits are eliminated first."""
+    """R with RᵀR = I + A, for a positive semidefinite arrow H.
 
-    def __init__(self, matrix: Arrow) -> None:
-        self._split = matrix.split
-        self._own = [_triangle(block, block) for block in matrix.blocks]
-        self._edges = [_solve(r, e, "T") for r, e in zip(self._own, matrix.edges, strict=True)]
-        rest = matrix.corner - sum(edge.T @ edge for edge in self._edges)
-        self._shared = _triangle(rest, matrix.corner)
+    A is H in the variables that `basis` maps to the shared ones.
+    """
 
-    def forward_parts(self, shared: np.ndarray, own: Mapping[int, np.ndarray]) -> list[np.ndarray]:
-        """The parts of R⁻ᵀ b, for a b that is zero in the visits that `own` leaves out."""
-        solved = {k: _solve(self._own[k], part, "T") for k, part in own.items()}
-        shared = shared - sum(self._edges[k].T @ part for k, part in solved.items())
-        return [_solve(self._shared, shared, "T"), *solved.values()]
+    def __init__(self, matrix: Condensed, basis: Diagonal) -> None:
+        self._own, self._edges, self._basis = matrix.triangles, matrix.rest.edges, basis
+        self._corner = matrix.rest.corner
+        whitened = basis.pull(basis.pull(self._corner).T)
+        taken = sum((np.sum(edge**2, axis=0) for edge in self._edges), np.zeros(basis.shape[0]))
+        self._shared = _triangle(whitened, np.abs(np.diag(whitened)) + basis.squared().pull(taken))
+
+    def unexplained(self, part: slice) -> np.ndarray:
+        """A shared block of H − H P H, where P is (I + A)⁻¹ in the variables of H."""
+        half = _solve(self._shared, self._basis.pull(self._corner[:, part]), "T")
+        return self._corner[part, part] - half.T @ half
+
+    def explained(self, shared: np.ndarray, visit: int, own: np.ndarray) -> np.ndarray:
+        """bᵀ P b, for columns b that are zero in all visits but one."""
+        own = _solve(self._own[visit], own, "T")
+        half = _solve(self._shared, self._basis.pull(shared - self._edges[visit].T @ own), "T")
+        return own.T @ own + half.T @ half
 
     def forward(self, vector: np.ndarray) -> np.ndarray:
         """R⁻ᵀ b."""
-        shared, own = self._split(vector)
-        return np.concatenate(self.forward_parts(shared, dict(enumerate(own))))
+        shared, own = _split(vector, len(self._shared), len(self._own))
+        own = [_solve(r, part, "T") for r, part in zip(self._own, own, strict=True)]
+        if own:
+            pairs = zip(self._edges, own, strict=True)
+            shared = shared - self._basis.pull(np.sum([e.T @ part for e, part in pairs], axis=0))
+        return np.concatenate([_solve(self._shared, shared, "T"), *own])
 
     def backward(self, vector: np.ndarray) -> np.ndarray:
         """R⁻¹ x."""
-        shared, own = self._split(vector)
+        shared, own = _split(vector, len(self._shared), len(self._own))
         shared = _solve(self._shared, shared)
-        visits = zip(self._own, self._edges, own, strict=True)
-        return np.concatenate([shared, *(_solve(r, v - edge @ shared) for r, edge, v in visits)])
+        moved, visits = self._basis.apply(shared), zip(self._own, self._edges, own, strict=True)
+        return np.concatenate([shared, *(_solve(r, v - edge @ moved) for r, edge, v in visits)])
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         return self.backward(self.forward(vector))
@@ -86,15 +115,20 @@ class Cholesky:
         """The trace of I − (I + A)⁻¹."""
         root = self.shared_root()
         found = len(root) - np.sum(root**2)
+        root = self._basis.apply(root)
         for inverse, edge in zip(map(_inverse, self._own), self._edges, strict=True):
             found += len(edge) - np.sum(inverse**2) - np.sum((inverse @ edge @ root) ** 2)
         return float(found)
 
 
-def _triangle(matrix: np.ndarray, source: np.ndarray) -> np.ndarray:
-    """The factor of I + matrix, with a ridge just above the rounding that `source` left in it."""
+def _split(vector: np.ndarray, shared: int, visits: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    return vector[:shared], np.split(vector[shared:], visits) if visits else []
+
+
+def _triangle(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The factor of I + matrix, with a ridge just above the rounding of terms of these sizes."""
     for ridge in (1e-13, 1e-10, 1e-7):
-        shifted = matrix + np.diag(1 + ridge * np.abs(np.diag(source)))
+        shifted = matrix + np.diag(1 + ridge * np.abs(sizes))
         try:
             return linalg.cholesky(shifted, overwrite_a=True)
         except (linalg.LinAlgError, ValueError):

@@ -4,12 +4,12 @@ The latent is `mean + L z` with z standard normal, and the coefficients are its 
 links.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
-from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky, Condensed
 from tumor_fem.inverse.auto.evidence.hierarchy import Factor, Hierarchy
 
 # The links are linearised again, at most this often, until the optimum is this many standard
@@ -39,10 +39,16 @@ class Gaussian:
     """The posterior with the links linearised at `latent`.
 
     Its precision in z is I + Lᵀ H L = Rᵀ R, where H is `hessian`, the Hessian in the latent.
+    `condensed` is the factor's condensation of the model's Hessian, if that is at hand.
     """
 
     def __init__(
-        self, priors: Hierarchy, factor: Factor, model: Quadratic, latent: np.ndarray
+        self,
+        priors: Hierarchy,
+        factor: Factor,
+        model: Quadratic,
+        latent: np.ndarray,
+        condensed: Condensed | None = None,
     ) -> None:
         self.priors, self.factor, self.model, self.latent = priors, factor, model, latent
         coefficients, gain, bend = priors.link(latent)
@@ -50,8 +56,12 @@ class Gaussian:
         self.gradient = gain * slope
         # Where the data press a value against its bound, the link's own curvature holds it.
         held = np.maximum(bend * slope, 0)
-        self.hessian = model.hessian.rescaled(gain[shared]).stiffened(held[shared])
-        self.root = Cholesky(factor.whiten(self.hessian))
+        condensed = condensed or factor.condense(model.hessian)
+        self.hessian, rest = (
+            arrow.rescaled(gain[shared]).stiffened(held[shared])
+            for arrow in (model.hessian, condensed.rest)
+        )
+        self.root = Cholesky(replace(condensed, rest=rest), factor.shared)
 
     def latent_of(self, z: np.ndarray) -> np.ndarray:
         return self.priors.mean + self.factor.apply(z)
@@ -110,8 +120,9 @@ def optimum(
 ) -> tuple[Gaussian, np.ndarray]:
     """The posterior near the model's best z, and that z, searched from `latent`."""
     factor, z = priors.factor(theta, latent), None
+    condensed = factor.condense(model.hessian)
     for _ in range(_PASSES):
-        posterior = Gaussian(priors, factor, model, latent)
+        posterior = Gaussian(priors, factor, model, latent, condensed)
         z, left = posterior.best(z)
         if left < _CLOSE:
             break

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from tumor_fem.inverse.auto.evidence.arrowhead import Arrow
+from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Condensed
+from tumor_fem.inverse.auto.evidence.diagonal import Diagonal
 from tumor_fem.inverse.auto.fields.blocks import Blocks, slices
 from tumor_fem.inverse.auto.fields.priors import Belief, Prior
 
@@ -19,33 +19,6 @@ class Term:
     part: slice
     settings: slice
     per_visit: bool
-
-
-class Diagonal:
-    """A block-diagonal matrix."""
-
-    def __init__(self, blocks: list[np.ndarray]) -> None:
-        self._blocks = blocks
-        self._rows, self._columns = (slices(b.shape[axis] for b in blocks) for axis in (0, 1))
-        self.shape = tuple(sum(b.shape[axis] for b in blocks) for axis in (0, 1))
-
-    def apply(self, z: np.ndarray) -> np.ndarray:
-        pairs = zip(self._blocks, self._columns, strict=True)
-        return np.concatenate([z[:0], *(block @ z[part] for block, part in pairs)])
-
-    def pull(self, vector: np.ndarray) -> np.ndarray:
-        """The transpose's product."""
-        pairs = zip(self._blocks, self._rows, strict=True)
-        return np.concatenate([vector[:0], *(block.T @ vector[part] for block, part in pairs)])
-
-    def solve(self, vector: np.ndarray) -> np.ndarray:
-        """The shortest z whose product is nearest to the vector."""
-        pairs = zip(self._blocks, self._rows, strict=True)
-        found = (linalg.lstsq(b, vector[part], lapack_driver="gelsy")[0] for b, part in pairs)
-        return np.concatenate([vector[:0], *found])
-
-    def dense(self) -> np.ndarray:
-        return linalg.block_diag(*self._blocks)
 
 
 @dataclass(frozen=True)
@@ -77,14 +50,14 @@ class Factor:
         own = (self.own.solve(part) / scale for scale, part in self._visits(vector, 0))
         return np.concatenate([vector[:0], *own])
 
-    def whiten(self, hessian: Arrow) -> Arrow:
-        """Lᵀ H L."""
-        shared, own = self.shared.pull, self.own.pull
+    def condense(self, hessian: Arrow) -> Condensed:
+        """With the visits' errors integrated out under their priors."""
+        own = self.own.pull
         edges = zip(self.scales, hessian.edges, strict=True)
         blocks = zip(self.scales, hessian.blocks, strict=True)
-        return Arrow(
-            shared(shared(hessian.corner).T),
-            [scale * shared(own(edge).T).T for scale, edge in edges],
+        return Condensed.of(
+            hessian.corner,
+            [scale * own(edge) for scale, edge in edges],
             [scale**2 * own(own(block).T) for scale, block in blocks],
         )
 

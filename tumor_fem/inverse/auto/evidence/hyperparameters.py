@@ -65,17 +65,12 @@ def slopes(posterior: Gaussian, theta: np.ndarray, errors_only: bool = False) ->
 
 def _unexplained(posterior: Gaussian, term: Term, visit: int) -> np.ndarray:
     """A term's block of H − H P H, where P is the posterior covariance."""
+    if not term.per_visit:
+        return posterior.root.unexplained(term.part)
     hessian, factor = posterior.hessian, posterior.factor
-    if term.per_visit:
-        shared, own = hessian.edges[visit].T, {visit: hessian.blocks[visit]}
-    else:
-        shared, own = hessian.corner, dict(enumerate(hessian.edges))
-    halves = posterior.root.forward_parts(
-        factor.shared.pull(shared[:, term.part]),
-        {k: factor.scales[k] * factor.own.pull(rows[:, term.part]) for k, rows in own.items()},
-    )
-    whole = own[visit] if term.per_visit else shared
-    return whole[term.part, term.part] - sum(half.T @ half for half in halves)
+    edge, block = hessian.edges[visit][term.part], hessian.blocks[visit][:, term.part]
+    own = factor.scales[visit] * factor.own.pull(block)
+    return block[term.part] - posterior.root.explained(edge.T, visit, own)
 
 
 def choose_settings(
