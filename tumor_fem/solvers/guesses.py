@@ -14,20 +14,20 @@ _RIDGE = 1e-13
 
 
 class Guesses:
-    """Learns a smooth map from its last few pairs of input and output, which are local arrays.
+    """Learns a smooth map from its last few pairs of input and output, of `size` local values.
 
     The step to a new input is fitted by the steps between the earlier ones, and the output takes
     the same combination of its own steps, as in Anderson's acceleration. Collective.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, size: int) -> None:
         self._comm, self._count = space.comm, 0
         self._sample = np.arange(0, space.owned, max(space.vertex_count // _SAMPLE, 1))
         self._inputs = np.zeros((_MEMORY, len(self._sample)))
-        self._outputs = np.zeros((_MEMORY, space.size))
+        self._outputs = np.zeros((_MEMORY, size))
         self._gram = np.zeros((_MEMORY, _MEMORY))
         self._input: np.ndarray | None = None
-        self._output = np.zeros(space.size)
+        self._output = np.zeros(size)
 
     def guess(self, given: np.ndarray) -> np.ndarray:
         """The output to expect, which is zero at first. `learn` must follow."""

@@ -95,6 +95,10 @@ class ImplicitSolver:
         if self.operator.refresh():
             self._loaded_tau = 0.0
 
+    def loosen(self, factor: float) -> None:
+        """From now on, solve to this many times the solver's tolerance."""
+        self._tolerance = factor * self.solver.tolerance
+
     @contextmanager
     def no_finer_than(self, tolerance: float) -> Iterator[None]:
         """For solves that serve only to estimate an error."""

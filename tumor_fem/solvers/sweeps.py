@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -137,7 +138,7 @@ class Sweeper:
         self._last = (inputs, steps)
 
     def _solve(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
-        rates = Guesses(self.space)
+        rates = Guesses(self.space, self.space.size)
 
         def stage(base: np.ndarray, time: float, tau: float) -> np.ndarray:
             solved = self.implicit.solve(base, base + tau * rates.guess(base), time, tau)
@@ -148,7 +149,7 @@ class Sweeper:
             tau = DIAGONAL * (end - begin)
             state, restart = self.restarted(state, begin)
             if restart:
-                rates = Guesses(self.space)
+                rates = Guesses(self.space, self.space.size)
             middle = stage(state, begin + tau, tau)
             state = stage(state + REACH * (middle - state), end, tau)
             yield Step(begin, end, middle, state, restart)
@@ -208,7 +209,8 @@ class Sweeper:
         values = {0: cost.value(0, start)}
         sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
         on_share = np.zeros(space.owned)
-        carried, guesses = np.zeros(space.owned), [Guesses(space), Guesses(space)]
+        fresh = partial(Guesses, space, space.owned)
+        carried, guesses = np.zeros(space.owned), [fresh(), fresh()]
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
             for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
@@ -220,7 +222,7 @@ class Sweeper:
             self.implicit.move_to(*stage)
             base, tau = rhs / space.mass, stage[2]
             solved = self.implicit.solve_linear(rhs, base + tau * rates.guess(base), transpose=True)
-            rates.learn((solved - base) / tau)
+            rates.learn((solved[: space.owned] - base) / tau)
             for name, additive in sums.items():
                 derivative = self.operator.derivative(name)
                 additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
@@ -230,7 +232,7 @@ class Sweeper:
             first, second = step.stages()
             slope = cost.slope(node, step.state)
             if slope is not None:
-                guesses = [Guesses(space), Guesses(space)]
+                guesses = [fresh(), fresh()]
             rhs = carried if slope is None else carried + space.collect(slope)
             on_base = space.mass * transposed(second, rhs, guesses[0])[: space.owned]
             earlier = transposed(first, REACH * on_base, guesses[1])

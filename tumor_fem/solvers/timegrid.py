@@ -1,6 +1,6 @@
-"""Time grids that land exactly on given times."""
+"""Time grids that land exactly on given times, and the states between their nodes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,9 @@ _MOST_HALVINGS = 10
 _SAFE_GAIN = 3
 # The trials' solves may err by this share of what their steps may.
 _SOLVE_SHARE = 1e-3
+# A step is easy if it errs by less than this share of what it may. Twice as long a step errs by as
+# much as eight of them.
+_EASY = 1 / 8
 
 
 def distinct_stops(start: float, stops: Iterable[float]) -> list[float]:
@@ -31,6 +34,19 @@ def distinct_stops(start: float, stops: Iterable[float]) -> list[float]:
 def node_of(times: np.ndarray, time: float) -> int:
     """The node of a grid on which a stop landed."""
     return int(np.argmin(np.abs(times - time)))
+
+
+def weights_at(times: np.ndarray, time: float) -> dict[int, float]:
+    """By node, the weights that give the state at a time: a cubic, unless the grid lands there."""
+    nearest = node_of(times, time)
+    if abs(times[nearest] - time) <= 2 * _SAME_TIME * (times[-1] - times[0]):
+        return {nearest: 1.0}
+    first = max(min(int(np.searchsorted(times, time)) - 2, len(times) - 4), 0)
+    nodes = range(first, min(first + 4, len(times)))
+    return {
+        k: float(np.prod([(time - times[j]) / (times[k] - times[j]) for j in nodes if j != k]))
+        for k in nodes
+    }
 
 
 def _subdivide(stops: list[float], counts: Iterable[float]) -> np.ndarray:
@@ -53,32 +69,47 @@ def even_times(start: float, stops: Iterable[float], longest: float) -> np.ndarr
 
 
 def choose_times(
-    sweeper: Sweeper, fields: Fields, start: float, stops: Iterable[float], tolerance: float
+    sweeper: Sweeper,
+    fields: Fields,
+    start: float,
+    stops: Iterable[float],
+    tolerance: float,
+    frames: Sequence[float] = (),
 ) -> np.ndarray:
     """A grid on which each interval between stops adds a relative error below `tolerance`.
 
     The error is estimated by halving the steps. A `time_step` in the solver's settings wins.
+    `frames` are stops too, but easy steps pass over them, unless the state may jump or kink.
     """
     stops = list(stops)
-    stops += [time for time in sweeper.equation.breaks if time < max(stops)]
+    stops += [time for time in sweeper.equation.breaks if time < max([*stops, *frames])]
     if sweeper.solver.time_step is not None:
-        return even_times(start, stops, sweeper.solver.time_step)
-    landings = distinct_stops(start, stops)
-    _subdivide(landings, [1] * (len(landings) - 1))
+        return even_times(start, [*stops, *frames], sweeper.solver.time_step)
+    landings = np.array(distinct_stops(start, [*stops, *frames]))
+    _subdivide(list(landings), [1] * (len(landings) - 1))
+    firm, jumps = np.full(len(landings), bool(sweeper.restarts)), bool(sweeper.equation.breaks)
+    firm[[-1, *(node_of(landings, stop) for stop in stops)]] = True
     sweeper.set_coefficients(fields)
-    state, counts = fields["rho0"], []
-    trusted, trusted_length, jumps = 0, 0.0, bool(sweeper.equation.breaks)
-    for begin, end in zip(landings[:-1], landings[1:], strict=True):
-        if trusted and not jumps and end - begin <= 1.01 * trusted_length:
+    state, ends, counts = fields["rho0"], [0], []
+    stride, trusted, trusted_length = 1, 0, 0.0
+    while (first := ends[-1]) < len(landings) - 1:
+        last = first + 1 + int(np.argmax([*firm[first + 1 : first + stride], True]))
+        begin, end = landings[[first, last]]
+        if trusted and end - begin <= 1.01 * trusted_length:
             state = sweeper.roughly(state, [begin, end], _SOLVE_SHARE * tolerance)
             count, trusted = 1, trusted - 1
         else:
             state, count, error = _refine(sweeper, state, begin, end, tolerance)
-            # In a movie, one easy frame vouches for the next few, unless a dose may come.
-            trusted = 7 if count == 1 and error < tolerance / 8 else 0
-            trusted_length = end - begin
+            share = error / tolerance if count == 1 and not jumps else np.inf
+            # In a movie, one easy step vouches for the next few.
+            trusted, trusted_length = 7 if share < _EASY else 0, end - begin
+            if last - first == stride and share < _EASY**2:
+                stride *= 2
+            elif share >= _EASY:
+                stride = max(stride // 2, 1)
+        ends.append(last)
         counts.append(count)
-    return _subdivide(landings, counts)
+    return _subdivide(list(landings[ends]), counts)
 
 
 def _refine(

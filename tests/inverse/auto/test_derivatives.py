@@ -14,7 +14,7 @@ from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.whitened import Whitened
 from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky, Condensed
 from tumor_fem.inverse.auto.evidence.diagonal import Diagonal
-from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, optimum
+from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, Search
 from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings, slopes
 from tumor_fem.inverse.auto.fields.bounds import Link
 from tumor_fem.inverse.auto.misfit.objective import Objective
@@ -82,12 +82,24 @@ def bounded():
     return prepared({"mu": tf.Unknown(bounds=(0, 2.1)), "xi": "constant", "diffusion": "field"})
 
 
-@pytest.mark.parametrize("make", [bounded, invading])
+def filmed():
+    """With frames that lie between the nodes of the time grid."""
+    model = tf.Model(unit_mesh(1, 40), diffusion=0.01)
+    times, x = np.linspace(0.01, 1, 100), np.linspace(0.3, 0.7, 17)[:, None]
+    frames = [tf.Observation.at_points(model.mesh, t, x, t * x[:, 0], window=True) for t in times]
+    seen = [*observe(model, noise=0.02), *(f.with_noise(0.3, k) for k, f in enumerate(frames))]
+    problem = Problem(model, seen, {}, tf.Solver(tolerance=1e-13))
+    fit = fit_at(problem, model_fields(model, **TRUTH))
+    assert len(fit.misfit.times) < 60
+    return fit
+
+
+@pytest.mark.parametrize("make", [bounded, invading, filmed])
 def test_objective_in_whitened_variables(make):
     fit = make()
     misfit, state, model = fit.misfit, fit.state, quadratic(fit)
     # The first guess is rough, and so far out in the prior that rounding would hide the remainder.
-    latent = optimum(fit.priors, state.theta, model.damped(1e4 * fit.blocks.metric), state.latent)
+    latent = Search(fit.priors, state.theta, model, state.latent).optimum(1e4)
     whitened = Whitened(fit.priors, state.theta, model, latent[0].latent_of(latent[1]), fit.comm)
     step = 0.1 * np.random.default_rng(0).normal(size=whitened.size)
 

@@ -8,6 +8,7 @@ from tumor_fem.errors import SolveError, as_solve_errors
 from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.rounds import run
+from tumor_fem.inverse.auto.misfit.weights import Weighting
 from tumor_fem.inverse.auto.scans import sheer_edges
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.auto.scans.noise import MESH_DOUBT
@@ -23,7 +24,7 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import STAGE_NAMES, Result, assemble_result, skipped, why_no_stage_two
 from tumor_fem.parallel import total
 from tumor_fem.solvers.sweeps import Fields
-from tumor_fem.solvers.timegrid import choose_times
+from tumor_fem.solvers.timegrid import choose_times, distinct_stops
 
 JOINT = "joint refinement"
 
@@ -44,6 +45,8 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         second.stage if second else skipped(STAGE_NAMES[1], str(no_second)),
         *([kept.stage] if kept else []),
     ]
+    journal.say("estimating the uncertainty")
+    posterior = Posterior(_with_free_start(main) if main is first else main)
     result = _result(main, stages)
     origin = kept or second
     if origin is not None:
@@ -52,8 +55,6 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         known = problem.given["rho0"] if problem.first_time else result.arrays["start"]
         result.arrays["rho0"] = np.maximum(known, 0)
 
-    journal.say("estimating the uncertainty")
-    posterior = Posterior(_with_free_start(main) if main is first else main)
     posteriors = dict.fromkeys(problem.sought, posterior)
     if second or (problem.first_time == 0 and "rho0" in posterior.blocks.parts):
         # Only in the joint posterior does ρ₀'s uncertainty include the coefficients'.
@@ -87,6 +88,9 @@ def _lay_out(problem: Problem) -> Layout:
         problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
     # A value, a gradient and a Hessian are often wanted at one point.
     problem.sweeper.remembers = True
+    # A front grows from its faintest tail, where a solve's error would grow with it.
+    if not layout.hidden_tail:
+        problem.sweeper.implicit.loosen(Weighting(layout, layout.observations, 0.0).slack())
     return layout
 
 
@@ -192,7 +196,8 @@ def _result(fit: Fit, stages: list[Stage]) -> Result:
     """The estimates, the scans' errors, and what a forecast needs in order to restart."""
     layout, problem, errors = fit.layout, fit.layout.problem, fit.errors()
     used = [o for o in problem.observations if o.time >= fit.weighting.start]
-    misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], fit.misfit.times)
+    times = distinct_stops(fit.weighting.start, [*fit.misfit.times, *(o.time for o in used)])
+    misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], np.array(times))
     # An outlined scan has the noise of the values inside its outline.
     inside = {o.time: noise for o, noise in layout.noise.items() if not (o.threshold or o.window)}
     noise = {o: layout.noise.get(o, inside.get(o.time)) for o in problem.observations}

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tumor_fem.errors import SolveError
-from tumor_fem.inverse.auto.evidence.gaussian import Quadratic, optimum
+from tumor_fem.inverse.auto.evidence.gaussian import Quadratic, Search
 from tumor_fem.inverse.auto.evidence.hierarchy import Hierarchy
 from tumor_fem.inverse.auto.misfit.likelihood import Seen
 from tumor_fem.inverse.auto.misfit.objective import Evaluation, Objective
@@ -51,8 +51,9 @@ def marquardt_step(
     by less. A trial that errs by more, is too long or cannot be solved is tried again shorter.
     """
     comm, failure = misfit.layout.space.comm, "its model of the data does not hold"
+    search = only_root(comm, partial(Search, priors, theta, model, latent))
     for count in range(trials):
-        proposal = only_root(comm, partial(_Proposal, priors, theta, model, latent, damping))
+        proposal = only_root(comm, partial(_Proposal, search, damping))
         end, foreseen, gain, length = comm.bcast(proposal and proposal.figures)
         error = np.inf
         if length <= 1:
@@ -75,16 +76,10 @@ def marquardt_step(
 class _Proposal:
     """`figures` are the damped optimum, its change in the misfit, its gain and squared length."""
 
-    def __init__(
-        self,
-        priors: Hierarchy,
-        theta: np.ndarray,
-        model: Quadratic,
-        latent: np.ndarray,
-        damping: float,
-    ) -> None:
-        metric = priors.blocks.metric
-        posterior, z = optimum(priors, theta, model.damped(damping * metric), latent)
+    def __init__(self, search: Search | None, damping: float) -> None:
+        assert search is not None
+        priors, model, metric = search.priors, search.model, search.priors.blocks.metric
+        posterior, z = search.optimum(damping)
         end = posterior.latent_of(z)
         coefficients = priors.link(end)[0]
         shift = coefficients - model.centre

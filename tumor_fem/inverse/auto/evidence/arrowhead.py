@@ -33,11 +33,14 @@ class Arrow:
         return Arrow(factor * self.corner, edges, blocks)
 
     def stiffened(self, diagonal: np.ndarray) -> "Arrow":
-        return replace(self, corner=self.corner + np.diag(diagonal))
+        return replace(self, corner=_plus(self.corner, diagonal)) if diagonal.any() else self
 
     def rescaled(self, gains: np.ndarray) -> "Arrow":
         """In variables that move the shared entries by `gains`."""
-        corner = gains[:, None] * self.corner * gains
+        if (gains == 1).all():
+            return self
+        corner = gains[:, None] * self.corner
+        corner *= gains
         return Arrow(corner, [edge * gains for edge in self.edges], self.blocks)
 
 
@@ -70,7 +73,7 @@ class Cholesky:
     def __init__(self, matrix: Condensed, basis: Diagonal) -> None:
         self._own, self._edges, self._basis = matrix.triangles, matrix.rest.edges, basis
         self._corner = matrix.rest.corner
-        whitened = basis.pull(basis.pull(self._corner).T)
+        whitened = basis.around(self._corner)
         taken = sum((np.sum(edge**2, axis=0) for edge in self._edges), np.zeros(basis.shape[0]))
         self._shared = _triangle(whitened, np.abs(np.diag(whitened)) + basis.squared().pull(taken))
 
@@ -125,10 +128,16 @@ def _split(vector: np.ndarray, shared: int, visits: int) -> tuple[np.ndarray, li
     return vector[:shared], np.split(vector[shared:], visits) if visits else []
 
 
+def _plus(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    found = matrix.copy()
+    found[np.diag_indices_from(found)] += diagonal
+    return found
+
+
 def _triangle(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The factor of I + matrix, with a ridge just above the rounding of terms of these sizes."""
     for ridge in (1e-13, 1e-10, 1e-7):
-        shifted = matrix + np.diag(1 + ridge * np.abs(sizes))
+        shifted = _plus(matrix, 1 + ridge * np.abs(sizes))
         try:
             return linalg.cholesky(shifted, overwrite_a=True)
         except (linalg.LinAlgError, ValueError):

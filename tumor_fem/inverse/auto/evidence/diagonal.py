@@ -1,5 +1,7 @@
 """Block-diagonal matrices. Serial."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import linalg
 
@@ -20,6 +22,16 @@ class Diagonal:
         """The transpose's product."""
         pairs = zip(self._blocks, self._rows, strict=True)
         return np.concatenate([vector[:0], *(block.T @ vector[part] for block, part in pairs)])
+
+    def around(self, symmetric: np.ndarray) -> np.ndarray:
+        """Bᵀ S B, where B is this matrix."""
+        found = np.empty((self.shape[1],) * 2)
+        parts = zip(self._blocks, self._rows, self._columns, strict=True)
+        for (left, rows, down), (right, columns, across) in combinations_with_replacement(parts, 2):
+            found[down, across] = left.T @ symmetric[rows, columns] @ right
+            if down != across:
+                found[across, down] = found[down, across].T
+        return found
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         """The shortest z whose product is nearest to the vector."""

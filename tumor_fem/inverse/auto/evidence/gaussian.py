@@ -115,17 +115,26 @@ class Gaussian:
         return self.objective(self.best()[0])[0] + self.root.half_log_determinant()
 
 
-def optimum(
-    priors: Hierarchy, theta: np.ndarray, model: Quadratic, latent: np.ndarray
-) -> tuple[Gaussian, np.ndarray]:
-    """The posterior near the model's best z, and that z, searched from `latent`."""
-    factor, z = priors.factor(theta, latent), None
-    condensed = factor.condense(model.hessian)
-    for _ in range(_PASSES):
-        posterior = Gaussian(priors, factor, model, latent, condensed)
-        z, left = posterior.best(z)
-        if left < _CLOSE:
-            break
-        latent = posterior.latent_of(z)
-    assert z is not None
-    return posterior, z
+class Search:
+    """Finds the model's best z from `latent`, under one damping after another."""
+
+    def __init__(
+        self, priors: Hierarchy, theta: np.ndarray, model: Quadratic, latent: np.ndarray
+    ) -> None:
+        self.priors, self.model, self._latent = priors, model, latent
+        self._factor = priors.factor(theta, latent)
+        self._condensed = self._factor.condense(model.hessian)
+
+    def optimum(self, damping: float) -> tuple[Gaussian, np.ndarray]:
+        """The damped posterior near its best z, and that z."""
+        diagonal, latent, z = damping * self.priors.blocks.metric, self._latent, None
+        model = self.model.damped(diagonal)
+        condensed = replace(self._condensed, rest=self._condensed.rest.stiffened(diagonal))
+        for _ in range(_PASSES):
+            posterior = Gaussian(self.priors, self._factor, model, latent, condensed)
+            z, left = posterior.best(z)
+            if left < _CLOSE:
+                break
+            latent = posterior.latent_of(z)
+        assert z is not None
+        return posterior, z

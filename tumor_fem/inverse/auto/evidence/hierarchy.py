@@ -52,13 +52,12 @@ class Factor:
 
     def condense(self, hessian: Arrow) -> Condensed:
         """With the visits' errors integrated out under their priors."""
-        own = self.own.pull
         edges = zip(self.scales, hessian.edges, strict=True)
         blocks = zip(self.scales, hessian.blocks, strict=True)
         return Condensed.of(
             hessian.corner,
-            [scale * own(edge) for scale, edge in edges],
-            [scale**2 * own(own(block).T) for scale, block in blocks],
+            [scale * self.own.pull(edge) for scale, edge in edges],
+            [scale**2 * self.own.around(block) for scale, block in blocks],
         )
 
 

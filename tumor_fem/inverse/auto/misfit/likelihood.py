@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from tumor_fem.observations.observation import Observation
-from tumor_fem.solvers.timegrid import node_of
+from tumor_fem.observations.sampling import Sampler
+from tumor_fem.solvers.timegrid import node_of, weights_at
 
 #: Beyond this many standard deviations a residual is an artefact, and its pull fades.
 OUTLIER = 3.5
@@ -37,7 +39,7 @@ class Likelihood:
     """The cost of one sweep, which fills in `seen`. Collective.
 
     `variances` has those of each observation's independent errors, and `offsets` what its visit's
-    errors add to it.
+    errors add to it. `nodes` has the observations that are nearest to each node of the grid.
     """
 
     def __init__(
@@ -48,9 +50,20 @@ class Likelihood:
         seen: Seen,
     ) -> None:
         self.variances, self._offsets, self.seen = variances, offsets, seen
+        self._times = times
         self.nodes: dict[int, list[Observation]] = defaultdict(list)
         for observation in variances:
             self.nodes[node_of(times, observation.time)].append(observation)
+
+    @cached_property
+    def _shares(self) -> dict[int, list[tuple[Observation, dict[int, float]]]]:
+        """The observations that each node's state enters, with the weights of all their nodes."""
+        shares = defaultdict(list)
+        for rows in self.variances:
+            weights = weights_at(self._times, rows.time)
+            for node in weights:
+                shares[node].append((rows, weights))
+        return shares
 
     def residuals(self, rows: Observation) -> np.ndarray:
         return self.seen.density(rows) + self._offsets.get(rows, 0) - rows.values
@@ -65,16 +78,20 @@ class Likelihood:
         return Loss(float(value) / rows.sampler.copies, weights * residuals, weights)
 
     def value(self, node: int, state: np.ndarray) -> float:
-        for rows in self.nodes.get(node, ()):
+        """The loss of the observations that this node completes. Nodes come in order."""
+        shares, frames = self._shares.get(node, []), self.seen.frames
+        sampled = {s: s.matrix @ state for s in {rows.sampler for rows, _ in shares if rows.window}}
+        for rows, weights in shares:
             if rows.window:
-                self.seen.frames[rows] = rows.sampler.matrix @ state
+                frames[rows] = frames.get(rows, 0) + weights[node] * sampled[rows.sampler]
             else:
                 self.seen.states[rows.time] = state
-        return sum(self.loss(rows).value for rows in self.nodes.get(node, ()))
+        return sum(self.loss(rows).value for rows, weights in shares if node == max(weights))
 
     def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
-        pulls = [
-            rows.sampler.transpose @ self.loss(rows).slopes * rows.sampler.copies
-            for rows in self.nodes.get(node, ())
-        ]
+        slopes: dict[Sampler, np.ndarray] = {}
+        for rows, weights in self._shares.get(node, ()):
+            slope = weights[node] * self.loss(rows).slopes
+            slopes[rows.sampler] = slopes.get(rows.sampler, 0) + slope
+        pulls = [rows.transpose @ slope * rows.copies for rows, slope in slopes.items()]
         return np.sum(pulls, axis=0) if pulls else None

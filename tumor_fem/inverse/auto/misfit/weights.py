@@ -64,10 +64,14 @@ class Weighting:
         drift = (errors.restart or 0) * (errors.warp or 0) / self._layout.width
         return float(np.clip(np.min(visible) / 5, *_TIME_TOLERANCES) + drift / 10)
 
+    def slack(self) -> float:
+        """How many times less exact than for exact data the time steps and their solves may be."""
+        return self.time_tolerance(ScanErrors()) / _TIME_TOLERANCES[0]
+
     def discretise(self, fields: Fields, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """A time grid, and the discretisation errors on it."""
-        stops = [o.time for o in self.observations]
-        times = choose_times(self._sweeper, fields, self.start, stops, tolerance)
+        scans, frames = ([o.time for o in self.observations if o.window == w] for w in (0, 1))
+        times = choose_times(self._sweeper, fields, self.start, scans, tolerance, frames)
         error = discretisation_errors(self._sweeper, fields, times, self.observations)
         return times, error + _TIME_TOLERANCES[0] ** 2 * self._energy
 
