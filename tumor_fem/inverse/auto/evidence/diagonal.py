@@ -42,3 +42,6 @@ class Diagonal:
     def squared(self) -> "Diagonal":
         """Entry by entry."""
         return Diagonal([block**2 for block in self._blocks])
+
+    def dense(self) -> np.ndarray:
+        return linalg.block_diag(*self._blocks)
