@@ -46,12 +46,34 @@ def test_no_step_passes_over_a_frame_if_the_state_may_jump():
     assert set(FRAMES) < set(choose_times(sweeper, fields, 0.0, [0.5], 1e-3, FRAMES))
 
 
-def test_an_affine_map_is_learnt_from_as_many_steps_as_it_has_directions():
-    space, random = space_of(unit_mesh(1, 30)), np.random.default_rng(0)
-    matrix, span = random.normal(size=(31, 31)), random.normal(size=(31, 3))
-    guesses, misses = Guesses(space, 31), []
-    for weights in random.normal(size=(14, 3)):
-        given = span @ weights
-        misses.append(np.abs(guesses.guess(given) - (output := matrix @ given + 1)).max())
-        guesses.learn(output)
+def misses_of(stage, bases, taus):
+    guesses, misses = Guesses(space_of(unit_mesh(1, 30)), 31), []
+    for count, (base, tau) in enumerate(zip(bases, taus, strict=True)):
+        solved = stage(count, base, tau)
+        misses.append(np.abs(guesses.guess(base, tau) - solved).max())
+        guesses.learn(solved)
+    return misses
+
+
+def test_an_affine_stage_is_learnt_from_as_many_steps_as_it_has_directions():
+    random = np.random.default_rng(0)
+    decay, bases = (
+        random.uniform(0, 9, 31),
+        random.normal(size=(14, 3)) @ random.normal(size=(3, 31)),
+    )
+    misses = misses_of(lambda _, base, tau: (base + tau) / (1 + tau * decay), 9 + bases, [0.5] * 14)
     assert min(misses[:4]) > 0.1 and max(misses[4:]) < 1e-6
+
+
+def test_a_dose_does_not_make_the_guesses_after_it_wild():
+    points, times = np.linspace(0, 1, 31), np.linspace(0, 1, 20)
+    bases = 1 / (1 + np.exp(points - times[:, None]))
+    drug = misses_of(lambda n, base, tau: base / (1 + tau * (n > 9)), bases, [0.1] * 20)
+    taus = [1e-5 if count == 10 else 0.1 for count in range(20)]
+    beam = misses_of(lambda n, base, tau: base / (1 + (n == 10)), bases, taus)
+    assert max(drug) < 0.1 and max(beam[11:]) < 0.1
+
+
+def test_a_state_that_has_collapsed_is_not_guessed_from_what_it_was():
+    bases = [np.cos(3 * np.arange(31)) / 100**count for count in range(3)]
+    assert misses_of(lambda n, base, tau: base / 100, bases, [0.1] * 3)[-1] < 1e-4

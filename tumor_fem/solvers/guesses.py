@@ -4,45 +4,61 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tumor_fem.function_space import Space
-from tumor_fem.parallel import summed
+from tumor_fem.parallel import summed, total
 
 _MEMORY = 8
-# Inputs are compared at about this many vertices.
+# States are compared at about this many vertices.
 _SAMPLE = 3000
 # Combinations of the past whose squares are below this share of its steps' are rounding.
 _RIDGE = 1e-13
+# A stage says little of the next if τ changes by more than this factor, or w by its own length.
+_ALIKE = 4
 
 
 class Guesses:
-    """Learns a smooth map from its last few pairs of input and output, of `size` local values.
+    """Learns the rate (U − w)/τ of a stage as a function of w, both of `size` local values.
 
-    The step to a new input is fitted by the steps between the earlier ones, and the output takes
-    the same combination of its own steps, as in Anderson's acceleration. Collective.
+    The step to a new w is fitted by the steps between the last few, and the rate takes the same
+    combination of its own steps, as in Anderson's acceleration. Collective.
     """
 
     def __init__(self, space: Space, size: int) -> None:
-        self._comm, self._count = space.comm, 0
+        self._comm, self._size, self._tau = space.comm, size, np.inf
         self._sample = np.arange(0, space.owned, max(space.vertex_count // _SAMPLE, 1))
-        self._inputs = np.zeros((_MEMORY, len(self._sample)))
-        self._outputs = np.zeros((_MEMORY, size))
-        self._gram = np.zeros((_MEMORY, _MEMORY))
-        self._input: np.ndarray | None = None
-        self._output = np.zeros(size)
+        self._sampled = np.zeros(len(self._sample))
 
-    def guess(self, given: np.ndarray) -> np.ndarray:
-        """The output to expect, which is zero at first. `learn` must follow."""
-        last, self._input = self._input, given[self._sample]
-        if last is None:
-            return self._output
-        step, slot, known = self._input - last, self._count % _MEMORY, min(self._count, _MEMORY)
-        sums = summed(self._comm, np.append(self._inputs @ step, step @ step))
+    def forget(self) -> None:
+        self._tau = np.inf
+
+    def guess(self, base: np.ndarray, tau: float) -> np.ndarray:
+        """The U to expect from w = `base`. `learn` must follow."""
+        sampled, ratio = base[self._sample], tau / self._tau
+        step = sampled - self._sampled
+        self._base, self._sampled, self._tau = base, sampled, tau
+        if 1 / _ALIKE < ratio < _ALIKE and total(self._comm, sampled @ sampled - step @ step) > 0:
+            return base + tau * (self._rate + self._change(step))
+        self._count, self._rate = 0, np.zeros(self._size)
+        self._steps = np.zeros((_MEMORY, len(self._sample)))
+        self._changes = np.zeros((_MEMORY, self._size))
+        self._gram = np.zeros((_MEMORY, _MEMORY))
+        return base
+
+    def learn(self, solved: np.ndarray) -> None:
+        rate = (solved[: self._size] - self._base) / self._tau
+        if self._count:
+            np.subtract(rate, self._rate, out=self._changes[(self._count - 1) % _MEMORY])
+        self._rate = rate
+
+    def _change(self, step: np.ndarray) -> np.ndarray | float:
+        """What this step of w does to the rate."""
+        slot, known = self._count % _MEMORY, min(self._count, _MEMORY)
+        sums = summed(self._comm, np.append(self._steps @ step, step @ step))
         ridge = (_RIDGE * self._gram.trace() + 1e-300) * np.eye(_MEMORY)
         weights = lapack.dposv(self._gram + ridge, sums[:-1])[1]
         sums[slot], self._count = sums[-1], self._count + 1
-        self._inputs[slot], self._gram[slot], self._gram[:, slot] = step, sums[:-1], sums[:-1]
-        return self._output + weights[:known] @ self._outputs[:known]
-
-    def learn(self, output: np.ndarray) -> None:
-        if self._count:
-            np.subtract(output, self._output, out=self._outputs[(self._count - 1) % _MEMORY])
-        self._output = output
+        self._steps[slot], self._gram[slot], self._gram[:, slot] = step, sums[:-1], sums[:-1]
+        change = weights[:known] @ self._changes[:known]
+        # An implicit stage moves U − w by no more than w moves. A longer change is the fit
+        # blaming w for what time did, as a dose does.
+        moved = self._tau * change[self._sample]
+        return change if total(self._comm, moved @ moved) <= sums[-1] else 0.0

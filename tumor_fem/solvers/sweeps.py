@@ -11,7 +11,6 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -138,18 +137,18 @@ class Sweeper:
         self._last = (inputs, steps)
 
     def _solve(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
-        rates = Guesses(self.space, self.space.size)
+        guesses = Guesses(self.space, self.space.size)
 
         def stage(base: np.ndarray, time: float, tau: float) -> np.ndarray:
-            solved = self.implicit.solve(base, base + tau * rates.guess(base), time, tau)
-            rates.learn((solved - base) / tau)
+            solved = self.implicit.solve(base, guesses.guess(base, tau), time, tau)
+            guesses.learn(solved)
             return solved
 
         for begin, end in zip(times[:-1], times[1:], strict=True):
             tau = DIAGONAL * (end - begin)
             state, restart = self.restarted(state, begin)
             if restart:
-                rates = Guesses(self.space, self.space.size)
+                guesses.forget()
             middle = stage(state, begin + tau, tau)
             state = stage(state + REACH * (middle - state), end, tau)
             yield Step(begin, end, middle, state, restart)
@@ -209,8 +208,7 @@ class Sweeper:
         values = {0: cost.value(0, start)}
         sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
         on_share = np.zeros(space.owned)
-        fresh = partial(Guesses, space, space.owned)
-        carried, guesses = np.zeros(space.owned), [fresh(), fresh()]
+        carried, guesses = np.zeros(space.owned), [Guesses(space, space.owned) for _ in range(2)]
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
             for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
@@ -218,11 +216,11 @@ class Sweeper:
                     values[node] = cost.value(node, step.state)
                 yield step
 
-        def transposed(stage: tuple, rhs: np.ndarray, rates: Guesses) -> np.ndarray:
+        def transposed(stage: tuple, rhs: np.ndarray, starts: Guesses) -> np.ndarray:
             self.implicit.move_to(*stage)
-            base, tau = rhs / space.mass, stage[2]
-            solved = self.implicit.solve_linear(rhs, base + tau * rates.guess(base), transpose=True)
-            rates.learn((solved[: space.owned] - base) / tau)
+            guess = starts.guess(rhs / space.mass, stage[2])
+            solved = self.implicit.solve_linear(rhs, guess, transpose=True)
+            starts.learn(solved)
             for name, additive in sums.items():
                 derivative = self.operator.derivative(name)
                 additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
@@ -232,7 +230,8 @@ class Sweeper:
             first, second = step.stages()
             slope = cost.slope(node, step.state)
             if slope is not None:
-                guesses = [fresh(), fresh()]
+                for starts in guesses:
+                    starts.forget()
             rhs = carried if slope is None else carried + space.collect(slope)
             on_base = space.mass * transposed(second, rhs, guesses[0])[: space.owned]
             earlier = transposed(first, REACH * on_base, guesses[1])
