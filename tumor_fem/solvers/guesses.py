@@ -25,7 +25,7 @@ class Guesses:
     def __init__(self, space: Space, size: int) -> None:
         self._comm, self._size, self._tau = space.comm, size, np.inf
         self._sample = np.arange(0, space.owned, max(space.vertex_count // _SAMPLE, 1))
-        self._sampled = np.zeros(len(self._sample))
+        self._sampled, self._rate = np.zeros(len(self._sample)), np.zeros(size)
 
     def forget(self) -> None:
         self._tau = np.inf
