@@ -7,11 +7,9 @@ noise is 1% on 200 cells and scales with them, so that every mesh's data tell as
 import json
 import sys
 import tempfile
-import time
-from contextlib import redirect_stdout
 from pathlib import Path
 
-from tumor_fem.cli import main
+from whole_commands import command
 
 cells, frames = int(sys.argv[1]), int(sys.argv[2])
 PLAN = f"""
@@ -27,12 +25,10 @@ window_times = {[round(0.4 * (k + 1) / frames, 6) for k in range(frames)]}
 noise = {0.01 * cells / 200}
 """
 
-with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
+with tempfile.TemporaryDirectory() as folder:
     Path(folder, "plan.toml").write_text(PLAN)
-    assert main(["simulate", f"{folder}/plan.toml", "--out", folder]) == 0
-    start = time.perf_counter()
-    assert main(["reconstruct", f"{folder}/case.toml", "--out", f"{folder}/fit", "--quiet"]) == 0
-    seconds = time.perf_counter() - start
+    command("simulate", f"{folder}/plan.toml", "--out", folder)
+    seconds = command("reconstruct", f"{folder}/case.toml", "--out", f"{folder}/fit")["seconds"]
     stages = json.loads(Path(folder, "fit/summary.json").read_text())["stages"]
 work = {key: sum(stage[key] for stage in stages) for key in ("iterations", "evaluations")}
 print(json.dumps({"seconds": seconds, **work}))

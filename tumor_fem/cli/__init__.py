@@ -16,6 +16,7 @@ from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 
+from tumor_fem.cli.allocator import keep_freed_memory
 from tumor_fem.cli.arguments import build_parser
 from tumor_fem.cli.installation import compiler_fault, explain, petsc_fault
 from tumor_fem.errors import InputError, SolveError
@@ -77,6 +78,7 @@ def _run(arguments: Namespace, world: "MPI.Comm", own_process: bool) -> None:
     if own_process:
         # Collecting among the libraries' objects frees nothing, and costs a quick run a tenth.
         gc.disable()
+        keep_freed_memory()
     import_module("dolfinx")
     fault = petsc_fault()
     # Only rank 0 compiles forms, and meshing needs none.
