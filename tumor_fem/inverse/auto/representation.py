@@ -19,7 +19,7 @@ from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.inverse.unknowns import NO_BOUNDS
 from tumor_fem.model.fields import with_borders
-from tumor_fem.parallel import largest, summed
+from tumor_fem.parallel import largest, summed, total
 
 Part = tuple[Block, np.ndarray]
 _UNBOUNDED = Link()
@@ -200,6 +200,13 @@ def _nearest_seed(layout: Layout, block: Block, density: np.ndarray) -> np.ndarr
     factor = prior.factor(prior.belief(block.least_level).start())
     z, cell = np.zeros(factor.shape[1]), np.prod(cast(Lattice, block.lattice).spacing)
     weights = space.mass_share / cell / (_SEED_DOUBT * block.log_unit) ** 2
+
+    def cost(z: np.ndarray) -> float:
+        """Squares, but flatter where the field is below half the density, as `wanted` is."""
+        field = block.field(prior.mean + factor @ z)
+        errors = np.where(field < density / 2, density**2 / 2 - field**2, (density - field) ** 2)
+        return total(space.comm, weights @ errors) + z @ z
+
     for _ in range(_SEED_STEPS):
         latent = prior.mean + factor @ z
         field, tangent = block.field(latent), block.tangent(latent)
@@ -207,5 +214,10 @@ def _nearest_seed(layout: Layout, block: Block, density: np.ndarray) -> np.ndarr
         wanted = np.minimum(density - field, field)
         curvature = summed(space.comm, gram(tangent, weights, tangent).toarray())
         pull = summed(space.comm, (weights * wanted) @ tangent) @ factor - z
-        z += linalg.solve(np.eye(len(z)) + factor.T @ curvature @ factor, pull, assume_a="pos")
+        step = linalg.solve(np.eye(len(z)) + factor.T @ curvature @ factor, pull, assume_a="pos")
+        # The tail has no weight in the curvature, so a full step can raise it far above the peak.
+        before = cost(z)
+        while cost(z + step) > before:
+            step /= 2
+        z += step
     return prior.mean + factor @ z
