@@ -46,8 +46,9 @@ def run(fit: Fit, journal: Journal) -> Fit:
 
 
 def _progress(fit: Fit) -> float:
-    """A guess at the share of the stage that is done. The number of rounds is not known ahead."""
-    return 1 - (1 - 1 / _USUAL_ROUNDS) ** (fit.state.rounds * (1 + fit.state.rounds / 10))
+    """A guess at the share of the stage that is done. A fit that has run long may well go on."""
+    rounds = fit.state.rounds
+    return rounds / (rounds + max(_USUAL_ROUNDS - rounds, rounds**0.5))
 
 
 def _round(fit: Fit, journal: Journal) -> None:

@@ -29,6 +29,8 @@ _LOG_COEFFICIENT, _LOG_CAPACITY = {1: 28, 2: 196, 3: 250}, {1: 28, 2: 196, 3: 64
 _LOG_DENSITY = {1: 56, 2: 360, 3: 600}
 # Those of an error. Only a front turns fine ones into wrong rates; elsewhere they pass for noise.
 _FRONT_ERROR, _OTHER_ERROR = {1: 70, 2: 490, 3: 220}, {1: 70, 2: 122, 3: 42}
+# An outline is averaged under each of those splines, so they also bound the detail that it gives.
+_OUTLINE_ERROR = {1: 70, 2: 490, 3: 380}
 # Below this share of its peak, a snapshot is taken to show no tumour.
 _FAINT = 0.005
 # An invading tumour starts in at most this share of the mesh, and grows by at least this factor.
@@ -94,7 +96,8 @@ class Layout:
         self.state_basis = self.states.basis(space.points)
 
         near = max(total(space.comm, o.sampler.matrix @ self._region) for o in problem.snapshots)
-        most = (_FRONT_ERROR if self.hidden_tail else _OTHER_ERROR)[space.dim]
+        usual = _OUTLINE_ERROR if any(o.threshold for o in self.observations) else _FRONT_ERROR
+        most = (usual if self.hidden_tail else _OTHER_ERROR)[space.dim]
         most = min(most, self._coarse(self._region), near / 2)
         self.error_lattice = replace(
             lattice_over(space, self._region, int(most) + 1), partial=False
