@@ -154,3 +154,14 @@ def test_block_elimination_solves_a_mesh_in_two_pieces(dim, cells):
     assert matrix @ Factored(matrix).solve(rhs) == pytest.approx(rhs)
     with pytest.raises(tf.SolveError, match="singular"):
         Factored(matrix).solve(np.nan * rhs)
+
+
+def test_short_steps_reuse_a_jacobian_and_lose_no_accuracy(monkeypatch):
+    model = tf.Model(unit_mesh(2, 8), diffusion="0.1 + rho^2")
+    misfit, fields, _ = small_misfit(model, np.linspace(0, 0.02, 101), tolerance=1e-9)
+    exact = small_misfit(model, np.linspace(0, 0.02, 101))[0](fields)
+    implicit, loads = misfit.sweeper.implicit, []
+    load = implicit._load_jacobian
+    monkeypatch.setattr(implicit, "_load_jacobian", lambda: loads.append(load()))
+    assert misfit(fields) == pytest.approx(exact, rel=1e-6)
+    assert len(loads) < implicit.solves / 2

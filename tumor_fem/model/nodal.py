@@ -74,6 +74,12 @@ def compile_nodal(expression: Expr, space: Space, at: np.ndarray | None = None) 
             if isinstance(tensor, classes.SpatialCoordinate) and not node.ufl_free_indices:
                 axis = space.points[where, int(indices[0])].copy()
                 return lambda: axis
+        if isinstance(node, classes.Conditional) and isinstance(node.ufl_operands[0], classes.EQ):
+            # UFL spells a sign as two choices, which take ten times as long.
+            argument = node.ufl_operands[0].ufl_operands[0]
+            if node == ufl.sign(argument):
+                signed = build(argument)
+                return lambda: np.sign(signed())
         if type(node) not in _OPERATIONS:
             raise NotNodal(type(node).__name__)
         operation = _OPERATIONS[type(node)]

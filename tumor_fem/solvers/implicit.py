@@ -88,10 +88,13 @@ class ImplicitSolver:
         self._rho = self.equation.rho.x.array
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
         self._tau = self._loaded_tau = self._norm = 0.0
+        # The τ of the last solve, if one step with the present Jacobian ended it.
+        self._served_tau = 0.0
         self._lagging = self._outrun = False
 
     def refresh(self) -> None:
         """Call after setting the equation's coefficients."""
+        self._served_tau = 0.0
         if self.operator.refresh():
             self._loaded_tau = 0.0
 
@@ -173,14 +176,16 @@ class ImplicitSolver:
             self.warnings += warn_unused(unread(self.space.comm, self._unjudged, snes.prefix))
             self._unjudged = []
         if failure or self._lagging:
-            kept.wasted = np.inf
+            kept.wasted, self._served_tau = np.inf, 0.0
+        elif steps:
+            self._served_tau = self._tau if steps == 1 else 0.0
         return failure
 
     def solve_linear(
         self, rhs: np.ndarray, guess: np.ndarray | None = None, transpose: bool = False
     ) -> np.ndarray:
         """Solve with the Jacobian at the present point; zero where the density is prescribed."""
-        kept = self._solver_for_tau()
+        kept, self._served_tau = self._solver_for_tau(), 0.0
         self._load_jacobian(transpose)
         self._b.array_w[:] = rhs * self.free[: self.space.owned]
         ksp = kept.ksp
@@ -260,10 +265,13 @@ class ImplicitSolver:
         return self.operator.lagged() if self._lagging else self.operator.derivative("rho")
 
     def _update(self, snes: PETSc.SNES) -> None:
-        """A Jacobian that has just cut the residual sharply serves for one more step."""
+        """A Jacobian serves again if it has just cut the residual sharply, or ended a solve."""
         before, self._norm = self._norm, snes.getFunctionNorm()
-        cheap = self.operator.semilinear
-        if cheap or not snes.getIterationNumber() or self._norm > _SHARP_FALL * before:
+        if snes.getIterationNumber():
+            serves = self._norm <= _SHARP_FALL * before
+        else:
+            serves = abs(self._tau - self._served_tau) <= 1e-12 * self._tau
+        if self.operator.semilinear or not serves:
             self._load_jacobian()
 
     def _load_jacobian(self, transpose: bool = False) -> None:

@@ -110,10 +110,11 @@ class CellwiseFlux:
         return np.take_along_axis(blocks, ranks[:, None, :], axis=2)
 
     @cached_property
-    def _maps(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _maps(self) -> tuple[sparse.csr_array, np.ndarray, sparse.csc_array]:
         """Linear maps to the pattern's entries: from γ's values, and from ρ's.
 
-        The first gives the upper half of ∂R/∂ρ at fixed γ, which is symmetric; the second ∂R/∂γ.
+        The first gives half of ∂R/∂ρ at fixed γ, which is symmetric, and is followed by which of
+        its rows each entry equals. The second gives ∂R/∂γ.
         """
         cells = self._space.cells
         count, corners = cells.shape
@@ -133,21 +134,19 @@ class CellwiseFlux:
             column = blocks[:, :, k, None] * shares[:, None, :]
             from_rho += sparse.csr_array((column.ravel(), (spots.ravel(), vertex)), shape)
         del self._cell_matrices
-        return from_gamma[self._upper[0]], from_rho
-
-    @cached_property
-    def _upper(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries on and above the diagonal, and which of them each entry equals."""
-        pattern = self._pattern
-        upper = pattern.rows <= pattern.columns
-        numbers = np.cumsum(upper) - 1
-        return np.flatnonzero(upper), np.where(upper, numbers, numbers[pattern.mirror])
+        upper = np.flatnonzero(self._pattern.rows <= self._pattern.columns)
+        # Products stall on short rows of mixed lengths, so those are sorted, or stored by columns.
+        upper = upper[np.argsort(np.diff(from_gamma.indptr)[upper], kind="stable")]
+        equals = np.empty(shape[0], np.intp)
+        equals[upper] = equals[self._pattern.mirror[upper]] = np.arange(len(upper))
+        return from_gamma[upper], equals, from_rho.tocsc()
 
     def stiffness(self) -> np.ndarray:
         gamma = np.broadcast_to(self._gamma(), self._rho.shape)
         if not np.array_equal(gamma, self._last_gamma):
             self._last_gamma = gamma.copy()
-            self._entries = (self._maps[0] @ gamma).take(self._upper[1], mode="clip")
+            from_gamma, equals, _ = self._maps
+            self._entries = (from_gamma @ gamma).take(equals, mode="clip")
         return self._entries
 
     def residual(self) -> np.ndarray:
@@ -158,7 +157,7 @@ class CellwiseFlux:
         if name not in self._slopes:
             return direct
         slope = np.broadcast_to(self._slopes[name](), self._rho.shape)
-        through_gamma = self._maps[1] @ self._rho
+        through_gamma = self._maps[2] @ self._rho
         through_gamma *= slope.take(self._columns, mode="clip")
         if direct.entries is not None:
             through_gamma += direct.entries
