@@ -137,10 +137,12 @@ class ReducedModel:
         slope, *sources = (self._project(d, bases[name]) for name, d in derivatives.items())
 
         def cross() -> None:
-            matrix, source = Factored(self._mass + slope), sum(sources)
+            matrix, source = Factored(self._mass + slope), sum(s.toarray() for s in sources)
 
             def stage(base: np.ndarray) -> np.ndarray:
-                return matrix.solve(self._mass @ base - source)
+                pushed = self._mass @ base
+                pushed -= source
+                return matrix.solve(pushed)
 
             for _ in range(count):
                 carried[:] = stage(carried + REACH * (stage(carried) - carried))

@@ -14,6 +14,7 @@ from tumor_fem.parallel import from_root, summed, total
 DRAWS = 200
 SEED = 0
 _Z95 = 1.96
+_CHUNK = 1000
 
 
 class Posterior:
@@ -90,8 +91,14 @@ def variances(basis: sparse.csr_array, spread: np.ndarray) -> np.ndarray:
 
 def at_vertices(basis: sparse.csr_array, covariance: np.ndarray) -> np.ndarray:
     """The diagonal of basis @ covariance @ basisᵀ."""
-    chunks = (basis[begin : begin + 4000] for begin in range(0, basis.shape[0], 4000))
-    return np.concatenate([c.multiply(c @ covariance).sum(axis=1) for c in chunks]).clip(0)
+    found = np.zeros(basis.shape[0])
+    for begin in range(0, len(found), _CHUNK):
+        # Vertices that are numbered together lie together, under few of the splines.
+        rows = basis[begin : begin + _CHUNK]
+        used = np.unique(rows.indices)
+        rows = rows[:, used]
+        found[begin : begin + _CHUNK] = rows.multiply(rows @ covariance[used][:, used]).sum(axis=1)
+    return found.clip(0)
 
 
 def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterior]) -> None:
