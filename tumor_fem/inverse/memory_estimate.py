@@ -3,7 +3,7 @@
 from tumor_fem.inverse.auto.curvature.reduced_model import MOST_VISITS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import SOLVER_BYTES
-from tumor_fem.parallel import total
+from tumor_fem.parallel import largest, total
 
 # Bytes for each rank's libraries.
 _LIBRARIES = 250e6
@@ -12,6 +12,8 @@ _SPLINES = {1: 400, 2: 500, 3: 700}
 _DENSE = {1: 20e6, 2: 600e6, 3: 700e6}
 # What the errors of each visit add to those matrices, at most.
 _VISIT = {1: 2e6, 2: 100e6, 3: 70e6}
+# What the Hessian's tangents add in 3D for each vertex of a tumour that has a front.
+_TANGENTS = 60e3
 
 
 def expected_memory(problem: Problem) -> float:
@@ -28,4 +30,13 @@ def expected_memory(problem: Problem) -> float:
     visits = len({snapshot.time for snapshot in problem.snapshots})
     dense += _VISIT[space.dim] * visits * (visits <= MOST_VISITS)
     cells = space.cell_count * (SOLVER_BYTES[space.dim] + _SPLINES[space.dim])
-    return _LIBRARIES * space.comm.size + cells + trajectory + data + dense
+    tangents = _TANGENTS * _behind_front(problem) if space.dim == 3 else 0
+    return _LIBRARIES * space.comm.size + cells + trajectory + data + dense + tangents
+
+
+def _behind_front(problem: Problem) -> float:
+    """How many vertices the last snapshot's tumour covers; 0 if it fills most of the mesh."""
+    space = problem.space
+    density = space.smooth(problem.density_at(problem.snapshots[-1].time), 3)
+    covered = density > 0.1 * largest(space.comm, density)
+    return total(space.comm, covered[: space.owned]) * (space.mean(covered) < 0.5)
