@@ -2,8 +2,8 @@
 # A reconstruction on 10 million vertices. The sizes are estimates: see docs/performance.md.
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=48
-#SBATCH --mem=128G
-#SBATCH --time=02:00:00
+#SBATCH --mem=192G
+#SBATCH --time=04:00:00
 #SBATCH --requeue
 
 # Activate an environment whose DOLFINx is built against the cluster's MPI before submitting.

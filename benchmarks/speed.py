@@ -1,6 +1,6 @@
 """Measure tumor_fem beside dolfinx-adjoint and the last release, and print the ratios.
 
-make bench ARGS="--rat FOLDER --mesh-3d FILE"   # everything, in about half an hour
+make bench ARGS="--rat FOLDER --mesh-3d FILE"   # everything, in about 45 minutes
 make bench ARGS="peer brain"                    # some parts
 """
 
