@@ -24,8 +24,9 @@ Tangents = Mapping[str, sparse.csr_array]
 Bundle = dict[str, np.ndarray]
 
 _WIDTH = 64
-# A stage's relative residual may be this many times the root of the solver's tolerance.
-_SLACK = 100
+# A stage's relative residual may be this many times the root of the solver's tolerance. What is
+# left of it differs with the partition, and shows in the uncertainty.
+_SLACK = 30
 _MOST_ITERATIONS = 2000
 # Tangents are scaled to about 1, and kept above this, since denormal numbers are slow.
 _NIL = 1e-12
