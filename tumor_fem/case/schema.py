@@ -34,6 +34,8 @@ _TIMES = read.many(read.moment)
 _OUTSIDE = read.choice("zero", "unobserved")
 _PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.number, 3)}
 _OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
+# Those that read one outline from a file of labels.
+_REGION = {"labels": _OUTLINE["labels"], "convention": convention, "anatomy": read.image}
 #: The keys of a treatment that say how to read the file of its map.
 MAP_KEYS = {"anatomy": read.image, "outside": _OUTSIDE, "prescribed": read.positive}
 _DOSES = {
@@ -54,6 +56,11 @@ TREATMENTS = Section(
         "chemotherapy": Section(
             {**_DOSES, "efficacy": read.not_negative, "half_life": read.positive},
             required=("times", "doses", "efficacy", "half_life"),
+            repeated=True,
+        ),
+        "surgery": Section(
+            {"time": read.moment, "cavity": read.image, **_REGION},
+            required=("time", "cavity"),
             repeated=True,
         ),
     }
@@ -158,6 +165,9 @@ SCHEMA = Section(
         "forecast": Section(
             {"times": _TIMES, "threshold": read.positive, "samples": read.whole(0)}
         ),
+        "infiltration": Section(
+            {"margin": read.positive, "core": read.positive, "later": read.image, **_REGION}
+        ),
         "solver": Section(
             {
                 "time_step": read.positive,
@@ -181,7 +191,7 @@ def conflicts(settings: Settings) -> list[str]:
         faults.append('[model] tensor and tensor_layout, such as "fsl" or "dipy", go together')
     if "tensor_axes" in model and "tensor" not in model:
         faults.append("[model] tensor_axes needs a tensor")
-    for name in TREATMENTS.keys:
+    for name in ("radiotherapy", "chemotherapy"):
         for entry in settings.get(name) or []:
             if not isinstance(entry.get("dose_map", 1.0), Path | None):
                 strays = [key for key in MAP_KEYS if key in entry]

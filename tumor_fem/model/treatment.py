@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
-from tumor_fem.model.fields import FieldLike
+from tumor_fem.function_space import Space
+from tumor_fem.model.fields import FieldLike, vertex_values
+from tumor_fem.parallel import largest
 
 # A fraction of radiation lasts this share of the shortest gap in its schedule.
 _PULSE = 1e-3
@@ -123,4 +126,31 @@ class Chemotherapy(Schedule):
         return after[after < np.append(given[1:], np.inf)[: len(given), None]].tolist()
 
 
-Treatment = Radiotherapy | Chemotherapy
+@dataclass(frozen=True)
+class Surgery:
+    """Removes the cells in a cavity, whose wall no cell crosses afterwards.
+
+    Attributes:
+        time: a scan at this time shows the tumour just before the operation.
+        cavity: a field that exceeds ½ inside it.
+    """
+
+    time: float
+    cavity: FieldLike
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.time < np.inf:
+            raise InputError(f"surgery: the time must be 0 or later, not {self.time}")
+
+    def removed(self, space: Space, tissues: MeshTags | None = None) -> np.ndarray:
+        """Which local vertices lie in the cavity. Collective."""
+        inside = vertex_values(self.cavity, space, "the cavity", tissues) > 0.5
+        if not largest(space.comm, inside):
+            raise InputError(
+                f"the cavity of the surgery at time {self.time:g} holds no vertex of the mesh; "
+                "check its place and its labels, or make the mesh finer"
+            )
+        return inside
+
+
+Treatment = Radiotherapy | Chemotherapy | Surgery

@@ -10,6 +10,7 @@ from tumor_fem.case.loading import Case
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.results import write_json
+from tumor_fem.model.treatment import Surgery
 from tumor_fem.parallel import only_root, total
 from tumor_fem.report.check_pictures import check_pictures
 from tumor_fem.report.check_visits import visits_of
@@ -61,9 +62,19 @@ def check_summary(case: Case) -> dict[str, Any]:
                 "peak_share": peak_share(domain, treatment.dose_map),
             }
             for treatment in treatments
+            if not isinstance(treatment, Surgery)
         ],
+        "surgery": [_cavity(case, item) for item in treatments if isinstance(item, Surgery)],
         "warnings": list(domain.notes),
     }
+
+
+def _cavity(case: Case, surgery: Surgery) -> dict[str, Any]:
+    space = case.domain.space
+    inside = surgery.removed(space, case.domain.tissues)
+    share = space.mean(inside)
+    centre = [space.mean(inside * axis) / share for axis in space.points.T]
+    return {"time": surgery.time, "volume": share * space.volume, "centre": centre}
 
 
 def save_check(case: Case, summary: dict[str, Any], destination: Destination) -> Path:
