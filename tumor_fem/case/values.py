@@ -21,6 +21,8 @@ from tumor_fem.model.formula_parser import Formula
 Reader = Callable[[Any, Path], Any]
 
 FIELD_SUFFIXES = (*ARRAY_SUFFIXES, *FIELD_READERS, *IMAGE_SUFFIXES)
+#: As [domain] tissues, this takes them from the template of that name.
+TEMPLATE = "icbm152"
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -175,6 +177,20 @@ def image(value: Any, folder: Path) -> Path:
     if (path := file(value, folder)).suffix.casefold() not in ARRAY_SUFFIXES:
         open_image(path)
     return path
+
+
+def tissues(value: Any, folder: Path) -> str | list[Path]:
+    """The template's name, or files."""
+    names = value if isinstance(value, list) else [value]
+    word = re.sub(r"[\s_-]", "", str(names[0])).casefold() if len(names) == 1 else ""
+    if word == TEMPLATE:
+        return TEMPLATE
+    try:
+        return many(file)(value, folder)
+    except InputError as error:
+        if not re.fullmatch(r"(icbm|mni|template|atlas)\w*", word):
+            raise
+        raise InputError(f'{error}. The template is called "{TEMPLATE}"') from None
 
 
 def formula(*variables: str) -> Reader:
