@@ -24,16 +24,18 @@ def behind_reports(settings: Settings, frame: Frame) -> Image | None:
 def behind_visit(entry: Settings, domain: Settings, frame: Frame) -> tuple[Path, Image] | None:
     """What best shows whether a visit's tumour is in its place, and that image's name.
 
-    That is its own anatomy, or else the scan under its mask, the case's background, or its scan.
+    That is its own anatomy, or else the scan under its mask, the domain's background or anatomy,
+    or its scan.
     """
     if "anatomy" in entry:
         return entry["anatomy"], read_beside(entry["anatomy"], entry, frame)
     scan = entry["file"] if "file" in entry and is_grid(entry["file"]) else None
-    if "background" in domain and not (scan and "mask" in entry):
-        image = read_placed(domain["background"], {}, frame)
+    path = domain.get("background") or domain.get("anatomy")
+    if path and not (scan and "mask" in entry):
+        image = read_placed(path, {}, frame)
         # A flat mesh that names no slice has no place in a volume.
         if frame.cut or frame.dim == np.count_nonzero(np.array(image.extent) > 1):
-            return domain["background"], image
+            return path, image
     return scan and (scan, read_placed(scan, entry, frame))
 
 

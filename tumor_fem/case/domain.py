@@ -64,9 +64,10 @@ class Domain:
 
         def inside() -> Samples:
             assert mask is not None
-            return image_samples(replace(mask, data=mask.data > 0), self.frame, settings["mask"])
+            name = settings.get("mask") or settings["anatomy"]
+            return image_samples(replace(mask, data=mask.data > 0), self.frame, name)
 
-        if "mask" in settings:
+        if comm.bcast(mask is not None):
             self._mask = from_root(comm, inside)
             self.note(*self._mask.notes)
 

@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from functools import cache, partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tumor_fem.case.burden import shows_tumour
-from tumor_fem.case.field_files import image_samples
 from tumor_fem.case.frame import Frame
 from tumor_fem.case.outlines import labels_of
-from tumor_fem.case.placing import is_grid, like_the_first, read_placed
+from tumor_fem.case.placing import read_placed
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_snapshot
+from tumor_fem.case.tissues import Shown, file_tags, fitted_template, template_tags
+from tumor_fem.case.values import TEMPLATE
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid, Slice, plane_frame
 from tumor_fem.io.images.image import Image
@@ -28,7 +27,12 @@ type Mesher = Callable[[np.ndarray, np.ndarray, Sizing, str, Listener | None], M
 
 
 def read_mask(domain: Settings, frame: Frame) -> Image | None:
-    """The domain's mask as labels. Beside a mesh, an image of any values will do."""
+    """The domain's mask as labels. Beside a mesh, an image of any values will do.
+
+    A domain that has only an anatomy takes the template's brain.
+    """
+    if "anatomy" in domain and not domain.keys() & {"mask", "mesh"}:
+        return fitted_template(domain, None, frame).brain()
     if "mask" not in domain:
         return None
     path, threshold = domain["mask"], domain.get("threshold")
@@ -53,15 +57,19 @@ def domain_arrays(
     Unless it is made `afresh`, a mesh is taken from the cache of meshes, or else kept there.
     """
     notes = list(mask.notes if mask else ())
+    # A fault here should not wait for the meshing.
+    fit = fitted_template(domain, mask, frame) if domain.get("tissues") == TEMPLATE else None
+
+    @cache
+    def tumour(index: int, dim: int) -> Shown:
+        samples = read_snapshot(snapshots[index], replace(frame, dim=dim))
+        # Those of a case's visits are given when they are read for the fit.
+        notes.extend(() if "time" in snapshots[index] else samples.notes)
+        return Shown(samples.layout, shows_tumour(samples))
 
     def sizing(dim: int) -> Sizing:
-        found = [np.empty((0, dim))]
-        for entry in counted(progress, "Finding the tumour", snapshots):
-            samples = read_snapshot(entry, replace(frame, dim=dim))
-            found.append(samples.layout.points(shows_tumour(samples)))
-            # Those of a case's visits are given when they are read for the fit.
-            notes.extend(() if "time" in entry else samples.notes)
-        points = np.concatenate(found)
+        indices = counted(progress, "Finding the tumour", range(len(snapshots)))
+        points = np.concatenate([np.empty((0, dim)), *(tumour(k, dim).points() for k in indices)])
         return Sizing(domain.get("size"), points if len(points) else None, domain.get("fine_size"))
 
     def made(mesher: Mesher, arrays: tuple[np.ndarray, np.ndarray], dim: int) -> MeshArrays:
@@ -69,7 +77,7 @@ def domain_arrays(
         make = partial(mesher, *arrays, sizes, name, progress)
         return make() if afresh else remembered(make, [*arrays, *vars(sizes).values()], name)
 
-    name = str(domain.get("mesh") or domain["mask"])
+    name = str(domain.get("mesh") or domain.get("mask") or domain["anatomy"])
     if mask is not None and "mesh" not in domain:
         labels, affine = _in_mesh_axes(mask, frame.cut, name)
         mesh = made(mesh_labels, (labels, affine), labels.ndim)
@@ -80,10 +88,21 @@ def domain_arrays(
         raise InputError(f"{name} is a volume mesh already, so it takes no size")
     else:
         mesh = found
-    if "tissues" in domain:
-        frame = replace(frame, dim=mesh.points.shape[1])
-        mesh = replace(mesh, tags=_tissue_tags(mesh, domain["tissues"], frame, notes))
+    dim = mesh.points.shape[1]
+    if fit is not None:
+        first = [tumour(index, dim) for index in _first_visit(snapshots)]
+        mesh = replace(mesh, tags=template_tags(mesh, fit, frame.cut, first, notes))
+    elif "tissues" in domain:
+        mesh = replace(
+            mesh, tags=file_tags(mesh, domain["tissues"], replace(frame, dim=dim), notes)
+        )
     return replace(mesh, notes=(*notes, *mesh.notes))
+
+
+def _first_visit(snapshots: Sequence[Settings]) -> list[int]:
+    """Its snapshots' indices. Those without a time are in the order of their visits."""
+    times = [entry.get("time", index) for index, entry in enumerate(snapshots)]
+    return [index for index, time in enumerate(times) if time == min(times)]
 
 
 def _in_mesh_axes(image: Image, cut: Slice | None, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -108,27 +127,3 @@ def _in_mesh_axes(image: Image, cut: Slice | None, name: str) -> tuple[np.ndarra
         raise InputError(f"{name} is empty on the slice at {'xyz'[axis]} = {level:g}")
     flat = np.vstack([np.column_stack([plane.axes, plane.origin]), [0, 0, 1]])
     return found.astype(int).reshape(shape), flat
-
-
-def _tissue_tags(
-    mesh: MeshArrays, paths: Sequence[Path], frame: Frame, notes: list[str]
-) -> np.ndarray:
-    """Each cell's label in one label image, or the number from 1 of its likeliest map."""
-    centres, found = mesh.points[mesh.cells].mean(axis=1), []
-    for path in paths:
-        if not is_grid(path):
-            raise InputError(f"{path}: a tissue map must be an image")
-        image = like_the_first(read_placed(path, {}, frame), path, frame)
-        if len(paths) == 1:
-            image = replace(image, data=region_labels(image.data, str(path), None, notes))
-        samples = image_samples(image, frame, str(path))
-        assert isinstance(samples.layout, Grid)
-        notes.extend(samples.notes)
-        found.append(np.nan_to_num(samples.layout.nearest(samples.values, centres)))
-    tags = found[0] if len(paths) == 1 else np.argmax(found, axis=0) + 1
-    labelled = np.max(found, axis=0) > 0
-    if labelled.mean() < 0.5:
-        raise InputError(
-            f"{paths[0]}: the tissue maps cover only {labelled.mean():.0%} of the mesh's cells"
-        )
-    return tags[labelled][KDTree(centres[labelled]).query(centres)[1]].astype(np.int32)

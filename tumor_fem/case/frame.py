@@ -11,6 +11,7 @@ from tumor_fem.io.images.grids import Grid, Slice
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.images.npy_and_tiff import read_calibration
 from tumor_fem.io.images.registration import Motion
+from tumor_fem.io.images.template_fit import TemplateFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,11 @@ class Frame:
         box: the grid of a box's vertices.
         corners: those of the mesh's bounding box, once there is a mesh.
         unit: of length, if the case or any of its files states one.
-        first: the name and header of the domain's mask, or else of the first scan.
+        first: the name and header of the domain's mask or anatomy, or else of the first scan.
         pixels: the `pixel_size` and `origin` of arrays that have none of their own.
         anchor: the first visit's entry, if it has an anatomy to register others to.
         motions: for each anatomy registered so far. Only rank 0 reads files, so only it has them.
+        fits: likewise the template's place in the image that it was registered to.
         copies: how many ranks of this machine hold each image.
     """
 
@@ -39,14 +41,15 @@ class Frame:
     anchor: Settings | None = None
     motions: dict[Path, Motion] = field(default_factory=dict)
     copies: int = 1
+    fits: dict[Path, TemplateFit] = field(default_factory=dict)
 
 
 def frame_of(domain: Settings, snapshots: list[Settings], copies: int = 1) -> Frame:
-    """The domain's mask sets the unit, or else the earliest snapshot that states one."""
+    """The domain's mask or anatomy sets the unit, or else the earliest snapshot that states one."""
     scans = sorted(snapshots, key=lambda scan: scan.get("time", 0))
     anchor = next((scan for scan in scans if "anatomy" in scan), None)
     frame = Frame(cut=domain.get("slice"), anchor=anchor, copies=copies)
-    paths = [domain["mask"]] if "mask" in domain else []
+    paths = [domain[key] for key in ("mask", "anatomy") if key in domain]
     paths += [scan["file"] for scan in scans]
     headers = [(path, read_header(path)) for path in dict.fromkeys(paths) if is_image(path)]
     units = [domain.get("unit"), *(header.unit for _, header in headers)]

@@ -78,7 +78,8 @@ SCHEMA = Section(
                 "slice": read.plane,
                 "size": read.positive,
                 "fine_size": read.positive,
-                "tissues": read.many(read.file),
+                "tissues": read.tissues,
+                "anatomy": read.image,
                 "background": read.image,
                 "unit": read.unit,
                 **_PIXELS,
@@ -211,17 +212,27 @@ def conflicts(settings: Settings) -> list[str]:
 
 
 def _domain_conflicts(domain: Settings) -> list[str]:
-    if ("box" in domain) == bool(domain.keys() & {"mesh", "mask"}):
-        return ["[domain] needs either a box with cells, or a mesh or mask"]
+    if ("box" in domain) == bool(domain.keys() & {"mesh", "mask", "anatomy"}):
+        return ["[domain] needs either a box with cells, or a mesh or mask or anatomy"]
     if ("box" in domain) != ("cells" in domain):
         return ["[domain] box and cells go together"]
     if domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):
         return ["[domain] cells needs one number for each axis of the box"]
     unused = ["size", "fine_size", "tissues", *_PIXELS] if "box" in domain else []
     unused += [] if "mask" in domain else ["threshold"]
-    return [
+    faults = [
         f"[domain] {key} does not apply to this kind of domain" for key in unused if key in domain
     ]
+    return faults or _template_conflicts(domain)
+
+
+def _template_conflicts(domain: Settings) -> list[str]:
+    template = f'tissues = "{read.TEMPLATE}"'
+    if domain.get("tissues") == read.TEMPLATE and not domain.keys() & {"mask", "anatomy"}:
+        return [f"[domain] {template} needs an image to register to: a brain mask or an anatomy"]
+    if "anatomy" in domain and domain.get("tissues", []) not in (read.TEMPLATE, None):
+        return [f"[domain] anatomy goes with {template}; to draw over an image, use background"]
+    return []
 
 
 def _snapshot_conflicts(entry: Settings) -> list[str]:

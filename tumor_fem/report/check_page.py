@@ -13,9 +13,11 @@ from tumor_fem.io.store.results import write_json
 from tumor_fem.model.treatment import Surgery
 from tumor_fem.parallel import only_root, total
 from tumor_fem.report.check_pictures import check_pictures
+from tumor_fem.report.check_tissues import template_record, tissue_records
 from tumor_fem.report.check_visits import visits_of
 from tumor_fem.report.motions import motion_records
 from tumor_fem.report.pages import write_page
+from tumor_fem.report.tissue_pictures import tissue_row
 from tumor_fem.report.wording import date_of, origin_text
 
 CHECK_FILES = ("check.html", "check.json")
@@ -52,6 +54,8 @@ def check_summary(case: Case) -> dict[str, Any]:
             "volume": space.volume,
             "box": np.column_stack([space.low, space.high]).tolist(),
         },
+        "tissues": tissue_records(case),
+        "template": template_record(case),
         "snapshots": snapshots,
         "registration": motion_records(case),
         "treatments": [
@@ -80,16 +84,19 @@ def _cavity(case: Case, surgery: Surgery) -> dict[str, Any]:
 def save_check(case: Case, summary: dict[str, Any], destination: Destination) -> Path:
     """Write check.json and check.html, whose path is returned. Collective."""
     space = case.domain.space
-    mesh = gather_mesh(space)
+    mesh = gather_mesh(space, case.domain.tissues)
     on_vertices = {o: space.gather(o.sampler.to_picture(o.values)) for o in case.readings}
 
     def write() -> None:
         assert mesh is not None
         visits = list(visits_of(case, mesh, on_vertices))
         rows, viewer = check_pictures(mesh, visits, case.domain.frame.cut, summary["time_origin"])
+        tissues = tissue_row(mesh, summary["tissues"], visits, case.domain.frame)
         with destination.writing() as staging:
             write_json(staging / "check.json", summary)
-            write_page(staging / "check.html", summary, mesh, rows=rows, viewer=viewer)
+            write_page(
+                staging / "check.html", summary, mesh, rows=rows, viewer=viewer, tissues=tissues
+            )
 
     only_root(space.comm, write)
     return destination.folder / "check.html"

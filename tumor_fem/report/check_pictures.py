@@ -87,7 +87,7 @@ def _slices(step: Step, box: np.ndarray, lattice: Lattice, inside: np.ndarray) -
     for axis in (2, 1, 0):
         plane = [k for k in range(3) if k != axis]
         section = inside.take(lattice.nearest(focus)[axis], axis)
-        edge = partial(_contour, box[:, plane], 1.0 * section, 0.5, colors=_MESH)
+        edge = partial(contour, box[:, plane], 1.0 * section, 0.5, colors=_MESH)
         tiles.append(
             _map(step, box, focus, plane, plane, edge, f"{'xyz'[axis]} = {focus[axis]:.4g}")
         )
@@ -115,18 +115,23 @@ def _map(
     lines = [(before, _BEFORE, "--")] if before else []
     for tumour, colour, style in [*lines, *((t, c, "-") for t, _, c in _coloured(visit))]:
         values = np.nan_to_num(tumour.at(points)).reshape(shape)
-        _contour(box[:, plane], values, tumour.level, axes, colors=colour, linestyles=style)
-    if visit.in_world:
+        contour(box[:, plane], values, tumour.level, axes, colors=colour, linestyles=style)
+    label_plane(axes, extent, world, visit.in_world)
+    return finish(axes, title or "the tumour and the mesh")
+
+
+def label_plane(axes: Axes, extent: tuple[float, ...], world: list[int], in_world: bool) -> None:
+    """Name the two axes of the `world` that a picture shows, and the patient's sides."""
+    if in_world:
         places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.95))
         for letter, place in zip(RAS[world[0]] + RAS[world[1]], places, strict=True):
             axes.text(*place, letter, transform=axes.transAxes, **_LETTERS)
     axes.set(xlim=extent[:2], ylim=extent[2:])
     for axis, index in zip((axes.xaxis, axes.yaxis), world, strict=True):
         axis.set_label_text("xyz"[index], fontsize=8)
-    return finish(axes, title or "the tumour and the mesh")
 
 
-def _contour(box: np.ndarray, values: np.ndarray, level: float, axes: Axes, **style: str) -> None:
+def contour(box: np.ndarray, values: np.ndarray, level: float, axes: Axes, **style: str) -> None:
     if (values > level).any() and (values < level).any():
         extent = tuple(box.T.ravel())
         axes.contour(values.T, [level], origin="lower", extent=extent, linewidths=1.2, **style)

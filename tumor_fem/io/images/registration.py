@@ -155,16 +155,8 @@ def _search(
     radius = fixed.width / 2
     for length, samples, bins in levels:
         images = fixed.blurred(length), moving.blurred(length)
-        method = SimpleITK.ImageRegistrationMethod()
-        # With threads, the order of the sums and so the answer would change from run to run.
-        method.SetNumberOfThreads(1)
-        method.SetNumberOfWorkUnits(1)
+        method = sampled_method(images[0], samples)
         method.SetMetricAsMattesMutualInformation(bins)
-        method.SetMetricSamplingStrategy(method.RANDOM)
-        method.SetMetricSamplingPercentage(min(1, samples / images[0].GetNumberOfPixels()), 1)
-        method.MetricUseFixedImageGradientFilterOff()
-        method.MetricUseMovingImageGradientFilterOff()
-        method.SetInterpolator(SimpleITK.sitkLinear)
         method.SetOptimizerAsRegularStepGradientDescent(length / 3, length / 200, 200, 0.85, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
         method.SetInitialTransform(motion, inPlace=True)
@@ -177,18 +169,38 @@ def _search(
     return from_matvec(turn, np.array(motion.TransformPoint([0.0] * dim)))
 
 
+def sampled_method(fixed: Any, samples: int) -> Any:
+    """A registration that compares about this many points of an ITK image, always the same."""
+    import SimpleITK
+
+    method = SimpleITK.ImageRegistrationMethod()
+    # With threads, the order of the sums and so the answer would change from run to run.
+    method.SetNumberOfThreads(1)
+    method.SetNumberOfWorkUnits(1)
+    method.SetMetricSamplingStrategy(method.RANDOM)
+    method.SetMetricSamplingPercentage(min(1, samples / fixed.GetNumberOfPixels()), 1)
+    method.MetricUseFixedImageGradientFilterOff()
+    method.MetricUseMovingImageGradientFilterOff()
+    method.SetInterpolator(SimpleITK.sitkLinear)
+    return method
+
+
 def _nearest_rigid(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrix[:-1, :-1])
     return from_matvec(left @ right, apply_affine(matrix, centre) - left @ right @ centre)
 
 
 def _similarity(fixed: Anatomy, moving: Anatomy, matrix: np.ndarray) -> float:
-    """√(1 − exp(−2 I)) for the mutual information I within the tissue."""
     found = moving.values_at(apply_affine(matrix, fixed.points))
     seen = np.isfinite(found)
     if seen.sum() < 100:
         return 0.0
-    joint = np.histogram2d(fixed.values[seen], found[seen], 16)[0] / seen.sum()
+    return likeness(fixed.values[seen], found[seen])
+
+
+def likeness(one: np.ndarray, other: np.ndarray) -> float:
+    """√(1 − exp(−2 I)) for the mutual information I of paired values."""
+    joint = np.histogram2d(one, other, 16)[0] / len(one)
     apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
     information = np.sum(joint[joint > 0] * np.log(joint[joint > 0] / apart[joint > 0]))
     return float(np.sqrt(max(0, 1 - np.exp(-2 * information))))
