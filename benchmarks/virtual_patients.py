@@ -58,7 +58,7 @@ SIZES = {2: 'slice = "z=0"\nsize = 6\nfine_size = 1.5', 3: "size = 9\nfine_size 
 @dataclass(frozen=True)
 class Patient:
     tissues: np.ndarray
-    origin: np.ndarray
+    origins: np.ndarray
     mu: np.ndarray
     densities: np.ndarray  # at DAYS
 
@@ -77,16 +77,19 @@ def smooth_noise(random: np.random.Generator, shape: tuple[int, ...], blur: floa
     return field / field.std()
 
 
-def grow(seed: int, dim: int) -> Patient:
+def grow(seed: int, dim: int, apart: float = 0) -> Patient:
+    """With `apart`, a second origin lies that many mm from the first."""
     random, tissues = np.random.default_rng(seed), anatomy(dim)
     deep = np.argwhere(ndimage.binary_erosion(tissues == 2, iterations=3))
-    origin = deep[random.integers(len(deep))]
+    origins = deep[[random.integers(len(deep))]]
     mu = GROWTH * np.exp(0.3 * smooth_noise(random, tissues.shape, 10))
+    if apart:
+        others = deep[np.abs(np.linalg.norm(deep - origins, axis=1) - apart) < 0.5]
+        origins = np.vstack([origins, random.choice(others)])
 
-    box = tuple(slice(max(centre - 55, 0), centre + 55) for centre in origin)
-    squares = sum(
-        (axis - centre) ** 2 for axis, centre in zip(np.indices(tissues.shape), origin, strict=True)
-    )
+    box = tuple(slice(max(axis.min() - 55, 0), axis.max() + 55) for axis in origins.T)
+    places = np.moveaxis(np.indices(tissues.shape), 0, -1)
+    squares = np.min([np.sum((places - origin) ** 2, axis=-1) for origin in origins], axis=0)
     rho = (0.4 * np.exp(-squares / 18) * (tissues > 0))[box]
     diffusion, gain = np.choose(tissues[box], DIFFUSION), np.exp(STEP * mu[box])
     along = [np.moveaxis(diffusion, axis, 0) for axis in range(dim)]
@@ -101,7 +104,7 @@ def grow(seed: int, dim: int) -> Patient:
                 view[1:] -= flux
             rho = gain * rho / (1 + (gain - 1) * rho)
         density[box] = rho
-    return Patient(tissues, origin, mu, densities)
+    return Patient(tissues, origins, mu, densities)
 
 
 def scan(kind: str, rho: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -3,6 +3,7 @@
 from tumor_fem.case.case_file import load_case
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.gradient_check import check_gradient
+from tumor_fem.inverse.one_visit.infiltration import infiltration
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
@@ -10,7 +11,7 @@ from tumor_fem.io.dolfinx_mesh import box_mesh, read_mesh
 from tumor_fem.io.store.results import load_result
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.predict.backtest import backtest
 from tumor_fem.predict.forecast import forecast
@@ -34,6 +35,7 @@ __all__ = [
     "ScanErrors",
     "SolveError",
     "Solver",
+    "Surgery",
     "Unknown",
     "backtest",
     "box_mesh",
@@ -42,6 +44,7 @@ __all__ = [
     "draw_comparison",
     "forecast",
     "hold_out",
+    "infiltration",
     "load_case",
     "load_result",
     "read_mesh",

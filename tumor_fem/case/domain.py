@@ -108,6 +108,14 @@ class Domain:
             self._within[key] = inside
         return self._within[key]
 
+    def masked(self, grid: Grid, name: str) -> np.ndarray:
+        """Which points of a placed grid lie in the mask, or without one in the mesh. Serial."""
+        if not (self._mask and isinstance(self._mask.layout, Grid)):
+            return self.place(grid, name).inside
+        if grid.key() == self._mask.layout.key():
+            return self._mask.values == 1
+        return self._mask.layout.nearest(self._mask.values, grid.points()) == 1
+
     def rows(self, samples: Samples, name: str, average: bool = True) -> tuple[Sampler, np.ndarray]:
         self.note(*samples.notes)
         try:

@@ -11,24 +11,33 @@ import numpy as np
 from tumor_fem.case.domain import Domain
 from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
+from tumor_fem.case.regions import read_region
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.survey import Reading, change_notes, coverage_notes, measure, nesting_notes
 from tumor_fem.case.timeline import days
+from tumor_fem.case.values import TEMPLATE
 from tumor_fem.errors import InputError, blamed_on
+from tumor_fem.inverse.one_visit.setting import one_visit_problem
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, NO_BOUNDS, Unknown
 from tumor_fem.io.images.grids import Cloud, Grid
+from tumor_fem.io.images.image import UNITS
 from tumor_fem.io.images.registration import Motion
+from tumor_fem.io.images.template import FLUID, GREY, WHITE
 from tumor_fem.io.tables import read_table
 from tumor_fem.model.equation import Model
+from tumor_fem.model.fields import tissue_shares
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Treatment
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
 from tumor_fem.observations.observation import Observation, shown_mask
 from tumor_fem.parallel import from_root
 from tumor_fem.predict.holdout import split_last
 from tumor_fem.progress_lines import Listener, counted
 from tumor_fem.solvers.options import Solver
+
+# In mm² a day. Models of glioma commonly make white matter five to ten times as easy as grey.
+_DIFFUSIVITIES = {GREY: 0.02, WHITE: 0.1, FLUID: 0.001}
 
 
 @dataclass
@@ -46,8 +55,18 @@ class Case:
     readings: dict[Observation, Reading] = field(default_factory=dict)
 
     @cached_property
+    def model_settings(self) -> Settings:
+        """[model], with the usual diffusivities of the template's tissues unless it gives others."""
+        given, domain = self.settings.get("model", {}), self.domain
+        if self.settings["domain"].get("tissues") != TEMPLATE:
+            return given
+        present = tissue_shares(domain.space, domain.tissues, "diffusion")
+        scale = UNITS[domain.frame.unit or "mm"] ** -2
+        return {"diffusion": {tag: scale * _DIFFUSIVITIES[tag] for tag in present}} | given
+
+    @cached_property
     def model(self) -> Model:
-        given = dict(self.settings.get("model", {}))
+        given = dict(self.model_settings)
         given.pop("time_origin", None)
         if "diffusion" in given:
             given["diffusion"] = self.domain.field(given["diffusion"])
@@ -75,16 +94,22 @@ class Case:
 
     def treatments(self, settings: Settings, path: Path) -> list[Treatment]:
         """Those of this case's settings, or of a file that holds another plan."""
-        kinds: dict[str, type[Treatment]] = {
-            "radiotherapy": Radiotherapy,
-            "chemotherapy": Chemotherapy,
-        }
+        kinds = {"radiotherapy": Radiotherapy, "chemotherapy": Chemotherapy}
         with blamed_on(path):
-            return [
+            doses = [
                 kind(**with_dose_share(entry, self.domain))
                 for name, kind in kinds.items()
                 for entry in settings.get(name, [])
             ]
+            return [*doses, *map(self._surgery, settings.get("surgery", []))]
+
+    def _surgery(self, entry: Settings) -> Surgery:
+        domain, path = self.domain, entry["cavity"]
+        samples = from_root(domain.comm, lambda: read_region(path, entry, domain.frame))
+        surgery = Surgery(entry["time"], domain.function(samples, str(path)))
+        with blamed_on(path):
+            surgery.removed(domain.space)
+        return surgery
 
     @cached_property
     def solver(self) -> Solver:
@@ -131,13 +156,14 @@ class Case:
             found += [self._observe(frame, time, window, window=True) for frame, time in pairs]
         return found
 
-    def problem(self, holdout: bool = False) -> Problem:
-        """The checked problem; with `holdout`, as it stood before the last snapshot."""
+    def problem(self, holdout: bool = False, one_visit: bool = False) -> Problem:
+        """The checked problem: with `holdout` as before the last snapshot, or for `infiltration`."""
+        make = one_visit_problem if one_visit else Problem
         model, observations, unknowns = self.model, self.observations, self.unknowns
         with blamed_on(self.path):
             observations = split_last(observations)[0] if holdout else observations
             try:
-                return Problem(model, observations, unknowns, self.solver)
+                return make(model, observations, unknowns, self.solver)
             except InputError as error:
                 # A scan is often empty for a reason that was noted as it was read.
                 names = {seen.name for seen in observations if seen.name in str(error)}

@@ -26,7 +26,7 @@ from tumor_fem.io.store.inputs import data_files
 from tumor_fem.io.text import open_input
 
 # These change how long a fit takes or what follows it, but not its result.
-_INCIDENTAL = ("forecast", "simulate", "memory_mb", "petsc", "background")
+_INCIDENTAL = ("forecast", "simulate", "infiltration", "memory_mb", "petsc", "background")
 
 
 def library_versions() -> dict[str, str]:

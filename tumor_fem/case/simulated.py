@@ -41,6 +41,7 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
     movie = [placed.evaluate(state) for state in states[len(times) :] if placed]
     exact = {name: whole(values) for name, values in model_fields(case.model, **truth).items()}
     mesh = None if domain.box else gather_mesh(domain.space, domain.tissues)
+    model = {"model": case.model_settings} if case.model_settings else {}
     random = np.random.default_rng(plan.get("seed", 0))
 
     def measured(values: np.ndarray) -> np.ndarray:
@@ -61,6 +62,7 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
         assert destination is not None
         left_out = ("simulate", "snapshots", "window", "table")
         settings = {key: value for key, value in case.settings.items() if key not in left_out}
+        settings |= model
         with destination.writing() as staging:
             if mesh is not None:
                 write_mesh(staging / "mesh.xdmf", mesh)

@@ -6,7 +6,7 @@ from typing import Any
 
 from tumor_fem.errors import InputError
 
-_TIMED = ("snapshots", "window", "simulate", "radiotherapy", "chemotherapy", "forecast")
+_TIMED = ("snapshots", "window", "simulate", "radiotherapy", "chemotherapy", "surgery", "forecast")
 
 
 def days(time: float | datetime, origin: datetime | None) -> float:

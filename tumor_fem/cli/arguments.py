@@ -39,6 +39,11 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
     fit.add_argument("--holdout", action="store_true", help="leave out the last scan")
 
+    once = command("infiltration", "estimate the origin and the unseen spread from one visit")
+    writes(once, "the folder for the results")
+    once.add_argument("--margin", metavar="LENGTH", help="of the uniform margin (default 15 mm)")
+    once.add_argument("--later", metavar="FILE", help="a later outline to score both maps on")
+
     ahead = command("forecast", "carry a reconstruction to later times")
     writes(ahead, "the folder for the forecast")
     ahead.add_argument("--times", nargs="+", metavar="TIME", help="times or dates")
@@ -78,10 +83,12 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument("--fine-size", metavar="SIZE", help="the edge length at the tumour")
     mesh.add_argument("--slice", metavar="z=10", help="mesh only this plane of an image")
     mesh.add_argument("--threshold", help="the image's value above which a voxel is inside")
-    mesh.add_argument("--tissues", nargs="+", metavar="FILE", help="a label image, or tissue maps")
+    mesh.add_argument(
+        "--tissues", nargs="+", metavar="FILE", help="a label image, tissue maps, or icbm152"
+    )
     mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
 
-    for sub in (check, fit, ahead, back, design, simulate, mesh):
+    for sub in (check, fit, once, ahead, back, design, simulate, mesh):
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 

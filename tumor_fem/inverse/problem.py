@@ -26,17 +26,20 @@ class Problem:
         observations: Iterable[Observation],
         unknowns: Mapping[str, str | Unknown] | None = None,
         solver: Solver | None = None,
+        one_visit: bool = False,
     ) -> None:
-        self.model = model
+        """With `one_visit`, the unit of time is the tumour's age, so one snapshot is enough."""
+        self.model, self.one_visit = model, one_visit
         self.unknowns = complete(unknowns)
-        self.observations = sorted(observations, key=lambda o: (o.time, o.threshold or 0))
+        self.sweeper = Sweeper(model, solver)
+        self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
+        self.comm = self.space.comm
+        ordered = sorted(observations, key=lambda o: (o.time, o.threshold or 0))
+        self.observations = [self._clear_of_cavities(o) for o in ordered]
         self.snapshots = [o for o in self.observations if not o.window]
         self.window = [o for o in self.observations if o.window]
         #: The coefficients that stage 1 recovers.
         self.sought = [name for name in COEFFICIENTS if self.unknowns[name].kind != "known"]
-        self.sweeper = Sweeper(model, solver)
-        self.space = self.sweeper.space
-        self.comm = self.space.comm
         self._check()
 
         self.first_time = self.snapshots[0].time
@@ -47,7 +50,8 @@ class Problem:
             for name, unknown in self.unknowns.items()
             if unknown.value is not None
         } | {"diffusion": self.sweeper.equation.known_diffusion}
-        if "diffusion" in self.sought and largest(self.comm, self.given["diffusion"] <= 0):
+        by_logarithm = "diffusion" in self.sought and not one_visit
+        if by_logarithm and largest(self.comm, self.given["diffusion"] <= 0):
             raise InputError("an unknown diffusion needs a positive starting guess everywhere")
 
         self._densities: dict[float, np.ndarray] = {}
@@ -82,6 +86,7 @@ class Problem:
                     for o, s in zip(snapshots, shares, strict=True)
                 ]
                 self._densities[time] = np.max(levels, axis=0)
+            self._densities[time] *= self.cavities.tissue_at(time)
         return self._densities[time]
 
     def _on_vertices(self, snapshot: Observation, sharpenings: int = 3) -> np.ndarray:
@@ -99,14 +104,22 @@ class Problem:
         shares = tissue_shares(self.space, self.model.tissues, name)
         return {f"{name}[{tag}]": share for tag, share in shares.items()}
 
+    def _clear_of_cavities(self, seen: Observation) -> Observation:
+        """A cavity shows fluid, not cells, and the mesh cannot place its wall within a cell."""
+        seen.check_on(self.space)
+        if not self.cavities.any_before(seen.time):
+            return seen
+        return seen.select(seen.sampler.matrix @ ~self.cavities.tissue_at(seen.time) == 0)
+
     def _check(self) -> None:
         for observation in self.observations:
-            observation.check_on(self.space)
             if not total(self.comm, len(observation.values)):
                 raise InputError(f"{observation.name} has no finite value inside the mesh")
         for snapshot in self.snapshots:
             # A tumour may shrink below a segmentation's threshold, but it must be seen at first.
-            needed = snapshot.threshold is None or snapshot is self.snapshots[0]
+            # So may an operation leave none to see.
+            may_vanish = snapshot.threshold or self.cavities.any_before(snapshot.time)
+            needed = not may_vanish or snapshot is self.snapshots[0]
             if needed and largest(self.comm, snapshot.values) <= 0:
                 raise InputError(
                     f"{snapshot.name} has no positive density inside the mesh at time "
@@ -116,10 +129,12 @@ class Problem:
             _check_distinct([o for o in self.snapshots if o.threshold == threshold])
         _check_distinct(self.window)
         times = {snapshot.time for snapshot in self.snapshots}
-        if len(times) < (2 if self.sought else 1):
-            names = ", ".join(snapshot.name for snapshot in self.snapshots) or "none"
+        if len(times) < (2 if self.sought and not self.one_visit else 1):
+            names = ", ".join(dict.fromkeys(o.name for o in self.snapshots)) or "none"
+            other = ". For one visit, use `tumor-fem infiltration`" * len(times)
             raise InputError(
-                f"too few snapshots: at least two at different times are needed; given: {names}"
+                "too few snapshots: at least two at different times are needed; "
+                f"given: {names}{other}"
             )
         if self.unknowns["rho0"].kind == "known" and min(times) == 0:
             raise InputError(

@@ -83,6 +83,8 @@ class Result:
 
     def fields_on(self, model: Model) -> dict[str, np.ndarray]:
         """The coefficients, and as "rho0" the state at the start time, for a model. Collective."""
+        if "origins" in self.summary:
+            raise InputError("one visit gives no rates; this needs a reconstruction of two or more")
         if "start" not in self.arrays:
             raise InputError("this is a forecast, and a reconstruction is needed")
         if self.summary["reaction"] != model.reaction:

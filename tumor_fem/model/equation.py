@@ -1,6 +1,7 @@
 """The model:  ∂ₜρ = ∇·(γ(ρ, x) A ∇ρ) ± ρ(μ − ξρ) − k(x, t) ρ.
 
-k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is no flux.
+k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is no flux. After an
+operation, ρ and γ are 0 in its cavity.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,11 +17,12 @@ from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import space_of
+from tumor_fem.model.cavities import Cavities
 from tumor_fem.model.fields import formula_in_space, vertex_values, within_tissues
 from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.treatment import Treatment
+from tumor_fem.model.treatment import Surgery, Treatment
 from tumor_fem.parallel import largest
 
 SIGNS = {"growth": 1, "decay": -1}
@@ -49,7 +51,7 @@ class Model:
         exponent: κ in the degenerate law γ = diffusion · ρ^κ. By default 0, unless a fit finds
             edges that call for 1.
         tensor: a matrix-valued function A that makes the flux −γ A ∇ρ, as from DTI.
-        treatments: radiotherapy and chemotherapy.
+        treatments: radiotherapy, chemotherapy and surgery.
         extra_terms: a callable of (rho, v, x, t) that returns a form to add to the residual.
         errors: what is known of how scans depart from the solution.
     """
@@ -94,15 +96,17 @@ class Equation:
         # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
         linear = not model.exponent and not extract_coefficients(law)
         corners = within_tissues(space, model.tissues) if model.tissues and linear else None
+        self.cavities = Cavities(space, model.treatments, model.tissues)
         self.terms: list[Term] = [
-            Flux(self.gamma, model.tensor, corners),
+            *self.cavities.walled(Flux(self.gamma, model.tensor, corners), self.time),
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
             Source(SIGNS[model.reaction] * rho * (mu - xi * abs(rho))),
         ]
-        self._levels = [fem.Constant(model.mesh, 0.0) for _ in model.treatments]
+        doses = [item for item in model.treatments if not isinstance(item, Surgery)]
+        self._levels = [(treatment, fem.Constant(model.mesh, 0.0)) for treatment in doses]
         #: Times at which a term jumps, so that steps must land on them.
-        self.breaks: list[float] = []
-        for treatment, level in zip(model.treatments, self._levels, strict=True):
+        self.breaks: list[float] = list(self.cavities.times)
+        for treatment, level in self._levels:
             share = vertex_values(treatment.dose_map, space, "dose_map", model.tissues)
             self.terms.append(Source(-treatment.kill_rate(level * space.function(share)) * rho))
             self.breaks += treatment.breaks(largest(space.comm, share))
@@ -110,19 +114,23 @@ class Equation:
             self.terms.append(model.extra_terms(rho, self.test, self._x, self.time))
         self.boundary_value = self._boundary_value()
 
-    def check_gamma(self, density: np.ndarray) -> None:
-        """Refuse a γ that is negative or undefined at this local density. Collective."""
+    def gamma_at(self, density: np.ndarray | float) -> np.ndarray | None:
+        """γ's local values with the present coefficients; None if it has none at the vertices."""
         self.rho.x.array[:] = density
         try:
-            gamma = compile_nodal(self.gamma, self.space)()
+            return np.array(compile_nodal(self.gamma, self.space)())
         except NotNodal:
-            return
-        if largest(self.space.comm, ~(np.isfinite(gamma) & (gamma >= 0))):
+            return None
+
+    def check_gamma(self, density: np.ndarray) -> None:
+        """Refuse a γ that is negative or undefined at this local density. Collective."""
+        gamma = self.gamma_at(density)
+        if gamma is not None and largest(self.space.comm, ~(np.isfinite(gamma) & (gamma >= 0))):
             raise InputError("the diffusion is negative or undefined on part of the mesh")
 
     def set_time(self, time: float) -> None:
         self.time.value = time
-        for treatment, level in zip(self.model.treatments, self._levels, strict=True):
+        for treatment, level in self._levels:
             level.value = treatment.level(time)
 
     def _split_diffusion(self, density: Expr) -> tuple[np.ndarray, Expr]:

@@ -1,4 +1,4 @@
-"""Treatments. Each kills cells at a rate that follows a schedule, and is one UFL expression."""
+"""Treatments. Doses kill cells at a rate that is one UFL expression; surgery removes them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,6 +43,10 @@ class Schedule:
 
     def amounts(self) -> np.ndarray:
         return np.broadcast_to(np.ravel(self.doses), len(self.times)).astype(float)
+
+    def given_at(self) -> list[float]:
+        """The times of the doses that are not 0."""
+        return np.array(self.times, dtype=float)[self.amounts() > 0].tolist()
 
     def before(self, time: float) -> Self:
         """The same treatment without the doses from `time` on."""
@@ -121,7 +125,7 @@ class Chemotherapy(Schedule):
 
     def breaks(self, _: float) -> list[float]:
         """Times that steps must land on: each dose, and a few more so that none is skipped."""
-        given = np.sort(np.array(self.times, dtype=float)[self.amounts() > 0])
+        given = np.sort(self.given_at())
         after = given[:, None] + self.half_life * np.array([0, 2, 6, 14])
         return after[after < np.append(given[1:], np.inf)[: len(given), None]].tolist()
 
@@ -141,6 +145,12 @@ class Surgery:
     def __post_init__(self) -> None:
         if not 0 <= self.time < np.inf:
             raise InputError(f"surgery: the time must be 0 or later, not {self.time}")
+
+    def given_at(self) -> list[float]:
+        return [float(self.time)]
+
+    def before(self, time: float) -> Self | None:
+        return self if self.time < time else None
 
     def removed(self, space: Space, tissues: MeshTags | None = None) -> np.ndarray:
         """Which local vertices lie in the cavity. Collective."""

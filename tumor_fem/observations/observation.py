@@ -90,6 +90,12 @@ class Observation:
                 "move the mesh first, and then make the observations"
             )
 
+    def select(self, rows: np.ndarray) -> "Observation":
+        """The rows marked True. Collective."""
+        sampler, nonzero = self.sampler.select(rows), self.nonzero
+        nonzero = None if nonzero is None else nonzero[rows]
+        return replace(self, sampler=sampler, values=self.values[rows], nonzero=nonzero)
+
     def with_noise(self, ratio: float, seed: int = 0) -> "Observation":
         """A copy with Gaussian noise whose norm is `ratio` times the values'. Collective.
 
@@ -104,7 +110,10 @@ class Observation:
 
     def predict(self, state: np.ndarray) -> np.ndarray:
         """What would be measured of this local state."""
-        density = self.sampler.matrix @ state
+        return self.response(self.sampler.matrix @ state)
+
+    def response(self, density: np.ndarray) -> np.ndarray:
+        """What would be measured of these densities at the rows."""
         if self.threshold is None:
             return density
         return expit((density / self.threshold - 1) / EDGE_WIDTH)

@@ -30,8 +30,12 @@ def measured_volume(scan: Observation, threshold: float) -> float:
     return total(scan.sampler.space.comm, scan.sampler.volumes @ inside)
 
 
+def ball_radius(volumes: np.ndarray, dim: int) -> np.ndarray:
+    return (volumes / _UNIT_BALL[dim]) ** (1 / dim)
+
+
 def edge_speed(seen: Sequence[Observation], threshold: float) -> float:
     """The least-squares slope of the radius of a ball as large as the tumour."""
-    dim = seen[0].sampler.space.dim
-    radii = [(measured_volume(scan, threshold) / _UNIT_BALL[dim]) ** (1 / dim) for scan in seen]
+    volumes = np.array([measured_volume(scan, threshold) for scan in seen])
+    radii = ball_radius(volumes, seen[0].sampler.space.dim)
     return float(np.polyfit([scan.time - seen[-1].time for scan in seen], radii, 1)[0])

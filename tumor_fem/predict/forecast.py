@@ -67,13 +67,12 @@ def forecast(
         raise InputError(f"a forecast needs times at or after the last scan, at time {last:g}")
     check_settings(threshold, samples)
     if treatments is not None:
-        if any(time < last for treatment in treatments for time in treatment.times):
+        if any(time < last for treatment in treatments for time in treatment.given_at()):
             raise InputError(
                 f"another treatment cannot begin before the last scan, at time {last:g}"
             )
-        model = replace(
-            model, treatments=[*(t.before(last) for t in model.treatments), *treatments]
-        )
+        given = filter(None, (treatment.before(last) for treatment in model.treatments))
+        model = replace(model, treatments=[*given, *treatments])
 
     sweeper = Sweeper(model, solver)
     space = sweeper.space
@@ -81,7 +80,7 @@ def forecast(
     if samples > draws.count > 0:
         raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
     scans = sorted(set(result.summary["snapshot_times"]))
-    drift = Drift(space, result.summary)
+    drift = Drift(space, result.summary, sweeper.equation.cavities)
     restarting = _with_restarts(sweeper, result, scans)
     begin = result.summary["start_time"]
     tolerance = max(_TIME_TOLERANCE, result.summary.get("time_tolerance", 0) / 2)
@@ -89,7 +88,10 @@ def forecast(
 
     def at_scans(fields: Fields) -> list[np.ndarray]:
         states = states_at(sweeper, {**fields, **restarting}, past, scans)
-        return [sweeper.restarted(*pair)[0] for pair in zip(states, scans, strict=True)]
+        return [
+            sweeper.restarted(state, time)[0] * sweeper.equation.cavities.tissue_at(time)
+            for state, time in zip(states, scans, strict=True)
+        ]
 
     *earlier, now = at_scans(fields)
     threshold = threshold or 0.5 * largest(space.comm, now)
@@ -129,9 +131,7 @@ def forecast(
         "last_scan_time": last,
         "volume": {"times": stops, "best": volumes},
         "observed_volume": {"times": scans, "values": seen},
-        "treatment_times": sorted(
-            float(time) for t in model.treatments for time in np.array(t.times)[t.amounts() > 0]
-        ),
+        "treatment_times": sorted(time for t in model.treatments for time in t.given_at()),
         "warnings": result.warnings,
         "notes": [],
     }

@@ -9,6 +9,7 @@ from tumor_fem.errors import SolveError
 from tumor_fem.function_space import Space
 from tumor_fem.inverse.draws import moved
 from tumor_fem.inverse.result import Result
+from tumor_fem.model.cavities import Cavities
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.level_sets import NODES, WEIGHTS, Fronts
@@ -25,7 +26,8 @@ _LEAST_SHARE = 0.5
 class Drift:
     """The model's error. A share `restart` of each visit's stays in the tumour, and adds up."""
 
-    def __init__(self, space: Space, summary: Mapping[str, Any]) -> None:
+    def __init__(self, space: Space, summary: Mapping[str, Any], cavities: Cavities) -> None:
+        self._tissue_at = cavities.tissue_at
         errors = ScanErrors(**summary.get("errors", {}))
         visits = sorted(set(summary["snapshot_times"]))
         self._pace = summary.get("priors", {}).get("mu", {}).get("relative", 0.0)
@@ -41,8 +43,8 @@ class Drift:
 
     def expected(self, state: np.ndarray, time: float) -> np.ndarray:
         """The mean of a state over the places where its edge may lie."""
-        reach = self._scale(time) * self._reach
-        return WEIGHTS @ [self._fronts.widen(state, reach * node) for node in NODES]
+        reach, tissue = self._scale(time) * self._reach, self._tissue_at(time)
+        return WEIGHTS @ [self._fronts.widen(state, reach * node, tissue) for node in NODES]
 
     def pace(self, index: int) -> float:
         """One draw's factor on all the rates of an invading tumour.
@@ -63,7 +65,7 @@ class Drift:
         found = []
         for state, time in zip(states, times, strict=True):
             scale = self._scale(time, _LEAST_SHARE)
-            state = self._fronts.widen(state, scale * warp)
+            state = self._fronts.widen(state, scale * warp, self._tissue_at(time))
             # Where there are no cells, their number cannot be in error.
             present = np.abs(state) / (np.abs(state) + (errors.smooth or 1))
             found.append(moved(state, self._scale(time) * smooth * present))

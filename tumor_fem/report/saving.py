@@ -1,8 +1,9 @@
-"""Write everything that a finished reconstruction or forecast leaves in its folder."""
+"""Write everything that a finished fit or forecast leaves in its folder."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import batched
 from os import PathLike
 from pathlib import Path
@@ -21,9 +22,10 @@ from tumor_fem.io.images.grids import Grid, grid_suffix
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
-from tumor_fem.io.store.results import ARCHIVE, gather_result
+from tumor_fem.io.store.results import ARCHIVE, Gathered, gather_result
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.parallel import bulk, from_root, only_root, together
+from tumor_fem.report.infiltration_page import PAGES, on_the_grid, write_infiltration_pages
 from tumor_fem.report.motions import motion_records, motion_text
 from tumor_fem.report.pages import write_forecast_pages, write_result_pages
 from tumor_fem.report.wording import origin_text
@@ -36,6 +38,7 @@ _ON_GRID = (*_RECOVERED, "confounding", *_FORECAST)
 _STORED = ("summary.json", ARCHIVE, "fields.xdmf", "fields.h5")
 RESULT_FILES = (*_STORED, "report.html", "fields.png", "fit.png", "convergence.png")
 FORECAST_FILES = (*_STORED, "forecast.html", "forecast.png", "volume.png")
+INFILTRATION_FILES = (*_STORED, *PAGES)
 
 
 def grid_files(fields: Iterable[str], settings: Settings) -> list[str]:
@@ -52,7 +55,7 @@ def save_result(
     *,
     inputs: Sequence[str | PathLike[str]] = (),
 ) -> None:
-    """Write the summary, fields, pictures and report of a reconstruction or a forecast.
+    """Write the summary, fields, pictures and report of a reconstruction, forecast or infiltration.
 
     With `case`, the fields also go onto its first snapshot's grid. `overwrite` replaces an earlier
     result, but never a file that the case or the result names, or one of `inputs`. Collective.
@@ -61,15 +64,20 @@ def save_result(
     scans = [str(scan.get("source")) for scan in result.summary.get("observations", [])]
     hashed = result.summary.get("provenance", {}).get("input_hashes", {})
     destination = result_destination(comm, folder, case, overwrite, [*inputs, *scans, *hashed])
-    fitted = "stages" in result.summary
-    only_root(comm, lambda: destination.check(RESULT_FILES if fitted else FORECAST_FILES))
-    grid, gridded = None, {}
+    files, pages = _kind(result)
+    only_root(comm, lambda: destination.check(files))
+    grid, gridded = None, dict[str, bytes]()
     provenance = {"versions": library_versions(), "ranks": comm.size, "seed": SEED}
     summary = {"provenance": provenance} | result.summary
     if case is not None:
         summary, grid = with_case(summary, case), case.grid
     result = replace(result, summary=summary)
-    if case is not None and grid is not None:
+    if case is not None and files is INFILTRATION_FILES:
+        margins, gridded = on_the_grid(result, case)
+        summary |= {"unit": case.domain.frame.unit, "maps": margins and margins.summary}
+        summary["warnings"] += margins.warnings if margins else []
+        pages = partial(write_infiltration_pages, margins=margins)
+    elif case is not None and grid is not None:
         names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
         if result.summary.get("unknowns", {}).get("diffusion") == "known":
             names.remove("diffusion")
@@ -84,10 +92,18 @@ def save_result(
             whole.write(staging)
             for name, contents in gridded.items():
                 (staging / name).write_bytes(contents)
-            pages = write_result_pages if fitted else write_forecast_pages
             pages(staging, whole, scan)
 
     only_root(comm, write)
+
+
+def _kind(result: Result) -> tuple[Sequence[str], Callable[[Path, Gathered, Image | None], None]]:
+    """The files that such a result always has, and what writes its pages."""
+    if "origins" in result.summary:
+        return INFILTRATION_FILES, write_infiltration_pages
+    if "stages" in result.summary:
+        return RESULT_FILES, write_result_pages
+    return FORECAST_FILES, write_forecast_pages
 
 
 def _packed(fields: Mapping[str, np.ndarray], placed: PlacedPoints, grid: Grid) -> dict[str, bytes]:

@@ -54,15 +54,22 @@ class Fronts:
             total(space.comm, np.log(space.mass)) / space.dim / space.vertex_count
         )
 
-    def widen(self, state: np.ndarray, distance: np.ndarray | float) -> np.ndarray:
-        """The state with its edge moved out by this distance, or in where that is negative."""
+    def widen(
+        self, state: np.ndarray, distance: np.ndarray | float, tissue: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The state with its edge moved out by this distance, or in where that is negative.
+
+        It moves only within `tissue`, the vertices that no operation has removed.
+        """
         space, edges, positive = self._space, self._edges, self._positive.data
+        joins = 1 if tissue is None else tissue[edges.row] & tissue[edges.col]
         furthest = largest(space.comm, np.abs(distance))
         moves = int(min(np.ceil(furthest / (0.7 * self.spacing)), _MOST_MOVES))
         side = np.sign(np.broadcast_to(distance, state.shape))
+        sides = joins * side[edges.row]
         stride = np.abs(np.broadcast_to(distance, state.shape)[: space.owned]) / max(moves, 1)
         for _ in range(moves):
-            rises = np.maximum(side[edges.row] * (state[edges.col] - state[edges.row]), 0)
+            rises = np.maximum(sides * (state[edges.col] - state[edges.row]), 0)
             squares, first, second = (
                 space.collect(np.bincount(edges.row, weights * rises**power, space.size))
                 for weights, power in ((edges.data, 2), (positive, 1), (positive, 2))

@@ -5,6 +5,7 @@ first with w = u, then with w = u + (1 + √2)(U₁ − u). The second stage is 
 tangent and the adjoint differentiate exactly these equations.
 
 A restart moves the state a share of the way into given bounds, just after a node of the grid.
+Every step after an operation empties its cavity in the same way.
 """
 
 from collections import deque
@@ -114,6 +115,16 @@ class Sweeper:
                 return state + self._share * gap, Restart(1 - self._share * held, gap)
         return state, None
 
+    def _emptied(
+        self, state: np.ndarray, restart: Restart | None, time: float
+    ) -> tuple[np.ndarray, Restart | None]:
+        """The same without the cavities at `time`. A solve's error there would otherwise grow."""
+        if not self.equation.cavities.any_before(time):
+            return state, restart
+        left = self.equation.cavities.tissue_at(time) * 1.0
+        restart = restart or Restart(left, 0 * left)
+        return left * state, Restart(left * restart.kept, left * restart.gap)
+
     def roughly(self, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The state at the last time, with solves no finer than `tolerance`. Nothing is kept."""
         with self.implicit.no_finer_than(tolerance):
@@ -149,6 +160,7 @@ class Sweeper:
             state, restart = self.restarted(state, begin)
             if restart:
                 guesses.forget()
+            state, restart = self._emptied(state, restart, begin + tau)
             middle = stage(state, begin + tau, tau)
             state = stage(state + REACH * (middle - state), end, tau)
             yield Step(begin, end, middle, state, restart)

@@ -12,8 +12,10 @@ from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import check_share, machine_memory
+from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
+from tumor_fem.report.check_tissues import tissue_lines
 from tumor_fem.report.motions import motion_text
 from tumor_fem.solvers.sweeps import Sweeper
 
@@ -42,13 +44,16 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     if problem is not None:
         _rehearse(case, problem, arguments.gradient)
     doubt = ", if the warnings above do not trouble you" * bool(summary["warnings"])
-    say(f"The case is ready for `tumor-fem {'reconstruct' if problem else 'simulate'}`{doubt}.")
+    task = "infiltration" if problem and problem.one_visit else "reconstruct"
+    say(f"The case is ready for `tumor-fem {task if problem else 'simulate'}`{doubt}.")
 
 
 def _problem(case: Case) -> Problem | None:
     """None for a case that only plans a simulation."""
     if "simulate" not in case.settings or case.observations:
-        return case.problem()
+        times = {seen.time for seen in case.observations}
+        rates_known = all(case.unknowns[name].kind == "known" for name in COEFFICIENTS)
+        return case.problem(one_visit=len(times) == 1 and not rates_known)
     model = case.model
     with blamed_on(case.path):
         Sweeper(model, case.solver).try_options(max(case.settings["simulate"]["times"]) / 50 or 1)
@@ -62,7 +67,7 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
         f"volume {space.volume:.7g}",
         f"Model: {model.reaction} convention, boundary {model.boundary}",
     ]
-    if problem:
+    if problem and not problem.one_visit:
         kinds = (f"{name} {unknown.kind}" for name, unknown in problem.unknowns.items())
         lines.append("Unknowns: " + ", ".join(kinds))
     if unit := summary["unit"]:
@@ -75,7 +80,15 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
         lines.append(f"Window: {len(problem.window)} frames from {problem.window[0].name}")
     dosed = "{kind}: {doses} doses, {total:g} in all; a place receives up to {peak_share:.0%}"
     lines += [dosed.format_map(treatment).capitalize() for treatment in summary["treatments"]]
-    return lines + [motion_text(motion) for motion in summary["registration"]]
+    for cavity in summary["surgery"]:
+        centre = ", ".join(f"{x:.5g}" for x in cavity["centre"])
+        lines.append(
+            "Surgery at time {time:g}: a cavity of volume {volume:.6g}".format_map(cavity)
+            + f", centre ({centre})"
+        )
+    return (
+        lines + tissue_lines(summary) + [motion_text(motion) for motion in summary["registration"]]
+    )
 
 
 def _snapshot_lines(scan: dict[str, Any]) -> list[str]:
@@ -101,6 +114,8 @@ def _rehearse(case: Case, problem: Problem, gradient: bool) -> None:
         f"this machine has {machine_memory() / 2**30:.1f} GB"
     )
     check_share(needed, WORLD, "the reconstruction")
+    if gradient and problem.one_visit:
+        raise InputError("--gradient needs two or more visits")
     if gradient:
         checks = check_gradient(case.model, case.observations, case.unknowns, case.solver)
         for name, test in checks.items():

@@ -58,14 +58,14 @@ def coefficients(layout: Layout, guess: Mapping[str, np.ndarray], held: bool = F
             link = Link(low, high, min(0.03, (high - low) / 20))
             # A front trades it against μ. Without one, the guess is no more than a place to start.
             doubt = _LOG_DOUBT[name] * (1 if layout.hidden_tail else _VAGUE)
-            parts[name] = _logarithm(layout, name, guess[name], 1.0, doubt, link)
+            parts[name] = logarithm(layout, name, guess[name], 1.0, doubt, link)
         elif not (invading and free and level > 0):
             parts[name] = _linear(layout, name, guess[name])
         elif name == "xi" and unknown.kind == "field" and "mu" in parts and parts["mu"][0].log_unit:
             ratio = guess["xi"] / parts["mu"][0].field(parts["mu"][1])
             parts[name] = _xi_over_mu(layout, ratio, level, share)
         else:
-            block, latent = _logarithm(layout, name, guess[name], level, share * _LOG_DOUBT[name])
+            block, latent = logarithm(layout, name, guess[name], level, share * _LOG_DOUBT[name])
             parts[name] = replace(block, least_level=share * level), latent
     return list(parts.values())
 
@@ -75,7 +75,7 @@ def _xi_over_mu(layout: Layout, ratio: np.ndarray, unit: float, share: float) ->
     if "xi" not in problem.given and all(0 < (o.threshold or 0) < 1 for o in problem.snapshots):
         # Outlines cannot show the capacity, and such thresholds are shares of it.
         ratio, share = np.ones_like(ratio), _HELD
-    block, latent = _logarithm(layout, "xi", ratio, unit, share * _CAPACITY_DOUBT)
+    block, latent = logarithm(layout, "xi", ratio, unit, share * _CAPACITY_DOUBT)
     return replace(block, times_mu=True, least_level=_CAPACITY_VARIATION * unit), latent
 
 
@@ -155,7 +155,7 @@ def _linear(layout: Layout, name: str, guess: np.ndarray) -> Part:
     return replace(block, least_level=0.02 * scale, size=max(size, scale)), latent
 
 
-def _logarithm(
+def logarithm(
     layout: Layout, name: str, guess: np.ndarray, unit: float, doubt: float, link: Link = _UNBOUNDED
 ) -> Part:
     """The logarithm is in units of the field's own level, so that its prior's settings are too."""

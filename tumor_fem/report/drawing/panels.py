@@ -1,7 +1,8 @@
 """Draw a vertex field on a section: as a curve in 1D, and otherwise as a map."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,14 @@ from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Tile, finish, new_axes
 
 BLUE, ORANGE, GREY, PINK = "#1f5fa8", "#d95f02", "#666666", "#ff4fd8"
+
+
+class Line(NamedTuple):
+    """The edge of where vertex values, or a function of points, exceed ½."""
+
+    values: np.ndarray | Callable[[np.ndarray], np.ndarray]
+    colour: str
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +34,7 @@ class Panel:
         measured: in 1D, these values are drawn as dots beside the curve.
         outline: a field and a level, whose contour is drawn on maps.
         decided: the vertices that get colours and set their scale; the rest are grey.
+        lines, marks: further edges, and points that get a cross, on maps.
     """
 
     title: str
@@ -37,6 +47,8 @@ class Panel:
     measured: np.ndarray | None = None
     outline: tuple[np.ndarray, float] | None = None
     decided: np.ndarray | None = None
+    lines: Sequence[Line] = ()
+    marks: np.ndarray | None = None
 
     @property
     def shown(self) -> np.ndarray:
@@ -109,10 +121,15 @@ def _map(section: Section, panel: Panel) -> Tile:
         artists.append(
             axes.scatter(*places, c=scale.to_rgba(panel.values[lone]), s=7, linewidths=0)
         )
+    edges = [(section.raster(line.values), 0.5, line.colour, 1.0) for line in panel.lines]
     if panel.outline:
-        field, level = section.raster(panel.outline[0]).T, panel.outline[1]
+        edges.append((section.raster(panel.outline[0]), panel.outline[1], PINK, 1.5))
+    for field, level, colour, width in edges:
         if (field > level).any() and (field < level).any():
-            artists.append(axes.contour(field, [level], colors=PINK, **placing))
+            style = {"colors": colour, "linewidths": width}
+            artists.append(axes.contour(field.T, [level], **style, **placing))
+    if panel.marks is not None:
+        artists.append(axes.scatter(*panel.marks[:, section.plane].T, c="k", marker="+", s=40))
     title, bar = (
         _captioned(panel.title, section),
         colour_bar((low, high), panel.colours, panel.power),

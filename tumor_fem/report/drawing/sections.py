@@ -1,5 +1,6 @@
 """Flat views of a mesh: its line, its plane, or a slice through it with a scan behind. Serial."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -40,9 +41,10 @@ class Section:
         self.shape = np.maximum(np.ceil(_PIXELS * size / size.max()).astype(int), 2)
         self._step = size / self.shape
 
-    def raster(self, values: np.ndarray) -> np.ndarray:
-        """A vertex field on the pixels, indexed by the plane's axes; NaN where it has no value."""
-        return self._raster(values).reshape(self.shape)
+    def raster(self, values: np.ndarray | Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A vertex field, or a function of points, on the pixels; NaN where it has no value."""
+        found = values(self._centres) if callable(values) else self._raster(values)
+        return found.reshape(self.shape)
 
     def isolated(self, values: np.ndarray) -> np.ndarray:
         """The vertices that have a value but no cell full of values, which a raster would lose."""

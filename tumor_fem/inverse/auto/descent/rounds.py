@@ -30,14 +30,14 @@ _TRIALS_WHEN_OLD = 3
 _NEAR, _SETTLED, _CONVERGED = 1.0, 0.3, 0.03
 
 
-def run(fit: Fit, journal: Journal) -> Fit:
-    """Fit to the end, from the journal's last record if it has one."""
+def run(fit: Fit, journal: Journal, rounds: float = np.inf) -> Fit:
+    """Fit to the end, or for some `rounds`, from the journal's last record if it has one."""
     name, clock = fit.stage.name, time.perf_counter()
     resume(fit, journal)
     journal.say(Advance(name, _progress(fit), f"{name}: linearising the model"))
     fit.prepare()
     before = fit.stage.seconds
-    while not fit.state.done:
+    while not fit.state.done and fit.state.rounds < rounds:
         _round(fit, journal)
         fit.stage.seconds = before + time.perf_counter() - clock
         keep(fit, journal)

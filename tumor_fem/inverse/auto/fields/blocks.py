@@ -26,6 +26,7 @@ class Block:
         labels: the names of the coefficients that are constants, which come first.
         least_level: the size below which the prior does not take the field's level seriously.
         log_unit: if not 0, the coefficients are logarithms, in units of this.
+        pattern: a known factor on the field, if it is fitted by its logarithm.
         times_mu: True for a ξ that is given as ξ/μ, so that the capacity need not vary with μ.
     """
 
@@ -41,6 +42,7 @@ class Block:
     least_level: float = 0.0
     log_unit: float = 0.0
     times_mu: bool = False
+    pattern: np.ndarray | float = 1.0
 
     @property
     def nodes(self) -> np.ndarray:
@@ -55,7 +57,7 @@ class Block:
         return np.exp(np.clip(coefficients / self.log_unit, -100, 100))
 
     def field(self, latent: np.ndarray) -> np.ndarray:
-        return self.offset + self.plain(self.basis @ self.link(latent))
+        return self.offset + self.pattern * self.plain(self.basis @ self.link(latent))
 
     def tangent(self, latent: np.ndarray) -> sparse.csr_array:
         """The field's derivative in the coefficients."""

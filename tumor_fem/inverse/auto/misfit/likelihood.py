@@ -66,7 +66,7 @@ class Likelihood:
         return shares
 
     def residuals(self, rows: Observation) -> np.ndarray:
-        return self.seen.density(rows) + self._offsets.get(rows, 0) - rows.values
+        return rows.response(self.seen.density(rows)) + self._offsets.get(rows, 0) - rows.values
 
     def loss(self, rows: Observation) -> Loss:
         """Gaussian, with tails that fall off as a power."""
@@ -75,7 +75,11 @@ class Likelihood:
         excess = np.maximum(squares / OUTLIER**2, 1)
         value = 0.5 * np.sum(squares / excess + OUTLIER**2 * np.log(excess))
         weights = 1 / (variances * excess * rows.sampler.copies)
-        return Loss(float(value) / rows.sampler.copies, weights * residuals, weights)
+        slopes = weights * residuals
+        if rows.threshold:
+            gain = rows.gain(residuals + rows.values)
+            slopes, weights = gain * slopes, gain**2 * weights
+        return Loss(float(value) / rows.sampler.copies, slopes, weights)
 
     def value(self, node: int, state: np.ndarray) -> float:
         """The loss of the observations that this node completes. Nodes come in order."""

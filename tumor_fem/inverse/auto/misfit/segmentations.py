@@ -36,18 +36,23 @@ class Edge:
 
 
 def edge_of(
-    scan: Observation, state: np.ndarray, splines: sparse.csr_array, patch: float, warp: float
+    scan: Observation,
+    state: np.ndarray,
+    splines: sparse.csr_array,
+    patch: float,
+    warp: float,
+    tissue: np.ndarray | bool = True,
 ) -> Edge:
     """One row for the stretch of the state's edge under each spline, and one for any other.
 
     From one `patch` to the next, which no spline follows, an outline is taken to stray by as much
-    as its `warp` as a whole.
+    as its `warp` as a whole. Where `tissue` ends at a cavity, the state has no edge.
     """
     assert scan.threshold is not None
     space, level, comm = scan.sampler.space, scan.threshold, scan.sampler.space.comm
     heights = state[space.cells] - level
     cut = (heights.max(axis=1) > 0) & (heights.min(axis=1) <= 0)
-    cut &= (space.smooth(scan.sampler.reach)[space.cells] > 0).all(axis=1)
+    cut &= (tissue & (space.smooth(scan.sampler.reach) > 0))[space.cells].all(axis=1)
     if not total(comm, cut):
         return _without_edge(scan, state)
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from tumor_fem.inverse.auto.curvature.rows import Patterns
 from tumor_fem.inverse.auto.fields.priors import ErrorPrior, Prior
+from tumor_fem.inverse.auto.misfit.overlaps import overlap_of
 from tumor_fem.inverse.auto.misfit.segmentations import edge_of
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.splines import PATCHES_ACROSS
@@ -95,9 +96,11 @@ class Visits:
         scales = dict(zip(self.times, self.scales(errors.restart or 0), strict=True))
         for scan in self._scans:
             state, measured = states[scan.time], scan.threshold is None
+            tissue = layout.problem.cavities.tissue_at(scan.time)
             if measured:
                 rows, sample = scan, scan.sampler.matrix
-                rest[rows] = sample @ self._unmodelled(state, scales.get(scan.time, 0) * reach)
+                moved = scales.get(scan.time, 0) * reach
+                rest[rows] = sample @ self._unmodelled(state, moved, tissue)
                 # Values at a sheer edge flip with any displacement, which no linear term describes.
                 gradients = sample @ gradient(layout.space, state) * (not layout.step.sheer)
                 slopes = np.linalg.norm(gradients, axis=1)
@@ -105,7 +108,9 @@ class Visits:
                     fronts[rows] = slopes
                     rest[rows] += together * (slopes * (errors.warp or 0)) ** 2
             else:
-                edge = edge_of(scan, state, layout.error_basis, patch, errors.warp or 0)
+                about = layout.error_basis, patch, errors.warp or 0, tissue
+                alone = layout.problem.one_visit
+                edge = overlap_of(scan, state) if alone else edge_of(scan, state, *about)
                 rows, slopes, gradients = edge.rows, edge.slopes, edge.gradients
                 rest[rows] = edge.variances
             if self.priors:
@@ -135,16 +140,17 @@ class Visits:
         lift.eliminate_zeros()
         return Patterns(lift, sparse.block_diag([factors[name][1] for name in self.priors], "csr"))
 
-    def _unmodelled(self, state: np.ndarray, reach: float) -> np.ndarray:
+    def _unmodelled(self, state: np.ndarray, reach: float, tissue: np.ndarray) -> np.ndarray:
         """The variance at each vertex that no linear term stands for, at this displacement."""
         layout, fronts = self._layout, self._layout.fronts
         if layout.step.sheer:
             return np.full(len(state), (_SHEER_DOUBT * layout.step.dense) ** 2)
-        changes = np.array([fronts.widen(state, reach * node) - state for node in NODES])
+        changes = np.array([fronts.widen(state, reach * node, tissue) - state for node in NODES])
         curved = WEIGHTS @ (changes - np.outer(NODES, (WEIGHTS * NODES) @ changes)) ** 2
-        # At the brain's surface a displaced voxel shows fluid.
-        surface = np.zeros(len(state))
-        surface[layout.space.boundary] = min(2 * reach / fronts.spacing, 1)
+        # At the brain's surface, or a cavity's, a displaced voxel shows fluid.
+        surface = 1.0 * (layout.space.smooth(1.0 * ~tissue) > 0)
+        surface[layout.space.boundary] = 1
+        surface *= min(2 * reach / fronts.spacing, 1)
         lost = state * fronts.widen(surface, reach)
         # Where the model has no tumour, the outline has already counted the difference.
         unreached = 3 * np.maximum((layout.errors.hidden_below or -np.inf) - state, 0)

@@ -77,7 +77,7 @@ class Layout:
         self.width = (space.mean(self.tumour) * space.volume) ** (1 / space.dim)
         before, after = (space.mean(problem.density_at(times[k])) for k in (0, -1))
         grows = after > _GROWTH * before or bool(problem.model.treatments)
-        self.invasive = grows and space.mean(self.origin) < _SMALL_START
+        self.invasive = problem.one_visit or (grows and space.mean(self.origin) < _SMALL_START)
         self.outlined_start = self.scans_at(times[0])[0].threshold is not None
         self.hidden_tail = self.invasive or self.outlined_start
         if self.errors.restart is None and not self.hidden_tail:
@@ -106,9 +106,10 @@ class Layout:
         self.rows_per_error_spline = near / self.error_basis.shape[1]
 
     def linearised(self, blocks: Blocks) -> ReducedModel | FrontModel:
-        """The state's splines cannot follow a front, nor the detail of a lattice that crowds."""
+        """The state's splines cannot follow a front, a cavity's wall or a lattice that crowds."""
         crowded = any(block.lattice and not block.lattice.even for block, _ in blocks)
-        return self._on_vertices if self.hidden_tail or crowded else self._on_splines
+        sharp = self.hidden_tail or crowded or self.problem.cavities.times
+        return self._on_vertices if sharp else self._on_splines
 
     @cached_property
     def _on_splines(self) -> ReducedModel:

@@ -71,9 +71,7 @@ def split_at_outlines(
 
 
 def _inside(scan: Observation) -> Observation:
-    whole = scan.shown > 1 - 1e-9
-    sampler = scan.sampler.select(whole)
-    return replace(scan, sampler=sampler, values=scan.values[whole], nonzero=None)
+    return replace(scan.select(scan.shown > 1 - 1e-9), nonzero=None)
 
 
 def _has_outline(problem: Problem, scan: Observation) -> bool:

@@ -7,8 +7,8 @@ about μh²/12, and a fit takes that much off the diffusivity.
 import numpy as np
 
 from tumor_fem.inverse.auto.descent.fit import Fit
+from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.result import Result
-from tumor_fem.model.nodal import NotNodal, compile_nodal
 
 # A mesh is too coarse if its vertices are this many thicknesses apart, in this share of the tumour.
 _TOO_FAR, _MUCH = 2.0, 0.2
@@ -22,10 +22,7 @@ def add_mesh_doubt(result: Result, fit: Fit) -> None:
         return
     fields, equation = fit.fields(), problem.sweeper.equation
     problem.sweeper.set_coefficients(fields)
-    equation.rho.x.array[:] = problem.scales["rho0"]
-    try:
-        gamma = compile_nodal(equation.gamma, space)()
-    except NotNodal:
+    if (gamma := equation.gamma_at(problem.scales["rho0"])) is None:
         return
     spacing = space.spread(space.mass) ** (1 / space.dim)
     # Where nothing diffuses there is no front.
@@ -40,13 +37,19 @@ def add_mesh_doubt(result: Result, fit: Fit) -> None:
             wider = np.clip(value * np.exp(reach * [-1, 1]), *problem.unknowns["diffusion"].bounds)
             result.summary["intervals"][label] = wider.tolist()
 
+    result.summary["warnings"] += coarseness_warnings(layout, spacing, squares)
+
+
+def coarseness_warnings(layout: Layout, spacing: np.ndarray, squares: np.ndarray) -> list[str]:
+    """`squares` has the squared spacing over the front's squared thickness."""
     coarse = squares > _TOO_FAR**2
-    if (share := layout.tumour_mean(coarse)) > _MUCH:
-        apart = layout.tumour_mean(coarse * spacing) / share
-        ratio = np.sqrt(layout.tumour_mean(coarse * squares) / share)
-        result.summary["warnings"].append(
-            f"The mesh is too coarse for the front in {share:.0%} of the tumour: its vertices are "
-            f"{apart:.2g} apart there, and the front, √(diffusion / mu), is {apart / ratio:.2g} "
-            "thick. Such a mesh spreads the tumour too fast, so a fitted diffusivity comes out too "
-            "low. Halve fine_size, and see whether the estimates change."
-        )
+    if (share := layout.tumour_mean(coarse)) <= _MUCH:
+        return []
+    apart = layout.tumour_mean(coarse * spacing) / share
+    ratio = np.sqrt(layout.tumour_mean(coarse * squares) / share)
+    return [
+        f"The mesh is too coarse for the front in {share:.0%} of the tumour: its vertices are "
+        f"{apart:.2g} apart there, and the front, √(diffusion / mu), is {apart / ratio:.2g} "
+        "thick. Such a mesh spreads the tumour too fast, so a fitted diffusivity comes out too "
+        "low. Halve fine_size, and see whether the estimates change."
+    ]

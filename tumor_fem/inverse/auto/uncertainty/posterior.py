@@ -58,7 +58,7 @@ class Posterior:
         }
 
     @cached_property
-    def _latent_draws(self) -> np.ndarray:
+    def latent_draws(self) -> np.ndarray:
         def draw() -> np.ndarray:
             # The symmetric root of the correlation is the one that no pivot order or unit changes.
             unit = self.spread / self._std[:, None]
@@ -74,7 +74,7 @@ class Posterior:
         """A block's departures from the estimate, in the form that `inverse.draws` reads."""
         block, part = self.blocks.blocks[name], self.blocks.parts[name]
         value, gain, _ = block.link.derivatives(self.latent[part])
-        shifts = self._latent_draws[:, part]
+        shifts = self.latent_draws[:, part]
         moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
         form: dict[str, object] = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
         form["banks"] = block.banks is not None

@@ -1,0 +1,94 @@
+"""What one visit fixes, with its uncertainty: places, lengths and ratios. Collective."""
+
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from tumor_fem.inverse.auto.uncertainty.mesh_resolution import coarseness_warnings
+from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
+from tumor_fem.inverse.one_visit.seeds import Seeds
+from tumor_fem.model.fields import tissue_shares
+from tumor_fem.parallel import summed, total
+from tumor_fem.solvers.bundles import Region, sensitivities
+
+_DRAWS = 64
+# A tissue is reported if it holds this share of the tumour, judged away from its borders.
+_LEAST_SHARE, _PURITY = 0.01, 12
+_Z95 = 1.96
+
+
+def density_std(posterior: Posterior) -> np.ndarray:
+    """That of the grown density, from posterior draws that the tangent equation carries."""
+    fit, space = posterior.fit, posterior.fit.layout.space
+    draws = posterior.latent_draws[: 2 * _DRAWS : 2].T
+    moves = {name: sparse.csr_array(t @ draws) for name, t in posterior.tangents.items()}
+    region, times = Region(fit.layout.problem.sweeper, np.ones(space.size, bool)), fit.misfit.times
+    std = np.zeros(space.size)
+    for _, changes in sensitivities(region, moves, fit.fields(), times, [len(times) - 1]):
+        std[region.rows] = np.sqrt(np.mean(changes**2, axis=1))
+    return space.spread(std)
+
+
+def origins(posterior: Posterior, density: np.ndarray) -> dict[str, list]:
+    """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
+    seeds, part = cast(Seeds, posterior.blocks.blocks["rho0"]), posterior.blocks.parts["rho0"]
+    space, variances = posterior.fit.layout.space, np.sum(posterior.spread[part] ** 2, axis=1)
+    places = seeds.width * seeds.rows(posterior.latent[part])[:, 1:]
+    errors = seeds.width * np.sqrt(seeds.rows(variances)[:, 1:].sum(axis=1))
+    nearest = cdist(space.points, places).argmin(axis=1)
+    cells = summed(space.comm, np.bincount(nearest, space.mass_share * density, len(places)))
+    order = np.argsort(-cells)
+    found = {"origins": places, "origin_errors": errors, "origin_shares": cells / cells.sum()}
+    return {key: values[order].tolist() for key, values in found.items()}
+
+
+def lengths(posterior: Posterior) -> dict[str, Any]:
+    """The summary's constants, intervals and warnings, from geometric means over the tumour."""
+    fit, layout = posterior.fit, posterior.fit.layout
+    space, problem, fields = layout.space, layout.problem, fit.fields()
+    problem.sweeper.set_coefficients(fields)
+    gamma = problem.sweeper.equation.gamma_at(fields["mu"] / fields["xi"])
+    rates = {"mu": fields["mu"], "diffusion": fields["diffusion"] if gamma is None else gamma}
+    moving, spacing = rates["diffusion"] > 0, space.spread(space.mass) ** (1 / space.dim)
+    squares = moving * fields["mu"] * spacing**2 / np.where(moving, rates["diffusion"], 1)
+
+    def mean_log(name: str, weights: np.ndarray) -> np.ndarray:
+        """The mean, and then its change with each of the posterior's independent variables."""
+        value = total(space.comm, weights @ np.log(np.where(moving, rates[name], 1)))
+        slope = (weights / np.where(moving, fields[name], 1)) @ posterior.tangents[name]
+        return np.append(value, summed(space.comm, slope) @ posterior.spread)
+
+    logs, diffusions = {}, {}
+    for label, share in _tissues(posterior).items():
+        weights = space.mass_share * layout.tumour * moving * share
+        if (volume := total(space.comm, weights)) > _LEAST_SHARE * layout.width**space.dim:
+            mu, diffusion = (mean_log(name, weights / volume) for name in rates)
+            # The mesh's own spreading passes for part of the diffusivity.
+            mesh = np.log1p(_Z95 * total(space.comm, weights @ squares) / volume / 12) / _Z95
+            mu, diffusions[label] = np.append(mu, 0), np.append(diffusion, mesh)
+            logs[f"thickness{label}"] = (diffusions[label] - mu) / 2
+            logs[f"run{label}"] = (diffusions[label] + mu) / 2
+            logs[f"run{label}"][0] += np.log(2)
+    if problem.unknowns["diffusion"].kind == "per-tissue" and diffusions:
+        fastest = max(diffusions, key=lambda label: diffusions[label][0])
+        others = (label for label in diffusions if label != fastest)
+        logs |= {
+            f"diffusion{label}/diffusion{fastest}": diffusions[label] - diffusions[fastest]
+            for label in others
+        }
+    reach = {name: _Z95 * np.linalg.norm(row[1:]) * np.array([-1, 1]) for name, row in logs.items()}
+    return {
+        "constants": {name: float(np.exp(row[0])) for name, row in logs.items()},
+        "intervals": {name: np.exp(row[0] + reach[name]).tolist() for name, row in logs.items()},
+        "warnings": coarseness_warnings(layout, spacing, squares),
+    }
+
+
+def _tissues(posterior: Posterior) -> dict[str, np.ndarray]:
+    space, tissues = posterior.fit.layout.space, posterior.fit.layout.problem.model.tissues
+    shares = tissue_shares(space, tissues, "diffusion") if tissues else {}
+    if len(shares) < 2:
+        return {"": np.ones(space.size)}
+    return {f"[{tag}]": share**_PURITY for tag, share in shares.items()}

@@ -1,0 +1,97 @@
+"""Where one visit's outlines suggest that a tumour began. Collective."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space
+from tumor_fem.inverse.banks import graph
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.observations.volumes import ball_radius
+from tumor_fem.parallel import from_root, largest, total
+
+# A separate part of the tumour with less than this share of its volume is a speck, not a focus.
+_SPECK = 0.01
+_MOST_SPLITS = 3
+# A scan of density is outlined at these shares of its peak.
+_SHARES = (0.3, 0.6)
+
+#: By rising density, the local vertices that exceed it.
+Outlines = Mapping[float, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Foci:
+    """For each focus, the middle of its share of the tumour, and the radius of a ball as large."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+
+
+def outlines_of(problem: Problem) -> Outlines:
+    """The visit's own, or else those of its density. Any that holds no vertex is left out."""
+    space, scans = problem.space, problem.snapshots
+    found = {o.threshold: o.sampler.to_picture(o.values) > 0.5 for o in scans if o.threshold}
+    if not found:
+        density = space.smooth(problem.density_at(problem.first_time))
+        peak = largest(space.comm, density)
+        found = {share * peak: density > share * peak for share in _SHARES}
+    found = {level: inside for level, inside in found.items() if total(space.comm, inside)}
+    if not found:
+        raise InputError(f"the tumour in {scans[0].name} holds no vertex; make the mesh finer")
+    if not all(total(space.comm, ~inside) for inside in found.values()):
+        raise InputError(f"the tumour in {scans[0].name} fills the mesh, so it shows no front")
+    return found
+
+
+def guesses(space: Space, outlines: Outlines) -> list[Foci]:
+    """One focus for each separate part of the tumour, and then one more at a time."""
+    points, mass, edges = space.gather(space.points), space.gather(space.mass), space.gather_edges()
+    insides = [space.gather(inside) for inside in outlines.values()]
+    return from_root(space.comm, lambda: _guesses(points, mass, edges, insides))
+
+
+def _guesses(
+    points: np.ndarray, mass: np.ndarray, edges: np.ndarray, outlines: list[np.ndarray]
+) -> list[Foci]:
+    tumour = np.any(outlines, axis=0)
+    parts = connected_components(graph(*edges[:, tumour[edges].all(axis=0)], len(points)))[1]
+    volumes = np.bincount(parts, mass * tumour)[parts]
+    tumour &= volumes >= min(_SPECK * mass @ tumour, volumes.max())
+    # Depth is measured from healthy tissue, since the brain's surface is no edge of the tumour.
+    depths = [KDTree(points[~inside]).query(points[tumour])[0] for inside in outlines]
+    points, mass = points[tumour], mass[tumour]
+    weights = mass * np.mean(depths, axis=0) ** 2
+    groupings = [np.unique(parts[tumour], return_inverse=True)[1]]
+    while len(groupings) <= _MOST_SPLITS and np.bincount(groupings[-1]).max() > 1:
+        groupings.append(_split(points, weights, groupings[-1]))
+    return [
+        Foci(
+            _centres(points, weights, groups),
+            ball_radius(np.bincount(groups, mass), points.shape[1]),
+        )
+        for groups in groupings
+    ]
+
+
+def _centres(points: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    shares = weights * (groups == np.arange(groups.max() + 1)[:, None])
+    return shares @ points / shares.sum(axis=1, keepdims=True)
+
+
+def _split(points: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Cut the most spread-out group across its length, and settle the halves as k-means does."""
+    offsets = points - _centres(points, weights, groups)[groups]
+    mine = groups == np.bincount(groups, weights * np.sum(offsets**2, axis=1)).argmax()
+    length = np.linalg.eigh(offsets[mine].T * weights[mine] @ offsets[mine])[1][:, -1]
+    sides = 1 * (offsets[mine] @ length > 0)
+    for _ in range(10):
+        sides = cdist(points[mine], _centres(points[mine], weights[mine], sides)).argmin(axis=1)
+    groups = groups.copy()
+    groups[np.flatnonzero(mine)[sides == 1]] = groups.max() + 1
+    return groups

@@ -1,0 +1,76 @@
+"""What one visit's fit takes from a model and its unknowns, and what it must leave out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from tumor_fem.errors import InputError
+from tumor_fem.inverse.one_visit.growth import AGE, STEPS
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.inverse.unknowns import Unknown, complete
+from tumor_fem.model.equation import Model
+from tumor_fem.observations.observation import Observation
+from tumor_fem.solvers.options import Solver
+
+Unknowns = Mapping[str, str | Unknown] | None
+
+
+def one_visit_problem(
+    model: Model, observations: Sequence[Observation], unknowns: Unknowns, solver: Solver | None
+) -> Problem:
+    """The checked problem, with the visit at the tumour's age. Collective."""
+    times = sorted({seen.time for seen in observations})
+    if len(times) != 1 or any(seen.window for seen in observations):
+        found = ", ".join(f"{time:g}" for time in times[:8]) or "none"
+        raise InputError(
+            f"infiltration takes the snapshots of one visit, and the times given are: {found}. "
+            "For several visits, use `tumor-fem reconstruct`"
+        )
+    if model.reaction != "growth" or model.extra_terms:
+        raise InputError('infiltration needs reaction = "growth", and no extra terms')
+    given, sought = complete(unknowns), {"xi": Unknown("constant")}
+    for name in ("mu", "diffusion"):
+        kind = "constant" if given[name].kind == "known" else given[name].kind
+        sought[name] = replace(given[name], kind=kind, value=None)
+    # One scan cannot tell a displacement from the tumour's shape.
+    errors = replace(model.errors, shift=0.0, warp=0.0, restart=0.0)
+    return Problem(
+        replace(model, treatments=(), errors=errors),
+        [replace(seen, time=AGE, source=seen.name) for seen in observations],
+        sought,
+        replace(solver or Solver(), time_step=AGE / STEPS),
+        one_visit=True,
+    )
+
+
+def caveats(
+    model: Model, observations: Sequence[Observation], unknowns: Unknowns
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings that hold before any fit."""
+    notes = [
+        "One scan fixes lengths and ratios, but no rate: a tumour that grew twice as fast for half "
+        "as long looks the same. So neither its age nor its speed is given."
+    ]
+    warnings, thresholds = [], [seen.threshold for seen in observations]
+    if all(thresholds):
+        notes.append(
+            "The density rests on the thresholds given for the outlines, which no scan checks. "
+            "The uncertainty takes them as exact."
+        )
+    if all(thresholds) and len(thresholds) == 1:
+        warnings.append(
+            "One outline does not show how thick the front is, so the prior decides how fast the "
+            "density falls beyond it. Give a second outline, such as the core's."
+        )
+    if any(t < observations[0].time for item in model.treatments for t in item.given_at()):
+        warnings.append(
+            "The tumour is taken to have grown untreated, since one scan cannot place the "
+            "treatment before it in the tumour's life."
+        )
+    plain = complete(None)
+    given = complete(unknowns).items()
+    if unused := [n for n, u in given if u.value is not None or u.bounds != plain[n].bounds]:
+        warnings.append(
+            f"The value or bounds given for {', '.join(unused)} are not used, since one scan has "
+            "no scale of time."
+        )
+    return notes, warnings
