@@ -2,6 +2,7 @@
 
     python benchmarks/virtual_patients.py out/patients --kinds smooth shifted --seeds 0 1 2
     python benchmarks/virtual_patients.py out/patients --kinds white --seeds 0 --dim 3 --write-only
+    python benchmarks/virtual_patients.py out/resected --kinds white --resection stated
 
 The solver shares nothing with tumor_fem: finite volumes on 1 mm voxels, exact logistic reaction.
 The installed `tumor-fem` fits three visits and forecasts a fourth, and is scored against the truth.
@@ -12,6 +13,7 @@ import argparse
 import json
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,7 @@ KINDS = {
 DAYS = (120, 170, 220, 290)
 DIFFUSION = (0, 0.03, 0.15)  # mm²/day outside the brain, in grey and in white matter
 GROWTH, NOISE, THRESHOLD, STEP = 0.03, 0.05, 0.2, 0.25
+OPERATION = 135  # the day on which a resection removes all that lies above the threshold
 
 CASE = """\
 [domain]
@@ -61,6 +64,7 @@ class Patient:
     origins: np.ndarray
     mu: np.ndarray
     densities: np.ndarray  # at DAYS
+    cavity: np.ndarray
 
 
 @cache
@@ -77,7 +81,7 @@ def smooth_noise(random: np.random.Generator, shape: tuple[int, ...], blur: floa
     return field / field.std()
 
 
-def grow(seed: int, dim: int, apart: float = 0) -> Patient:
+def grow(seed: int, dim: int, apart: float = 0, resected: bool = False) -> Patient:
     """With `apart`, a second origin lies that many mm from the first."""
     random, tissues = np.random.default_rng(seed), anatomy(dim)
     deep = np.argwhere(ndimage.binary_erosion(tissues == 2, iterations=3))
@@ -92,19 +96,29 @@ def grow(seed: int, dim: int, apart: float = 0) -> Patient:
     squares = np.min([np.sum((places - origin) ** 2, axis=-1) for origin in origins], axis=0)
     rho = (0.4 * np.exp(-squares / 18) * (tissues > 0))[box]
     diffusion, gain = np.choose(tissues[box], DIFFUSION), np.exp(STEP * mu[box])
-    along = [np.moveaxis(diffusion, axis, 0) for axis in range(dim)]
-    faces = [2 * STEP * d[1:] * d[:-1] / (d[1:] + d[:-1] + 1e-30) for d in along]
     densities = np.zeros((len(DAYS), *tissues.shape), dtype=np.float32)
-    for density, span in zip(densities, np.diff([0, *DAYS]), strict=True):
-        for _ in range(round(span / STEP)):
-            for axis, face in enumerate(faces):
-                view = np.moveaxis(rho, axis, 0)
-                flux = face * (view[1:] - view[:-1])
-                view[:-1] += flux
-                view[1:] -= flux
-            rho = gain * rho / (1 + (gain - 1) * rho)
-        density[box] = rho
-    return Patient(tissues, origins, mu, densities)
+    cavity = np.zeros(tissues.shape, dtype=bool)
+    for begin, end in pairwise(sorted([0, OPERATION, *DAYS])):
+        if resected and begin == OPERATION:
+            cavity[box] = rho > THRESHOLD
+            rho, diffusion = rho * ~cavity[box], diffusion * ~cavity[box]
+        rho = advance(rho, diffusion, gain, end - begin)
+        if end in DAYS:
+            densities[DAYS.index(end)][box] = rho
+    return Patient(tissues, origins, mu, densities, cavity)
+
+
+def advance(rho: np.ndarray, diffusion: np.ndarray, gain: np.ndarray, span: float) -> np.ndarray:
+    along = [np.moveaxis(diffusion, axis, 0) for axis in range(rho.ndim)]
+    faces = [2 * STEP * d[1:] * d[:-1] / (d[1:] + d[:-1] + 1e-30) for d in along]
+    for _ in range(round(span / STEP)):
+        for axis, face in enumerate(faces):
+            view = np.moveaxis(rho, axis, 0)
+            flux = face * (view[1:] - view[:-1])
+            view[:-1] += flux
+            view[1:] -= flux
+        rho = gain * rho / (1 + (gain - 1) * rho)
+    return rho
 
 
 def scan(kind: str, rho: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -161,9 +175,15 @@ def score(folder: Path, patient: Patient, scans: np.ndarray) -> Row:
     }
 
 
-def run(out: Path, kind: str, seed: int, dim: int = 2, write_only: bool = False) -> Row:
-    folder, patient = out / f"{kind}_{dim}d_{seed}", grow(seed, dim)
+def run(
+    out: Path, kind: str, seed: int, dim: int = 2, write_only: bool = False, resection: str = ""
+) -> Row:
+    folder, patient = out / f"{kind}_{dim}d_{seed}", grow(seed, dim, resected=bool(resection))
     scans = write_case(folder, patient, kind, seed)
+    if resection == "stated":
+        save(folder / "cavity.nii.gz", patient.cavity)
+        with open(folder / "case.toml", "a") as case:
+            case.write(f'\n[[surgery]]\ntime = {OPERATION - DAYS[0]}\ncavity = "cavity.nii.gz"\n')
     row = {} if write_only else score(folder, patient, scans)
     show(f"{folder.name}:", row)
     return row
@@ -176,10 +196,14 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--dim", type=int, choices=(2, 3), default=2)
     parser.add_argument("--write-only", action="store_true", help="write the cases, and stop")
+    parser.add_argument(
+        "--resection", choices=("stated", "unstated"), default="", help="in the case file, or not"
+    )
     args = parser.parse_args()
     everything = []
     for kind in args.kinds:
-        rows = [run(args.out, kind, seed, args.dim, args.write_only) for seed in args.seeds]
+        options = args.dim, args.write_only, args.resection
+        rows = [run(args.out, kind, seed, *options) for seed in args.seeds]
         show(f"mean of {kind}:", means(rows))
         everything += rows
     show("mean of all:", means(everything))

@@ -15,7 +15,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
-from scipy import sparse
 
 from tumor_fem.errors import InputError
 from tumor_fem.form_cache import compiled
@@ -150,14 +149,6 @@ class Space:
             ordered = np.sort(np.concatenate(ids))
             parts = [values[np.searchsorted(ordered, part)] for part in ids]
         return self.spread(bulk(self.comm).scatter(parts))
-
-    def gather_edges(self) -> Any:
-        """On rank 0, two rows with the ends of each edge, by their places in `gather`."""
-        spots = (np.repeat(np.arange(len(self.cells)), self.dim + 1), self.cells.ravel())
-        corners = sparse.csr_array((np.ones(self.cells.size, bool), spots))
-        ends = np.array(sparse.triu(corners.T @ corners, 1).nonzero())
-        ids, edges = self.gather(self.ids), bulk(self.comm).gather(self.ids[ends])
-        return edges and np.searchsorted(ids, np.hstack(edges))
 
     def carry(self, fields: Iterable[np.ndarray], target: "Space") -> np.ndarray:
         """Local arrays on another copy of the mesh, through rank 0. Collective."""

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from tumor_fem.function_space import Space
 from tumor_fem.inverse.splines import Lattice, locate
-from tumor_fem.parallel import from_root, summed
+from tumor_fem.parallel import bulk, from_root, summed
 
 # A part of a spline with less than this share of its largest part's volume is not worth a function.
 _SLIGHT = 0.01
@@ -65,23 +65,26 @@ def _plots(lattice: Lattice, space: Space) -> tuple[np.ndarray, sparse.csr_array
     places = np.ravel_multi_index(
         tuple(locate(space.points, lattice.lines)[0].T), lattice.active.shape
     )
-    places, edges, found = space.gather(places), space.gather_edges(), []
+    spots = (np.repeat(np.arange(len(space.cells)), space.dim + 1), space.cells.ravel())
+    corners = sparse.csr_array((np.ones(space.cells.size, bool), spots))
+    ends = np.array(sparse.triu(corners.T @ corners, 1).nonzero())
+    ids, places = space.gather(space.ids), space.gather(places)
+    edges, found = bulk(space.comm).gather(space.ids[ends]), []
 
     def join() -> sparse.csr_array:
-        first, second = edges
+        first, second = np.searchsorted(ids, np.hstack(edges or []))
         within = places[first] == places[second]
-        count, plots = connected_components(graph(first[within], second[within], len(places)))
+        count, plots = connected_components(_graph(first[within], second[within], len(ids)))
         found.append(plots)
-        return graph(plots[first[~within]], plots[second[~within]], count)
+        return _graph(plots[first[~within]], plots[second[~within]], count)
 
     adjacent = from_root(space.comm, join)
     return space.scatter(found[0] if found else None).astype(int), adjacent
 
 
-def graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
-    """Which of `size` things these pairs join."""
-    joins = sparse.csr_array((np.ones(len(first), bool), (first, second)), (size, size))
-    return joins + joins.T
+def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
+    graph = sparse.csr_array((np.ones(len(first), bool), (first, second)), (size, size))
+    return graph + graph.T
 
 
 def _cut(

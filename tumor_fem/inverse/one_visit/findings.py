@@ -31,11 +31,17 @@ def density_std(posterior: Posterior) -> np.ndarray:
     return space.spread(std)
 
 
-def origins(posterior: Posterior, density: np.ndarray) -> dict[str, list]:
+def doubted(posterior: Posterior, share: float) -> np.ndarray:
+    """The posterior's spread, with this share of the prior's: a wrong model teaches less."""
+    prior = posterior.fit.ask(lambda gaussian: gaussian.factor.shared.dense())
+    return np.hstack([np.sqrt(1 - share) * posterior.spread, np.sqrt(share) * prior])
+
+
+def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, list]:
     """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
     seeds, part = cast(Seeds, posterior.blocks.blocks["rho0"]), posterior.blocks.parts["rho0"]
-    space, variances = posterior.fit.layout.space, np.sum(posterior.spread[part] ** 2, axis=1)
-    places = seeds.width * seeds.rows(posterior.latent[part])[:, 1:]
+    space, variances = posterior.fit.layout.space, np.sum(spread[part] ** 2, axis=1)
+    places = seeds.places(posterior.latent[part])
     errors = seeds.width * np.sqrt(seeds.rows(variances)[:, 1:].sum(axis=1))
     nearest = cdist(space.points, places).argmin(axis=1)
     cells = summed(space.comm, np.bincount(nearest, space.mass_share * density, len(places)))
@@ -44,7 +50,7 @@ def origins(posterior: Posterior, density: np.ndarray) -> dict[str, list]:
     return {key: values[order].tolist() for key, values in found.items()}
 
 
-def lengths(posterior: Posterior) -> dict[str, Any]:
+def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
     """The summary's constants, intervals and warnings, from geometric means over the tumour."""
     fit, layout = posterior.fit, posterior.fit.layout
     space, problem, fields = layout.space, layout.problem, fit.fields()
@@ -58,7 +64,7 @@ def lengths(posterior: Posterior) -> dict[str, Any]:
         """The mean, and then its change with each of the posterior's independent variables."""
         value = total(space.comm, weights @ np.log(np.where(moving, rates[name], 1)))
         slope = (weights / np.where(moving, fields[name], 1)) @ posterior.tangents[name]
-        return np.append(value, summed(space.comm, slope) @ posterior.spread)
+        return np.append(value, summed(space.comm, slope) @ spread)
 
     logs, diffusions = {}, {}
     for label, share in _tissues(posterior).items():

@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
-from tumor_fem.inverse.banks import graph
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.observations.volumes import ball_radius
 from tumor_fem.parallel import from_root, largest, total
@@ -51,16 +50,14 @@ def outlines_of(problem: Problem) -> Outlines:
 
 def guesses(space: Space, outlines: Outlines) -> list[Foci]:
     """One focus for each separate part of the tumour, and then one more at a time."""
-    points, mass, edges = space.gather(space.points), space.gather(space.mass), space.gather_edges()
+    points, mass = space.gather(space.points), space.gather(space.mass)
     insides = [space.gather(inside) for inside in outlines.values()]
-    return from_root(space.comm, lambda: _guesses(points, mass, edges, insides))
+    return from_root(space.comm, lambda: _guesses(points, mass, insides))
 
 
-def _guesses(
-    points: np.ndarray, mass: np.ndarray, edges: np.ndarray, outlines: list[np.ndarray]
-) -> list[Foci]:
-    tumour = np.any(outlines, axis=0)
-    parts = connected_components(graph(*edges[:, tumour[edges].all(axis=0)], len(points)))[1]
+def _guesses(points: np.ndarray, mass: np.ndarray, outlines: list[np.ndarray]) -> list[Foci]:
+    tumour, parts = np.any(outlines, axis=0), np.zeros(len(points), dtype=int)
+    parts[tumour] = _parts(points[tumour], mass[tumour])
     volumes = np.bincount(parts, mass * tumour)[parts]
     tumour &= volumes >= min(_SPECK * mass @ tumour, volumes.max())
     # Depth is measured from healthy tissue, since the brain's surface is no edge of the tumour.
@@ -77,6 +74,16 @@ def _guesses(
         )
         for groups in groupings
     ]
+
+
+def _parts(points: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Numbers from 1 for the parts that a gap of about half the tumour's radius sets apart."""
+    dim = points.shape[1]
+    side = max(ball_radius(mass.sum(), dim) / 3, 1.5 * mass.max() ** (1 / dim))
+    boxes = tuple(((points - points.min(axis=0)) / side + 1e-7).astype(int).T)
+    held = np.zeros(np.max(boxes, axis=1) + 1, dtype=bool)
+    held[boxes] = True
+    return ndimage.label(held, np.ones((3,) * dim))[0][boxes]
 
 
 def _centres(points: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:

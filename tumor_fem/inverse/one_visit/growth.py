@@ -12,19 +12,17 @@ from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.one_visit.foci import Foci, Outlines
 from tumor_fem.inverse.one_visit.seeds import Seeds
 from tumor_fem.solvers.timegrid import even_times
-import os
 
-E = lambda k, d: type(d)(os.environ.get(k, d))
 AGE, STEPS = 1.0, 12
 # Before the data speak, a tumour has grown by this many factors of e,
 _GROWTH = 7.0
 # from seeds of this share of the capacity in height, and of its radius in width.
-_SEED_HEIGHT, _SEED_WIDTH = 0.2, 1 / 8
+_SEED_HEIGHT, _SEED_WIDTH = 0.2, 1 / 6
 # How far the logarithms of these may stray. Outlines cannot show the capacity, so thresholds
 # below 1 are taken as shares of it.
-_DOUBT = {"growth": 0.5, "diffusion": 1.0, "height": E("AS", 1.0), "capacity": 0.3, "shares": 0.03}
+_DOUBT = {"growth": 0.5, "diffusion": 1.0, "height": 1.0, "capacity": 0.3, "shares": 0.03}
 # A seed lies within about this share of its focus's radius from that focus's middle.
-_OFF_CENTRE = E("PS", 0.3)
+_OFF_CENTRE = 0.2
 
 
 class Growth:

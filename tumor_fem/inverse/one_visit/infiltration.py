@@ -1,23 +1,21 @@
 """From one visit to the tumour's origins, and its density below what the scan shows."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import as_solve_errors
-from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.descent.rounds import run
 from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.one_visit import findings
-from tumor_fem.inverse.one_visit.foci import guesses, outlines_of
-from tumor_fem.inverse.one_visit.growth import AGE, Growth
+from tumor_fem.inverse.one_visit.growth import AGE
 from tumor_fem.inverse.one_visit.model_error import mended
+from tumor_fem.inverse.one_visit.origin_search import fit_origins
 from tumor_fem.inverse.one_visit.setting import caveats, one_visit_problem
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
@@ -26,11 +24,6 @@ from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
 from tumor_fem.solvers.options import Solver
-
-# Each number of origins gets this many rounds with uniform rates, which are nearly all it needs.
-_ROUGH_ROUNDS = 3
-# One origin more must divide the misfit by this. Less is what uneven growth alone can gain it.
-_NEEDED_GAIN = 2.0
 
 
 def infiltration(
@@ -53,17 +46,14 @@ def infiltration(
     problem.sweeper.remembers = True
     with threadpool_limits(1), as_solve_errors():
         layout = Layout(problem)
-        growth, rough, gain = _count_origins(layout, journal)
-        parts = [
-            (block, np.broadcast_to(latent, start.shape))
-            for (block, start), (_, latent) in zip(growth.parts(False), rough.parts(), strict=True)
-        ]
-        fit = Fit("uneven growth", layout, parts, {}, 0.0, layout.observations, layout.errors)
-        posterior = Posterior(run(fit, journal))
+        fit = fit_origins(layout, journal)
+        posterior = Posterior(fit)
         journal.say("estimating the uncertainty")
         grown = fit.seen.states[AGE]
         estimate = mended(layout, grown, findings.density_std(posterior), model.errors)
-        summary = findings.origins(posterior, estimate.density) | findings.lengths(posterior)
+        spread = findings.doubted(posterior, estimate.share)
+        summary = findings.origins(posterior, spread, estimate.density)
+        summary |= findings.lengths(posterior, spread)
 
     arrays = {"density": estimate.density, "density_std": estimate.std, "grown": grown}
     arrays |= {f"data_{j}": o.sampler.to_picture(o.values) for j, o in enumerate(problem.snapshots)}
@@ -73,40 +63,14 @@ def infiltration(
     summary |= {
         "time": observations[0].time,
         "model_error": estimate.share,
-        "gain_of_one_more": gain,
         "observations": [_agreement(scan, arrays) for scan in problem.snapshots],
-        "stages": [asdict(rough.stage), asdict(fit.stage)],
+        "stages": [asdict(fit.stage)],
         "vertices": problem.space.vertex_count,
         "cells": problem.space.cell_count,
         "notes": notes,
         "warnings": [*warnings, *summary["warnings"], *problem.warnings],
     }
     return Result(model.mesh, model.tissues, summary, arrays)
-
-
-def _count_origins(layout: Layout, journal: Journal) -> tuple[Growth, Fit, float]:
-    """Add origins while each is needed. Gives the last fit kept, and what one more would gain."""
-    outlines, kept, gain = outlines_of(layout.problem), list[tuple[Growth, Fit, float]](), 1.0
-    for foci in guesses(layout.space, outlines):
-        growth, name = Growth(layout, outlines, foci), f"{len(foci.radii)} origin(s)"
-        fit = Fit(name, layout, growth.parts(True), {}, 0.0, layout.observations, layout.errors)
-        grown = run(fit, journal, _ROUGH_ROUNDS).seen.states[AGE]
-        misfit = _misfit(layout, grown)
-        if kept and (gain := kept[-1][2] / misfit) < _NEEDED_GAIN:
-            break
-        kept.append((growth, fit, misfit))
-    return *kept[-1][:2], gain
-
-
-def _misfit(layout: Layout, state: np.ndarray) -> float:
-    """The geometric mean of the scans' squared errors, less what their white noise adds."""
-    logs = []
-    for scan in layout.observations:
-        rows, comm = scan.sampler, layout.space.comm
-        squares = total(comm, rows.volumes @ (scan.predict(state) - scan.values) ** 2)
-        noise = total(comm, rows.volumes / rows.counts) * layout.noise[scan] ** 2
-        logs.append(np.log(squares if scan.threshold else max(squares - noise, noise / 10)))
-    return float(np.exp(np.mean(logs)))
 
 
 def _agreement(scan: Observation, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:

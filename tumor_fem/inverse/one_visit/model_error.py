@@ -5,6 +5,7 @@ known at the scan's outlines and values, and is carried through the tissue from 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -25,6 +26,8 @@ _MOST_DOUBT = 3.0
 _LEAST_SHARE = 0.25
 # A value counts if it is this many times its noise.
 _CLEAR = 3.0
+# A vertex's share of an outline's inside goes from 0 to 1 in about this many spacings.
+_RAMP = 1.3
 
 
 @dataclass(frozen=True)
@@ -36,63 +39,73 @@ class Estimate:
     share: float
 
 
+class _Pins(NamedTuple):
+    """The logit that a scan calls for at each local vertex, with its doubt and its weight.
+
+    An outline also says on which `side` of that the logit lies, where it has no weight.
+    """
+
+    target: np.ndarray
+    doubt: np.ndarray | float
+    weight: np.ndarray
+    side: np.ndarray | float = 0.0
+
+
 def mended(layout: Layout, grown: np.ndarray, std: np.ndarray, given: ScanErrors) -> Estimate:
     """`std` is that of the grown density, as the unknowns' posterior gives it."""
-    space = layout.space
-    levels = [o.threshold or largest(space.comm, o.values) for o in layout.observations]
+    space, scans = layout.space, layout.observations
+    levels = [o.threshold or largest(space.comm, o.values) for o in scans]
     top = _HEADROOM * max(largest(space.comm, grown), *levels)
     shares = np.maximum(grown / top, _FLOOR)
     model = logit(shares)
     slopes = np.linalg.norm(gradient(space, model), axis=1)
     pins = [
         _at_edge(o, top, slopes, given.warp) if o.threshold else _at_values(layout, o, top)
-        for o in layout.observations
+        for o in scans
     ]
-    targets, doubts, weights = np.moveaxis(pins, 1, 0)
-    if not total(space.comm, weight := weights.sum(axis=0)):
+    weight = np.sum([pin.weight for pin in pins], axis=0)
+    if not total(space.comm, weight):
         return Estimate(np.maximum(grown, 0), std, 0.0)
 
-    def mean(values: np.ndarray) -> float:
-        return space.mean(np.sum(weights * values, axis=0)) / space.mean(weight)
-
-    errors = np.clip(targets - model, -_MOST_ERROR, _MOST_ERROR)
+    target = sum(pin.weight * pin.target for pin in pins) / np.where(weight > 0, weight, np.nan)
+    for pin in pins:
+        # Where outlines run together, their mean would satisfy neither.
+        target = np.where(pin.side * (target - pin.target) < 0, pin.target, target)
+    errors = np.clip(target - model, -_MOST_ERROR, _MOST_ERROR)
+    of_scan = space.mean(sum(pin.weight * pin.doubt**2 for pin in pins)) / space.mean(weight)
+    misfit = space.mean(weight * np.nan_to_num(errors) ** 2) / space.mean(weight)
     # What the scan's own doubt does not explain is the model's error.
-    share = max(1 - mean(doubts**2) / mean(errors**2), 0.0)
-    share = share if given.restart is None else given.restart
-    known = np.sum(weights * errors, axis=0) / np.where(weight > 0, weight, np.nan)
-    logits = model + share * space.smooth(fill_gaps(layout.problem.sweeper.pattern, known))
+    share = max(1 - of_scan / misfit, 0.0) if given.restart is None else given.restart
+    logits = model + share * fill_gaps(layout.problem.sweeper.pattern, errors)
 
     # The error is forgotten over about the tumour's radius.
     unknown = 1 - np.exp(-2 * distance_from(space, weight > 0) / (layout.width / 2))
-    variance = max(share, _LEAST_SHARE) * (mean(doubts**2) + unknown * mean(errors**2))
+    variance = max(share, _LEAST_SHARE) * (of_scan + unknown * misfit)
     variance += (std / (top * shares * (1 - shares))) ** 2
     doubt = np.minimum(np.sqrt(variance), _MOST_DOUBT)
     spread = top * (expit(logits + doubt) - expit(logits - doubt)) / 2
     return Estimate(top * expit(logits), spread, share)
 
 
-def _at_edge(scan: Observation, top: float, slopes: np.ndarray, warp: float | None) -> np.ndarray:
-    """Rows of the logit that the scan calls for at each local vertex, its doubt, and its weight."""
+def _at_edge(scan: Observation, top: float, slopes: np.ndarray, warp: float | None) -> _Pins:
+    """Unless its `warp` is given, an outline is taken to be right to within a voxel."""
     rows, space = scan.sampler, scan.sampler.space
-    inside = np.nan_to_num(rows.to_vertices(scan.values))
-    weights = inside * (1 - inside) * (np.abs(inside - 0.5) < 0.45)
-    if not total(space.comm, weights):
-        return np.zeros((3, space.size))
-    voxel = (space.mean(weights) / space.mean(weights * rows.reach / space.spread(space.mass))) ** (
-        1 / space.dim
-    )
-    spacing = np.maximum(space.spread(space.mass) ** (1 / space.dim), voxel)
-    slope = np.exp(space.mean(weights * np.log(slopes + 0.1 / spacing)) / space.mean(weights))
-    # A vertex's share of the inside goes from 0 to 1 in about this distance.
-    targets = logit((scan.threshold or 0) / top) + slope * 1.3 * spacing * (inside - 0.5)
-    doubt = slope * (voxel if warp is None else warp)
-    return np.array([targets, np.full(space.size, doubt), weights])
+    depth = np.nan_to_num(rows.to_vertices(scan.values) - 0.5)
+    weight = (0.25 - depth**2) * (np.abs(depth) < 0.45) * (rows.reach > 0)
+    if not (edge := space.mean(weight)):
+        return _Pins(weight, 0.0, weight)
+    mass = space.spread(space.mass)
+    voxel = (edge / space.mean(weight * rows.reach / mass)) ** (1 / space.dim)
+    spacing = np.maximum(mass ** (1 / space.dim), voxel)
+    slope = np.exp(space.mean(weight * np.log(slopes + 0.1 / spacing)) / edge)
+    target = logit((scan.threshold or 0) / top) + slope * _RAMP * spacing * depth
+    return _Pins(target, slope * (voxel if warp is None else warp), weight, np.sign(depth))
 
 
-def _at_values(layout: Layout, scan: Observation, top: float) -> np.ndarray:
-    """The same for a scan of density, where that stands clear of its noise."""
+def _at_values(layout: Layout, scan: Observation, top: float) -> _Pins:
+    """Where a scan of density stands clear of its noise."""
     values = np.nan_to_num(scan.sampler.to_vertices(scan.values))
     noise = layout.noise[scan] / np.sqrt(np.maximum(scan.sampler.reach, 1))
     clear = layout.tumour & (layout.space.smooth(values) > _CLEAR * noise) & (values > noise)
     shares = np.where(clear, values / top, 0.5)
-    return np.array([logit(shares), noise / (top * shares * (1 - shares)), clear / 4])
+    return _Pins(logit(shares), noise / (top * shares * (1 - shares)), clear / 4)

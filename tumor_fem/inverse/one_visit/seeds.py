@@ -25,6 +25,9 @@ class Seeds(Block):
         """A row for each seed."""
         return latent.reshape(-1, 1 + self.points.shape[1])
 
+    def places(self, latent: np.ndarray) -> np.ndarray:
+        return self.width * self.rows(latent)[:, 1:]
+
     def _bumps(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[vertex, seed] of the densities, and [vertex, seed, axis] of the offsets."""
         rows = self.rows(latent)
