@@ -56,7 +56,7 @@ class Case:
 
     @cached_property
     def model_settings(self) -> Settings:
-        """[model], with the usual diffusivities of the template's tissues unless it gives others."""
+        """[model], in which the template's tissues have their usual diffusivities by default."""
         given, domain = self.settings.get("model", {}), self.domain
         if self.settings["domain"].get("tissues") != TEMPLATE:
             return given
@@ -94,7 +94,10 @@ class Case:
 
     def treatments(self, settings: Settings, path: Path) -> list[Treatment]:
         """Those of this case's settings, or of a file that holds another plan."""
-        kinds = {"radiotherapy": Radiotherapy, "chemotherapy": Chemotherapy}
+        kinds: dict[str, type[Treatment]] = {
+            "radiotherapy": Radiotherapy,
+            "chemotherapy": Chemotherapy,
+        }
         with blamed_on(path):
             doses = [
                 kind(**with_dose_share(entry, self.domain))
@@ -157,7 +160,7 @@ class Case:
         return found
 
     def problem(self, holdout: bool = False, one_visit: bool = False) -> Problem:
-        """The checked problem: with `holdout` as before the last snapshot, or for `infiltration`."""
+        """The checked problem; with `holdout`, as it stood before the last snapshot."""
         make = one_visit_problem if one_visit else Problem
         model, observations, unknowns = self.model, self.observations, self.unknowns
         with blamed_on(self.path):

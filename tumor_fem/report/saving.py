@@ -75,7 +75,7 @@ def save_result(
     if case is not None and files is INFILTRATION_FILES:
         margins, gridded = on_the_grid(result, case)
         summary |= {"unit": case.domain.frame.unit, "maps": margins and margins.summary}
-        summary["warnings"] += margins.warnings if margins else []
+        result.summary["warnings"] += margins.warnings if margins else []
         pages = partial(write_infiltration_pages, margins=margins)
     elif case is not None and grid is not None:
         names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]

@@ -40,7 +40,7 @@ def _describe(summary: dict[str, Any]) -> None:
     for place, error in zip(summary["origins"], summary["origin_errors"], strict=True):
         say(f"Origin at ({', '.join(f'{x:.4g}' for x in place)}), to within about {error:.2g}")
     for name, value in summary["constants"].items():
-        say("{} = {:.3g} (95%: {:.2g} to {:.2g})".format(name, value, *summary["intervals"][name]))
+        say("{} = {:.3g} (95%: {:.3g} to {:.3g})".format(name, value, *summary["intervals"][name]))
     for scan in summary["observations"]:
         if level := scan["threshold"]:
             dice, alone = (scan[name]["dice"] for name in ("density", "grown"))

@@ -37,7 +37,7 @@ def doubted(posterior: Posterior, share: float) -> np.ndarray:
     return np.hstack([np.sqrt(1 - share) * posterior.spread, np.sqrt(share) * prior])
 
 
-def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, list]:
+def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, Any]:
     """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
     seeds, part = cast(Seeds, posterior.blocks.blocks["rho0"]), posterior.blocks.parts["rho0"]
     space, variances = posterior.fit.layout.space, np.sum(spread[part] ** 2, axis=1)

@@ -74,7 +74,7 @@ def infiltration(
 
 
 def _agreement(scan: Observation, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Dice with an outline, or the relative L² error in a density, for the estimate and the model."""
+    """For the estimate and the model alone: Dice with an outline, or the relative L² error."""
     rows, found = scan.sampler, dict[str, Any](source=scan.name, threshold=scan.threshold)
 
     def integral(values: np.ndarray) -> float:

@@ -72,7 +72,7 @@ def mended(layout: Layout, grown: np.ndarray, std: np.ndarray, given: ScanErrors
         # Where outlines run together, their mean would satisfy neither.
         target = np.where(pin.side * (target - pin.target) < 0, pin.target, target)
     errors = np.clip(target - model, -_MOST_ERROR, _MOST_ERROR)
-    of_scan = space.mean(sum(pin.weight * pin.doubt**2 for pin in pins)) / space.mean(weight)
+    of_scan = sum(space.mean(pin.weight * pin.doubt**2) for pin in pins) / space.mean(weight)
     misfit = space.mean(weight * np.nan_to_num(errors) ** 2) / space.mean(weight)
     # What the scan's own doubt does not explain is the model's error.
     share = max(1 - of_scan / misfit, 0.0) if given.restart is None else given.restart
