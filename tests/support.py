@@ -151,3 +151,37 @@ def write_case(folder, name="density_{}.npy"):
         text += f'[[snapshots]]\ntime = {time}\nfile = "{name.format(time)}"\n'
     (folder / "case.toml").write_text(text)
     return folder / "case.toml"
+
+
+#: The centres of 80 × 60 pixels of size 1.
+PIXELS = np.moveaxis(np.mgrid[0.5:80, 0.5:60], 0, -1)
+
+
+def grown_pixels(*origins, cavity=None, days=(200,)):
+    """Tumours on those pixels, by finite volumes, with γ = 0.12 and μ = ξ = 0.035.
+
+    On day 130 an operation empties the pixels of any `cavity`, and closes them.
+    """
+    rho = sum(0.3 * np.exp(-np.sum((PIXELS - origin) ** 2, axis=-1) / 12) for origin in origins)
+    left, found = np.ones(rho.shape), []
+    for day in range(max(days)):
+        if day == 130 and cavity is not None:
+            left = 1.0 * ~cavity
+        rho = rho * left
+        for values, open_ in ((rho, left), (rho.T, left.T)):
+            flux = 0.12 * open_[1:] * open_[:-1] * np.diff(values, axis=0)
+            values[:-1] += flux
+            values[1:] -= flux
+        rho = rho / (rho + (1 - rho) * np.exp(-0.035))
+        found.append(rho)
+    return [found[day - 1] for day in days]
+
+
+def on_pixels(mesh, values, time=0, **options):
+    return tf.Observation.at_points(mesh, time, PIXELS.reshape(-1, 2), values.ravel(), **options)
+
+
+def outlined(density, cells=(40, 30)):
+    """A model that knows nothing of the rates, and two outlines of the density."""
+    model = tf.Model(tf.box_mesh([[0, 80], [0, 60]], cells))
+    return model, [on_pixels(model.mesh, density > t, threshold=t) for t in (0.2, 0.6)]

@@ -7,9 +7,11 @@ import shlex
 import nibabel
 import numpy as np
 import pytest
+from scans import nifti
 from support import ROOT, run
 
 import tumor_fem as tf
+from tumor_fem.io.images.template import load_template
 
 pytestmark = pytest.mark.slow
 MANUALS = {"today": ROOT / "docs", "0.1.0": ROOT / "tests/data/release_0.1.0"}
@@ -87,6 +89,26 @@ def test_the_tutorial_from_unregistered_scans(command, tmp_path):
     outlined = tmp_path / "outlined.toml"
     outlined.write_text(blocks(page, "toml")[0].partition("[[snapshots]]")[0] + entry)
     assert [seen.threshold for seen in tf.load_case(outlined).observations] == [0.16, 0.6]
+
+
+def test_the_page_on_one_visit(command, tmp_path):
+    template = load_template().t1
+    t1, affine = template.data[::2, ::2, ::2], template.affine * [2, 2, 2, 1]
+    points = nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(t1.shape), 0, -1))
+    origin = [28, -30, 30]
+    radii = np.linalg.norm(points - origin, axis=-1)
+    labels = np.select([radii < 6, radii < 10, radii < 16], [1, 4, 2]) * (t1 > 0)
+    for name, values in {"t1": t1, "seg": labels, "recurrence": abs(radii - 15) < 3}.items():
+        nifti(f"{name}.nii.gz", values, affine, "mm")
+    page = MANUALS["today"] / "one-visit.md"
+    (tmp_path / "case.toml").write_text(*blocks(page, "toml"))
+    check, plain, scored = command_lines(page)
+    assert "Warning" not in command(*check) and plain[:2] == scored[:2]
+    command(*scored)
+    summary = json.loads((tmp_path / "scored/summary.json").read_text())
+    assert summary["origins"] == [pytest.approx(origin, abs=4)]
+    assert min(summary["maps"]["coverage"].values()) > 0.9
+    assert 'class="viewer"' in (tmp_path / "scored/infiltration.html").read_text()
 
 
 def test_the_released_tutorial_on_flat_scans(command, tmp_path):

@@ -31,6 +31,9 @@ TERMS = {
     "degenerate": lambda mesh: {"exponent": 1.5, "tensor": constant_tensor(mesh, np.diag([1, 2]))},
     "radiotherapy": lambda mesh: {"treatments": [tf.Radiotherapy([0.1], 2, 0.1, dose_map="x")]},
     "chemotherapy": lambda mesh: {"treatments": [tf.Chemotherapy([0.05], 2, 1.5, 0.1, "1 + y")]},
+    "surgery": lambda mesh: {
+        "treatments": [tf.Surgery(0.05, "0.6 * x"), tf.Surgery(0.1, "y - 0.2")]
+    },
 }
 
 

@@ -11,7 +11,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
-from support import TRUTH, disc_scans, graded_square, observe, slit_square, small_misfit, unit_mesh
+from support import (
+    PIXELS,
+    TRUTH,
+    disc_scans,
+    graded_square,
+    grown_pixels,
+    observe,
+    outlined,
+    slit_square,
+    small_misfit,
+    unit_mesh,
+)
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
@@ -42,6 +53,7 @@ def sweeps():
         "assembled": (tf.Model(unit_mesh(2, 8), extra_terms=drift), {"tuned": False}),
         "krylov": (tf.Model(unit_mesh(3, 13), diffusion=0.1, boundary=0.1), {}),
         "graded": (tf.Model(distribute(graded_square(10), MPI.COMM_WORLD)[0]), {}),
+        "resected": (tf.Model(unit_mesh(2, 8), treatments=[tf.Surgery(0.1, "0.7 * x")]), {}),
         "recomputed": (tf.Model(unit_mesh(2, 8), diffusion=0.1), {"memory_mb": 1e-3}),
     }
     for name, (model, settings) in cases.items():
@@ -114,8 +126,8 @@ def ahead():
 
 def real_scans():
     model, scans = disc_scans(14)
-    outlined = [replace(o, values=o.shown, threshold=0.3, nonzero=None) for o in scans]
-    for name, data in (("sheer", scans[:3]), ("segmented", outlined[:2])):
+    drawn = [replace(o, values=o.shown, threshold=0.3, nonzero=None) for o in scans]
+    for name, data in (("sheer", scans[:3]), ("segmented", drawn[:2])):
         solver = tf.Solver(time_step=0.5)
         result = tf.reconstruct(model, data, {"diffusion": "constant"}, solver=solver)
         found = tf.forecast(model, result, [3], threshold=0.3, samples=4, solver=solver)
@@ -137,6 +149,24 @@ def front():
     result = tf.reconstruct(model, scans, unknowns, solver=tf.Solver(time_step=0.5))
     figures["intervals"] = result.summary["intervals"]["diffusion[2]"]
     record("front mu", mesh, result.arrays["mu"])
+
+
+def one_visit():
+    x, y = np.moveaxis(PIXELS, -1, 0)
+    (density,) = grown_pixels((26, 24), (53, 37))
+    result = tf.infiltration(*outlined(density * np.exp(np.sin(x / 3) * np.cos(y / 4)), (28, 21)))
+    assert len(result.summary["origins"]) == 2 and result.summary["model_error"] > 0.2
+    figures["origins"] = np.ravel(result.summary["origins"]).tolist()
+    record("density", result.mesh, result.arrays["density"])
+
+
+def operated():
+    model = tf.Model(unit_mesh(1, 60), diffusion=0.005, treatments=[tf.Surgery(0.7, "0.8 - x")])
+    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.3)
+    result = tf.reconstruct(model, scans, {"xi": "constant"}, solver=solver)
+    found = tf.forecast(model, result, [3], samples=4, solver=solver)
+    record("mu", model.mesh, result.arrays["mu"])
+    record("forecast", model.mesh, found.arrays["density_0"])
 
 
 def fine_noise():

@@ -19,6 +19,8 @@ FIGURES = Path(__file__).with_name("figures.py")
         ("ahead", 1e-4),
         ("real_scans", 1e-4),
         ("front", 1e-4),
+        ("one_visit", 1e-4),
+        ("operated", 1e-4),
         ("fine_noise", 1e-4),
     ],
 )

@@ -79,11 +79,12 @@ def test_the_page_of_a_volume_scrolls_through_the_visits(command, tmp_path, brow
 
 def test_a_case_that_cannot_be_fitted_still_shows_what_was_read(command, case, tmp_path):
     case.write_text(
-        'domain = {box = [0, 1], cells = 40}\nsnapshots = [{time = 1, file = "d0.npy"}]'
+        'domain = {box = [0, 1], cells = 40}\nsnapshots = [{time = 0, file = "d0.npy"}]\n'
+        "known = {mu = 1, xi = 1}"
     )
     said = command("check", case, "--out", tmp_path / "out", status=2)
     assert said.count("error:") == 1 and "check.html shows what was read" in said
-    assert "too few snapshots" in (tmp_path / "out/check.html").read_text()
+    assert "nothing is left to recover" in (tmp_path / "out/check.html").read_text()
     values = np.load(case.with_name("d0.npy"))
     (scan,) = json.loads((tmp_path / "out/check.json").read_text())["snapshots"]
     assert scan["burden"] == pytest.approx(np.trapezoid(values, dx=1 / 40))
