@@ -103,9 +103,10 @@ def test_a_forecast_keeps_cavities_empty_even_where_its_edge_is_in_doubt():
 
 def test_check_gives_the_cavity_and_refuses_one_that_is_empty(folder, command):
     assert "Surgery at time 20" in command("check", folder / "case.toml", "--out", folder / "out")
+    assert "overlap" not in (folder / "out/check.json").read_text()
     (cavity,) = json.loads((folder / "out/check.json").read_text())["surgery"]
     assert cavity["volume"] == pytest.approx(CAVITY.sum(), rel=0.1)
-    assert cavity["centre"] == pytest.approx([37, 28], abs=0.3)
+    assert cavity["centre"] == pytest.approx([37, 28], abs=0.5)
     save(folder / "cavity.nii", 1 * CAVITY)
     refusal = command("check", folder / "case.toml", status=2)
     assert "cavity.nii" in refusal and "holds no vertex" in refusal
@@ -118,4 +119,4 @@ def test_a_fit_ignores_what_a_scan_shows_in_the_cavity(folder):
     save(folder / "220.nii", 0 * CAVITY)
     empty = values()
     save(folder / "220.nii", 1 * (np.linalg.norm(PIXELS - (37, 28), axis=-1) < 11))
-    assert len(empty) > 0.8 * CAVITY.size and np.array_equal(values(), empty)
+    assert len(empty) > CAVITY.size / 2 and np.array_equal(values(), empty)

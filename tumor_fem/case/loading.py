@@ -149,7 +149,8 @@ class Case:
             self.domain.note(*coverage_notes(self.domain, samples, seen))
         if "table" in self.settings:
             found += self._table(self.settings["table"])
-        self.domain.note(*nesting_notes(self.readings), *change_notes(found))
+        operations = [entry["time"] for entry in self.settings.get("surgery", [])]
+        self.domain.note(*nesting_notes(self.readings), *change_notes(found, operations))
         if window := self.settings.get("window"):
             times = window["times"]
             frames = from_root(

@@ -82,10 +82,15 @@ def nesting_notes(readings: Mapping[Observation, Reading]) -> list[str]:
     ]
 
 
-def change_notes(observations: Sequence[Observation]) -> list[str]:
-    """Name successive visits whose tumours lie apart, or whose densities are of other scales."""
+def change_notes(observations: Sequence[Observation], operations: Sequence[float]) -> list[str]:
+    """Name successive visits whose tumours lie apart, or whose densities are of other scales.
+
+    Either is to be expected across the time of an operation.
+    """
     notes = []
     for pair in pairwise(visits(observations, 0)):
+        if any(pair[0].time <= time < pair[1].time for time in operations):
+            continue
         space = pair[0].sampler.space
         fields = np.array([o.sampler.to_vertices(o.values)[: space.owned] for o in pair])
         fields = np.where(np.isfinite(fields).all(axis=0), fields, 0)

@@ -17,6 +17,8 @@ from tumor_fem.parallel import from_root, largest, total
 # A separate part of the tumour with less than this share of its volume is a speck, not a focus.
 _SPECK = 0.01
 _MOST_SPLITS = 3
+# The halves of one round tumour lie about 0.7 of their radius apart. Two foci lie further.
+_NEAR = 0.9
 # A scan of density is outlined at these shares of its peak.
 _SHARES = (0.3, 0.6)
 
@@ -30,6 +32,11 @@ class Foci:
 
     centres: np.ndarray
     radii: np.ndarray
+
+    def distinct(self) -> bool:
+        """Whether the last lies clear of the others."""
+        gaps = np.linalg.norm(self.centres[:-1] - self.centres[-1], axis=1)
+        return bool(np.all(gaps > _NEAR * (self.radii[:-1] + self.radii[-1]) / 2))
 
 
 def outlines_of(problem: Problem) -> Outlines:
@@ -49,7 +56,7 @@ def outlines_of(problem: Problem) -> Outlines:
 
 
 def guesses(space: Space, outlines: Outlines) -> list[Foci]:
-    """One focus for each separate part of the tumour, and then one more at a time."""
+    """One focus for each separate part of the tumour, and then one more while it is lobed."""
     points, mass = space.gather(space.points), space.gather(space.mass)
     insides = [space.gather(inside) for inside in outlines.values()]
     return from_root(space.comm, lambda: _guesses(points, mass, insides))
@@ -64,16 +71,19 @@ def _guesses(points: np.ndarray, mass: np.ndarray, outlines: list[np.ndarray]) -
     depths = [KDTree(points[~inside]).query(points[tumour])[0] for inside in outlines]
     points, mass = points[tumour], mass[tumour]
     weights = mass * np.mean(depths, axis=0) ** 2
-    groupings = [np.unique(parts[tumour], return_inverse=True)[1]]
-    while len(groupings) <= _MOST_SPLITS and np.bincount(groupings[-1]).max() > 1:
-        groupings.append(_split(points, weights, groupings[-1]))
-    return [
-        Foci(
-            _centres(points, weights, groups),
-            ball_radius(np.bincount(groups, mass), points.shape[1]),
-        )
-        for groups in groupings
-    ]
+
+    def about(groups: np.ndarray) -> Foci:
+        radii = ball_radius(np.bincount(groups, mass), points.shape[1])
+        return Foci(_centres(points, weights, groups), radii)
+
+    groups = np.unique(parts[tumour], return_inverse=True)[1]
+    found = [about(groups)]
+    while len(found) <= _MOST_SPLITS and np.bincount(groups).max() > 1:
+        groups = _split(points, weights, groups)
+        if not (foci := about(groups)).distinct():
+            break
+        found.append(foci)
+    return found
 
 
 def _parts(points: np.ndarray, mass: np.ndarray) -> np.ndarray:

@@ -5,11 +5,8 @@ mimic one, so the evidence of the full fits decides.
 """
 
 from functools import cached_property
-from itertools import combinations
-from typing import cast
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from tumor_fem.inverse.auto.descent.fit import Fit
 from tumor_fem.inverse.auto.descent.rounds import run
@@ -20,7 +17,6 @@ from tumor_fem.inverse.auto.scans.layout import Layout
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.one_visit.foci import Foci, Outlines, guesses, outlines_of
 from tumor_fem.inverse.one_visit.growth import AGE, Growth
-from tumor_fem.inverse.one_visit.seeds import Seeds
 from tumor_fem.parallel import total
 
 _ROUGH_ROUNDS = 3
@@ -28,8 +24,6 @@ _ROUGH_ROUNDS = 3
 _LEAST_GAIN = 1.5
 # and must then make the scan this much more probable, as a logarithm.
 _EVIDENCE = 2.0
-# Origins within this share of their radius stand for one tumour of uneven shape.
-_NEAR = 0.8
 
 
 def fit_origins(layout: Layout, journal: Journal) -> Fit:
@@ -38,7 +32,7 @@ def fit_origins(layout: Layout, journal: Journal) -> Fit:
     kept = next(candidates)
     for more in candidates:
         gain = np.exp(np.mean(_log_misfits(kept.rough) - _log_misfits(more.rough)))
-        if gain < _LEAST_GAIN or not more.distinct() or kept.surprise - more.surprise < _EVIDENCE:
+        if gain < _LEAST_GAIN or kept.surprise - more.surprise < _EVIDENCE:
             break
         kept = more
     return kept.full
@@ -49,15 +43,9 @@ class _Candidate:
 
     def __init__(self, layout: Layout, outlines: Outlines, foci: Foci, journal: Journal) -> None:
         self._layout, self._growth, self._journal = layout, Growth(layout, outlines, foci), journal
-        self._radii, count = foci.radii, len(foci.radii)
+        count = len(foci.radii)
         self._name = f"{count} origin{'s' * (count > 1)}"
         self.rough = self._fit("uniform rates", self._growth.parts(uniform=True), _ROUGH_ROUNDS)
-
-    def distinct(self) -> bool:
-        seeds, latent = self.rough.parts()[-1]
-        gaps = pdist(cast(Seeds, seeds).places(latent))
-        radii = [(a + b) / 2 for a, b in combinations(self._radii, 2)]
-        return bool(np.all(gaps / radii > _NEAR))
 
     def _fit(self, name: str, parts: list[Part], rounds: float = np.inf) -> Fit:
         layout, name = self._layout, f"{self._name}, {name}"
