@@ -206,3 +206,10 @@ def test_the_files_that_are_read_are_those_of_nilearns_loaders(tmp_path):
     loaded = template._read(tmp_path, "t1")
     assert np.array_equal(direct.affine, loaded.affine)
     assert np.abs(direct.data - loaded.data).max() < 1e-6
+
+
+def test_an_image_in_mm_serves_a_case_in_cm_with_diffusivities_to_match(tmp_path):
+    save(tmp_path / "brain.nii", patient("mask"))
+    text = f'{DOMAIN}mask = "brain.nii"\nunit = "cm"\nslice = "z={LEVEL / 10}"\nsize = 0.5\n'
+    diffusion = tf.load_case(case_file(tmp_path, text)).model.diffusion
+    assert diffusion == pytest.approx({GREY: 2e-4, WHITE: 1e-3, FLUID: 1e-5})

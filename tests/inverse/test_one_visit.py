@@ -58,7 +58,8 @@ def test_a_noisy_density_in_any_unit_serves_too(hidden_below):
     model = outlined(TRUTH)[0]
     noisy = TRUTH + np.random.default_rng(0).normal(0, 0.03, TRUTH.shape)
     result = tf.infiltration(model, [on_pixels(model.mesh, 5e4 * noisy * (hidden_below <= TRUTH))])
-    assert result.summary["origins"] == [pytest.approx(ORIGIN, abs=1)]
+    (origin,), (doubt,) = result.summary["origins"], result.summary["origin_errors"]
+    assert np.linalg.norm(np.subtract(origin, ORIGIN)) < 2 * doubt < 4
     assert error(result, 5e4 * TRUTH) < 0.05 and error(result, 5e4 * TRUTH, UNSEEN) < 0.25
 
 
@@ -74,7 +75,18 @@ def test_the_main_origin_comes_first_and_a_speck_is_none():
     density[5:7, 53:55] = 0.3
     summary = tf.infiltration(*outlined(density)).summary
     assert np.array(summary["origins"]) == pytest.approx(np.array([(54, 30), (14, 20)]), abs=2)
-    assert summary["origin_shares"][0] > 0.7
+    assert summary["origin_shares"][0] > 0.7 and summary["model_error"] < 0.3
+
+
+def test_an_empty_core_keeps_the_estimate_below_its_threshold():
+    result = tf.infiltration(*outlined(np.minimum(TRUTH, 0.5), (24, 18)))
+    assert result.arrays["density"].max() < 0.62 and "One outline" in result.warnings[0]
+
+
+def test_tissue_beyond_a_sheer_edge_is_ranked_by_its_distance():
+    radii = np.linalg.norm(PIXELS - (40, 30), axis=-1)
+    density = pixels(tf.infiltration(*outlined(np.clip((9 - radii) / 2, 0, 1), (80, 60))))
+    assert density[abs(radii - 18) < 1].min() > density[radii > 25].max()
 
 
 def test_an_outline_that_no_growth_explains_mends_the_estimate_and_its_tail():
@@ -131,6 +143,11 @@ def test_visits_that_cannot_be_fitted_are_refused():
         "times given are: 0, 3": (model, [scans[0], replace(scans[1], time=3)]),
         "times given are: none": (model, []),
         "growth": (replace(model, reaction="decay"), scans),
+        "before the surgery": (
+            replace(model, treatments=[tf.Surgery(1, "x - 70")]),
+            [replace(scan, time=2) for scan in scans],
+        ),
+        "cannot have spread": (replace(model, diffusion=0), scans),
         "fills the mesh": (model, [everywhere]),
         "holds no vertex": (model, [on_pixels(model.mesh, TRUTH.max() == TRUTH, threshold=0.2)]),
     }.items():

@@ -47,7 +47,7 @@ def test_no_cell_enters_a_cavity_or_is_lost_to_it_however_long_they_grow():
     ):
         assert space.mean(after) == pytest.approx(space.mean(before * left), rel=1e-7)
     (grown,) = tf.simulate(model, 5, 5, 0.1, [20]).arrays
-    assert grown == pytest.approx(1.0 * left, abs=1e-6)
+    assert grown[left] == pytest.approx(1, abs=1e-5) and np.abs(grown[~left]).max() < 1e-9
 
 
 def save(path, pixels):
@@ -95,7 +95,9 @@ def test_a_forecast_keeps_cavities_empty_even_where_its_edge_is_in_doubt():
     ]
     result = tf.reconstruct(model, scans, {"mu": "constant", "xi": "constant"})
     plan = [tf.Surgery(10, "5.5 - x / 2")]
-    ahead = tf.forecast(model, result, [10, 20], samples=4, treatments=plan).arrays
+    found = tf.forecast(model, result, [10, 20, 150], threshold=0.1, samples=4, treatments=plan)
+    ahead = found.arrays
+    assert found.summary["volume"]["best"][-1] == pytest.approx(50.5)
     assert ahead["last_scan"][0] > 0.9 and ahead["density_0"][0] > 0.9
     assert np.abs([ahead["density_1"][x < 10], ahead["density_std_1"][x < 10]]).max() < 1e-8
     assert ahead["density_1"][x == 10] > 0.8
@@ -109,7 +111,9 @@ def test_check_gives_the_cavity_and_refuses_one_that_is_empty(folder, command):
     assert cavity["centre"] == pytest.approx([37, 28], abs=0.5)
     save(folder / "cavity.nii", 1 * CAVITY)
     refusal = command("check", folder / "case.toml", status=2)
-    assert "cavity.nii" in refusal and "holds no vertex" in refusal
+    assert "cavity.nii marks no cavity" in refusal and "no voxel of the label 3" in refusal
+    save(folder / "cavity.nii", 3 * (PIXELS == (36.5, 28.5)).all(axis=-1))
+    assert "holds no vertex" in command("check", folder / "case.toml", status=2)
 
 
 def test_a_fit_ignores_what_a_scan_shows_in_the_cavity(folder):

@@ -17,7 +17,11 @@ def behind_reports(settings: Settings, frame: Frame) -> Image | None:
         return read_placed(path, {}, frame)
     scans = [entry for entry in settings.get("snapshots", []) if is_image(entry["file"])]
     last = max(scans, key=lambda entry: entry["time"], default=None)
-    found = last and behind_visit(last, settings["domain"], frame)
+    domain = settings["domain"]
+    if last and "threshold" in last and "mask" in domain and "anatomy" not in domain:
+        # Labels show no brain to draw over.
+        domain = domain | {"background": domain["mask"]}
+    found = last and behind_visit(last, domain, frame)
     return found[1] if found else None
 
 

@@ -34,12 +34,14 @@ def later_outline(case: Case) -> Samples | None:
     """The outline that [infiltration] names, if any."""
     settings = case.settings.get("infiltration", {})
     if "later" not in settings:
-        if strays := settings.keys() & {"labels", "convention", "anatomy"}:
+        if strays := settings.keys() & {"labels", "convention", "anatomy", "pixel_size", "origin"}:
             raise InputError(f"{case.path}: [infiltration] {min(strays)} needs a later outline")
         return None
     later = read_region(settings["later"], settings, case.domain.frame)
     if not np.any(later.values == 1):
-        raise InputError(" ".join([f"{settings['later']} marks no tumour.", *later.notes]))
+        raise InputError(
+            " ".join([f"{settings['later']} marks no tumour in the domain.", *later.notes])
+        )
     return later
 
 
@@ -53,7 +55,8 @@ def compare_margins(case: Case, grid: Grid, brain: np.ndarray, density: np.ndarr
     ranked = candidates[np.argsort(-density[candidates], kind="stable")]
     densest = np.zeros_like(brain)
     densest[ranked[:count]] = True
-    maps, warnings = dict(zip(MAPS, (uniform, densest), strict=True)), []
+    maps = dict(zip(MAPS, (uniform, densest), strict=True))
+    warnings = _extent_warnings(grid, uniform | densest, count == len(candidates))
     summary: dict[str, Any] = {
         "margin": width,
         "core": about,
@@ -66,13 +69,28 @@ def compare_margins(case: Case, grid: Grid, brain: np.ndarray, density: np.ndarr
         inside = later.layout.points(later.values == 1)
         covered = {name: np.mean(grid.nearest(m, inside) == 1) for name, m in maps.items()}
         summary |= {"later": str(settings["later"]), "coverage": covered}
-        maps["later"], warnings = _on_grid(later, grid, brain), list(later.notes)
+        maps["later"] = _on_grid(later, grid, brain)
+        warnings += later.notes
         if (lost := np.mean(grid.nearest(brain, inside) != 1)) > 0.05:
             warnings.append(
-                f"{lost:.0%} of {settings['later']} lies outside the brain, where neither map can "
-                "cover it. Check that it is registered to the visit."
+                f"{lost:.0%} of {settings['later']} lies outside the brain or the visit's image, "
+                "where neither map can cover it. Check that it is registered to the visit."
             )
     return Margins(grid, maps, summary, warnings)
+
+
+def _extent_warnings(grid: Grid, either: np.ndarray, everywhere: bool) -> list[str]:
+    if everywhere:
+        return [
+            "The margin takes in all the brain, so the two maps are one. Give a smaller margin."
+        ]
+    sides = zip(_box(grid, either), grid.shape, strict=True)
+    if any(count > 1 and (side.start == 0 or side.stop == count) for side, count in sides):
+        return [
+            "The maps reach the edge of the visit's image, and are cut off there. If it was "
+            'cropped around the tumour, give outside = "zero".'
+        ]
+    return []
 
 
 def _on_grid(outline: Samples, grid: Grid, wanted: np.ndarray) -> np.ndarray:

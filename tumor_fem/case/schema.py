@@ -36,6 +36,7 @@ _PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.n
 _OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
 # Those that read one outline from a file of labels.
 _REGION = {"labels": _OUTLINE["labels"], "convention": convention, "anatomy": read.image}
+_REGION |= _PIXELS
 #: The keys of a treatment that say how to read the file of its map.
 MAP_KEYS = {"anatomy": read.image, "outside": _OUTSIDE, "prescribed": read.positive}
 _DOSES = {

@@ -69,6 +69,8 @@ def fitted_template(domain: Settings, mask: Image | None, frame: Frame) -> Templ
     if path not in frame.fits:
         image = read_placed(path, {}, frame) if "anatomy" in domain else mask
         assert image is not None
+        # An image keeps its file's unit, though it has been converted to the case's.
+        image = replace(image, unit=frame.unit)
         frame.fits[path] = fit_template(image, str(path), outline="anatomy" not in domain)
     return frame.fits[path]
 

@@ -121,9 +121,10 @@ class Problem:
             may_vanish = snapshot.threshold or self.cavities.any_before(snapshot.time)
             needed = not may_vanish or snapshot is self.snapshots[0]
             if needed and largest(self.comm, snapshot.values) <= 0:
+                when = "" if self.one_visit else f" at time {snapshot.time:g}"
                 raise InputError(
-                    f"{snapshot.name} has no positive density inside the mesh at time "
-                    f"{snapshot.time:g}: it is all zero or negative"
+                    f"{snapshot.name} has no positive density inside the mesh{when}: "
+                    "it is all zero or negative"
                 )
         for threshold in dict.fromkeys(snapshot.threshold for snapshot in self.snapshots):
             _check_distinct([o for o in self.snapshots if o.threshold == threshold])

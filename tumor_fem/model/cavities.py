@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from ufl.core.expr import Expr
 
 from tumor_fem.function_space import Space
 from tumor_fem.model.flux_and_source import Flux
@@ -48,6 +49,15 @@ class Cavities:
         for end in (np.inf, *self.times):
             weights = fem.Function(broken)
             weights.x.array[corners] = shares * (self._ends[cells].min(axis=1) == end)[:, None]
-            lasts = ufl.conditional(time <= end * (1 + _ROUNDING), 1, 0) if end < np.inf else 1
-            parts.append(replace(flux, gamma=lasts * flux.gamma, corner_weights=weights))
+            gamma = _until(end, time) * flux.gamma
+            parts.append(replace(flux, gamma=gamma, corner_weights=weights))
         return parts
+
+    def living(self, time: fem.Constant) -> Expr | int:
+        """A factor on growth, which would otherwise limit the time step in an empty cavity."""
+        removed = ((self._space.function(self._ends == end), end) for end in self.times)
+        return 1 - sum(inside * (1 - _until(end, time)) for inside, end in removed)
+
+
+def _until(end: float, time: fem.Constant) -> Expr | int:
+    return ufl.conditional(time <= end * (1 + _ROUNDING), 1, 0) if end < np.inf else 1

@@ -97,10 +97,11 @@ class Equation:
         linear = not model.exponent and not extract_coefficients(law)
         corners = within_tissues(space, model.tissues) if model.tissues and linear else None
         self.cavities = Cavities(space, model.treatments, model.tissues)
+        sign = SIGNS[model.reaction] * self.cavities.living(self.time)
         self.terms: list[Term] = [
             *self.cavities.walled(Flux(self.gamma, model.tensor, corners), self.time),
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
-            Source(SIGNS[model.reaction] * rho * (mu - xi * abs(rho))),
+            Source(sign * rho * (mu - xi * abs(rho))),
         ]
         doses = [item for item in model.treatments if not isinstance(item, Surgery)]
         self._levels = [(treatment, fem.Constant(model.mesh, 0.0)) for treatment in doses]

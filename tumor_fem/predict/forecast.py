@@ -27,11 +27,17 @@ _CURVE_POINTS = 12
 _SMALL = 1e-3
 
 
-def volume_above(space: Space, state: np.ndarray, threshold: float) -> float:
-    """The volume in which a local state exceeds the threshold. Collective."""
+def volume_above(
+    space: Space, state: np.ndarray, threshold: float, tissue: np.ndarray | None = None
+) -> float:
+    """The volume in which a local state exceeds the threshold, within `tissue`. Collective."""
     heights = state[space.cells] - threshold
     reached = heights.max(axis=1) > 0
     shares = _positive_share(np.sort(heights[reached]))
+    if tissue is not None:
+        # A cell on a cavity's wall is shared out among its corners.
+        wall = ~tissue[space.cells[reached]].all(axis=1)
+        shares[wall] = np.mean(heights[reached][wall] > 0, axis=1)
     return total(space.comm, shares @ space.cell_volumes[reached])
 
 
@@ -101,6 +107,10 @@ def forecast(
     )
     wanted = [node_of(np.array(stops), time) for time in times]
 
+    def volumes_of(states: Sequence[np.ndarray], times: Sequence[float]) -> list[float]:
+        pairs = zip(states, map(sweeper.equation.cavities.tissue_at, times), strict=True)
+        return [volume_above(space, state, threshold, tissue) for state, tissue in pairs]
+
     @lru_cache(1)
     def change_by_now(pair: int) -> np.ndarray:
         """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
@@ -117,20 +127,18 @@ def forecast(
         }
         drawn["rho0"] = moved(now, side * change_by_now(index // 2))
         states = drift.drawn(states_at(sweeper, drawn, future, stops), stops, index)
-        return [states[k] for k in wanted], [volume_above(space, s, threshold) for s in states]
+        return [states[k] for k in wanted], volumes_of(states, stops)
 
     likeliest = states_at(sweeper, fields | {"rho0": now}, future, stops)
-    volumes = [volume_above(space, state, threshold) for state in likeliest]
     best = [drift.expected(likeliest[k], stops[k]) for k in wanted]
     arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
-    seen = [volume_above(space, state, threshold) for state in (*earlier, now)]
     summary: dict[str, Any] = {
         "times": times,
         "threshold": threshold,
         "samples": 0,
         "last_scan_time": last,
-        "volume": {"times": stops, "best": volumes},
-        "observed_volume": {"times": scans, "values": seen},
+        "volume": {"times": stops, "best": volumes_of(likeliest, stops)},
+        "observed_volume": {"times": scans, "values": volumes_of([*earlier, now], scans)},
         "treatment_times": sorted(time for t in model.treatments for time in t.given_at()),
         "warnings": result.warnings,
         "notes": [],

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.errors import InputError
 from tumor_fem.inverse.auto.fields.blocks import Block
 from tumor_fem.inverse.auto.fields.priors import Prior
 from tumor_fem.inverse.auto.representation import Part, logarithm
@@ -37,7 +38,9 @@ class Growth:
         problem.sweeper.set_coefficients({"mu": self._ones, "xi": self._ones})
         gamma = problem.sweeper.equation.gamma_at(self._capacity)
         given = problem.given["diffusion"]
-        self._pattern = given / layout.tumour_mean(given if gamma is None else gamma)
+        if not (typical := layout.tumour_mean(given if gamma is None else gamma)):
+            raise InputError("the diffusion is 0 throughout the tumour, so it cannot have spread")
+        self._pattern = given / typical
         self._diffusion = foci.radii.max() ** 2 / (4 * _GROWTH)
         self._seeds = self._seeds_at(foci)
         level, inside = next(iter(outlines.items()))

@@ -20,10 +20,8 @@ from tumor_fem.inverse.one_visit.growth import AGE, Growth
 from tumor_fem.parallel import total
 
 _ROUGH_ROUNDS = 3
-# An origin must divide the misfit of uniform rates by this to earn a full fit,
+# An origin must divide the misfit of uniform rates by this to earn a full fit.
 _LEAST_GAIN = 1.5
-# and must then make the scan this much more probable, as a logarithm.
-_EVIDENCE = 2.0
 
 
 def fit_origins(layout: Layout, journal: Journal) -> Fit:
@@ -32,7 +30,7 @@ def fit_origins(layout: Layout, journal: Journal) -> Fit:
     kept = next(candidates)
     for more in candidates:
         gain = np.exp(np.mean(_log_misfits(kept.rough) - _log_misfits(more.rough)))
-        if gain < _LEAST_GAIN or kept.surprise - more.surprise < _EVIDENCE:
+        if gain < _LEAST_GAIN or more.surprise >= kept.surprise:
             break
         kept = more
     return kept.full

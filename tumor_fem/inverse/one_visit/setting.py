@@ -8,7 +8,9 @@ from tumor_fem.inverse.one_visit.growth import AGE, STEPS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import Unknown, complete
 from tumor_fem.model.equation import Model
+from tumor_fem.model.treatment import Surgery
 from tumor_fem.observations.observation import Observation
+from tumor_fem.parallel import largest
 from tumor_fem.solvers.options import Solver
 
 Unknowns = Mapping[str, str | Unknown] | None
@@ -27,6 +29,8 @@ def one_visit_problem(
         )
     if model.reaction != "growth" or model.extra_terms:
         raise InputError('infiltration needs reaction = "growth", and no extra terms')
+    if any(isinstance(item, Surgery) and item.time < times[0] for item in model.treatments):
+        raise InputError("infiltration needs a visit from before the surgery")
     given, sought = complete(unknowns), {"xi": Unknown("constant")}
     for name in ("mu", "diffusion"):
         kind = "constant" if given[name].kind == "known" else given[name].kind
@@ -45,7 +49,7 @@ def one_visit_problem(
 def caveats(
     model: Model, observations: Sequence[Observation], unknowns: Unknowns
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings that hold before any fit."""
+    """Notes and warnings that hold before any fit. Collective."""
     notes = [
         "One scan fixes lengths and ratios, but no rate: a tumour that grew twice as fast for half "
         "as long looks the same. So neither its age nor its speed is given."
@@ -56,7 +60,8 @@ def caveats(
             "The density rests on the thresholds given for the outlines, which no scan checks. "
             "The uncertainty takes them as exact."
         )
-    if all(thresholds) and len(thresholds) == 1:
+    drawn = [largest(model.mesh.comm, seen.values) > 0 for seen in observations]
+    if all(thresholds) and sum(drawn) == 1:
         warnings.append(
             "One outline does not show how thick the front is, so the prior decides how fast the "
             "density falls beyond it. Give a second outline, such as the core's."
@@ -66,9 +71,15 @@ def caveats(
             "The tumour is taken to have grown untreated, since one scan cannot place the "
             "treatment before it in the tumour's life."
         )
-    plain = complete(None)
-    given = complete(unknowns).items()
-    if unused := [n for n, u in given if u.value is not None or u.bounds != plain[n].bounds]:
+    plain, given = complete(None), complete(unknowns)
+    if (given["mu"].kind, given["mu"].prior) != ("field", "smooth"):
+        warnings.append(
+            "mu is not a field with the smooth prior, so the origin's expected error does not "
+            "allow for growth that was faster on one side, and may be far too small."
+        )
+    if unused := [
+        n for n, u in given.items() if u.value is not None or u.bounds != plain[n].bounds
+    ]:
         warnings.append(
             f"The value or bounds given for {', '.join(unused)} are not used, since one scan has "
             "no scale of time."
