@@ -199,3 +199,12 @@ def test_two_outlines_give_growth_and_diffusivity_with_a_warning():
     result = tf.reconstruct(tf.Model(model.mesh, diffusion=0.15), outlines, unknowns)
     assert result.constants == pytest.approx({"mu": 0.05, "diffusion": 0.3}, rel=0.15)
     assert any("Segmentations alone" in warning for warning in result.warnings)
+
+
+def test_a_tissue_that_no_cell_reaches_keeps_its_given_ratio():
+    mesh, tissues = two_tissues(1, 100)
+    model = tf.Model(mesh, diffusion={1: 1e-3, 2: 1e-5}, tissues=tissues)
+    data = observe(model, {"mu": 1, "xi": 1, "rho0": "exp(-400 * x^2)"}, [0, 1, 2], 0.01)
+    unknowns = {"mu": "constant", "xi": "constant", "diffusion": "per-tissue"}
+    found = tf.reconstruct(model, data, unknowns).constants
+    assert found["diffusion[2]"] / found["diffusion[1]"] == pytest.approx(0.01, rel=0.5)

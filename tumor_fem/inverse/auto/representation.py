@@ -163,7 +163,11 @@ def logarithm(
     centre = float(link.inverse(unit * np.log(level)))
     block = _block(layout, name, centre, unit * doubt, unit, link, unit)
     logs = unit * np.log(np.maximum(guess, 1e-3 * level))
-    return block, link.inverse(nearest_coefficients(layout.space, block.basis, logs))
+    latent = link.inverse(nearest_coefficients(layout.space, block.basis, logs))
+    if name == "diffusion" and len(block.labels) > 1:
+        # Tissues stray from the ratios given, or unreached fluid would pass for brain.
+        block.prior.mean += np.round(latent - centre, 9)
+    return block, latent
 
 
 def seed(layout: Layout, guess: np.ndarray) -> Part:
