@@ -21,7 +21,7 @@ from tumor_fem.parallel import total
 
 _ROUGH_ROUNDS = 3
 # An origin must divide the misfit of uniform rates by this to earn a full fit.
-_LEAST_GAIN = 1.5
+_LEAST_GAIN = 1.7
 
 
 def fit_origins(layout: Layout, journal: Journal) -> Fit:
