@@ -25,8 +25,8 @@ Bundle = dict[str, np.ndarray]
 
 _WIDTH = 64
 # A stage's relative residual may be this many times the root of the solver's tolerance. What is
-# left of it differs with the partition, and shows in the uncertainty.
-_SLACK = 30
+# left of it differs with the partition, and shows in the uncertainty. In 1D more digits cost little.
+_SLACK = {1: 3, 2: 30, 3: 30}
 _MOST_ITERATIONS = 2000
 # Tangents are scaled to about 1, and kept above this, since denormal numbers are slow.
 _NIL = 1e-12
@@ -132,7 +132,7 @@ class _Stage:
         self._matrix = _single(left @ matrix @ left.T)
         self._mass = _column(scale * space.mass_share[rows])
         self._sources = {name: _single(gain * left @ slope(name)) for name, gain in gains.items()}
-        self._tolerance = _SLACK * sweeper.solver.tolerance**0.5
+        self._tolerance = _SLACK[space.dim] * sweeper.solver.tolerance**0.5
 
     def move(self, base: np.ndarray, guess: np.ndarray, bundle: Bundle) -> np.ndarray:
         """The stage's solution less `base`, by conjugate residuals on all the columns as one."""
