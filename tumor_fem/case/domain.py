@@ -98,23 +98,15 @@ class Domain:
         """Which of a file's points lie in the mesh, and for an image in the mask too."""
         if (key := layout.key()) not in self._within:
             inside = self.place(layout, name).inside.copy()
-            if self._mask and isinstance(layout, Grid) and isinstance(self._mask.layout, Grid):
+            if self._mask and isinstance(layout, Grid):
                 # A smooth mesh bridges narrow gaps in its mask. Voxels there are not tissue.
-                if layout.chosen is None and key == self._mask.layout.key():
-                    inside &= self._mask.values == 1
-                else:
-                    found = self._mask.layout.nearest(self._mask.values, layout.points(inside))
-                    inside[inside] = found == 1
+                inside = self._mask.marks(layout, inside)
             self._within[key] = inside
         return self._within[key]
 
     def masked(self, grid: Grid, name: str) -> np.ndarray:
         """Which points of a placed grid lie in the mask, or without one in the mesh. Serial."""
-        if not (self._mask and isinstance(self._mask.layout, Grid)):
-            return self.place(grid, name).inside
-        if grid.key() == self._mask.layout.key():
-            return self._mask.values == 1
-        return self._mask.layout.nearest(self._mask.values, grid.points()) == 1
+        return self._mask.marks(grid) if self._mask else self.place(grid, name).inside
 
     def rows(self, samples: Samples, name: str, average: bool = True) -> tuple[Sampler, np.ndarray]:
         self.note(*samples.notes)

@@ -32,6 +32,15 @@ class Samples:
         """The header of the image that they came from."""
         return self.layout.image if isinstance(self.layout, Grid) else None
 
+    def marks(self, grid: Grid, among: np.ndarray | None = None) -> np.ndarray:
+        """Which points of a grid lie where this image is 1: of them all, or of those `among`."""
+        assert isinstance(self.layout, Grid)
+        inside = grid.flatten(np.ones(grid.shape, bool)) if among is None else among.copy()
+        if grid.key() == self.layout.key():
+            return inside & (self.values == 1)
+        inside[inside] = self.layout.nearest(self.values, grid.points(inside)) == 1
+        return inside
+
 
 def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     """A field that belongs with the domain, such as a dose, a tissue or a coefficient."""

@@ -108,9 +108,7 @@ class Case:
 
     def _surgery(self, entry: Settings) -> Surgery:
         domain, path = self.domain, entry["cavity"]
-        samples = from_root(domain.comm, lambda: read_region(path, entry, domain.frame))
-        if not np.any(samples.values == 1):
-            raise InputError(" ".join([f"{path} marks no cavity in the domain.", *samples.notes]))
+        samples = from_root(domain.comm, lambda: read_region(path, entry, domain.frame, "cavity"))
         surgery = Surgery(entry["time"], domain.function(samples, str(path)))
         with blamed_on(path):
             surgery.removed(domain.space)

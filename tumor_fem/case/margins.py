@@ -10,7 +10,7 @@ from scipy import ndimage
 from tumor_fem.case.field_files import Samples
 from tumor_fem.case.loading import Case
 from tumor_fem.case.regions import read_region
-from tumor_fem.case.schema import Settings
+from tumor_fem.case.schema import REGION_KEYS, Settings
 from tumor_fem.case.snapshots import read_snapshot
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import Grid
@@ -34,15 +34,10 @@ def later_outline(case: Case) -> Samples | None:
     """The outline that [infiltration] names, if any."""
     settings = case.settings.get("infiltration", {})
     if "later" not in settings:
-        if strays := settings.keys() & {"labels", "convention", "anatomy", "pixel_size", "origin"}:
+        if strays := settings.keys() & REGION_KEYS.keys():
             raise InputError(f"{case.path}: [infiltration] {min(strays)} needs a later outline")
         return None
-    later = read_region(settings["later"], settings, case.domain.frame)
-    if not np.any(later.values == 1):
-        raise InputError(
-            " ".join([f"{settings['later']} marks no tumour in the domain.", *later.notes])
-        )
-    return later
+    return read_region(settings["later"], settings, case.domain.frame, "tumour")
 
 
 def compare_margins(case: Case, grid: Grid, brain: np.ndarray, density: np.ndarray) -> Margins:
@@ -69,7 +64,7 @@ def compare_margins(case: Case, grid: Grid, brain: np.ndarray, density: np.ndarr
         inside = later.layout.points(later.values == 1)
         covered = {name: np.mean(grid.nearest(m, inside) == 1) for name, m in maps.items()}
         summary |= {"later": str(settings["later"]), "coverage": covered}
-        maps["later"] = _on_grid(later, grid, brain)
+        maps["later"] = later.marks(grid, brain)
         warnings += later.notes
         if (lost := np.mean(grid.nearest(brain, inside) != 1)) > 0.05:
             warnings.append(
@@ -93,16 +88,6 @@ def _extent_warnings(grid: Grid, either: np.ndarray, everywhere: bool) -> list[s
     return []
 
 
-def _on_grid(outline: Samples, grid: Grid, wanted: np.ndarray) -> np.ndarray:
-    """Which of the `wanted` points of a grid lie inside an outline."""
-    if outline.layout.key() == grid.key():
-        return wanted & (outline.values == 1)
-    assert isinstance(outline.layout, Grid)
-    inside = np.zeros_like(wanted)
-    inside[wanted] = outline.layout.nearest(outline.values, grid.points(wanted)) == 1
-    return inside
-
-
 def filled(grid: Grid, brain: np.ndarray, fields: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Fields in all the brain and nowhere else. Where the mesh falls short, the nearest serves."""
     known = np.isfinite(fields[0])
@@ -124,7 +109,7 @@ def _core(
     for entry in sorted(drawn, key=lambda entry: -entry["threshold"]):
         outline = read_snapshot(entry, case.domain.frame)
         if isinstance(outline.layout, Grid):
-            core = _on_grid(outline, grid, np.ones(len(density), bool))
+            core = outline.marks(grid)
             if density[core].any():
                 return core, f"the outline at {entry['threshold']:g} in {entry['file']}"
     level = settings.get("core", density.max() / 2)

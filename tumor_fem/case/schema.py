@@ -34,9 +34,9 @@ _TIMES = read.many(read.moment)
 _OUTSIDE = read.choice("zero", "unobserved")
 _PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.number, 3)}
 _OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
-# Those that read one outline from a file of labels.
-_REGION = {"labels": _OUTLINE["labels"], "convention": convention, "anatomy": read.image}
-_REGION |= _PIXELS
+#: The keys that say how to read the file of a cavity or of a later tumour.
+REGION_KEYS = {"labels": _OUTLINE["labels"], "convention": convention, "anatomy": read.image}
+REGION_KEYS |= _PIXELS
 #: The keys of a treatment that say how to read the file of its map.
 MAP_KEYS = {"anatomy": read.image, "outside": _OUTSIDE, "prescribed": read.positive}
 _DOSES = {
@@ -60,7 +60,7 @@ TREATMENTS = Section(
             repeated=True,
         ),
         "surgery": Section(
-            {"time": read.moment, "cavity": read.image, **_REGION},
+            {"time": read.moment, "cavity": read.image, **REGION_KEYS},
             required=("time", "cavity"),
             repeated=True,
         ),
@@ -168,7 +168,7 @@ SCHEMA = Section(
             {"times": _TIMES, "threshold": read.positive, "samples": read.whole(0)}
         ),
         "infiltration": Section(
-            {"margin": read.positive, "core": read.positive, "later": read.image, **_REGION}
+            {"margin": read.positive, "core": read.positive, "later": read.image, **REGION_KEYS}
         ),
         "solver": Section(
             {

@@ -6,8 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from tumor_fem.inverse.auto.uncertainty.mesh_resolution import coarseness_warnings
-from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
+from tumor_fem.inverse.auto.uncertainty.mesh_resolution import (
+    coarseness,
+    coarseness_warnings,
+    mesh_reach,
+)
+from tumor_fem.inverse.auto.uncertainty.posterior import Z95, Posterior
 from tumor_fem.inverse.one_visit.seeds import Seeds
 from tumor_fem.model.fields import tissue_shares
 from tumor_fem.parallel import summed, total
@@ -16,7 +20,6 @@ from tumor_fem.solvers.bundles import Region, sensitivities
 _DRAWS = 64
 # A tissue is reported if it holds this share of the tumour, judged away from its borders.
 _LEAST_SHARE, _PURITY = 0.01, 12
-_Z95 = 1.96
 
 
 def density_std(posterior: Posterior) -> np.ndarray:
@@ -57,8 +60,8 @@ def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
     problem.sweeper.set_coefficients(fields)
     gamma = problem.sweeper.equation.gamma_at(fields["mu"] / fields["xi"])
     rates = {"mu": fields["mu"], "diffusion": fields["diffusion"] if gamma is None else gamma}
-    moving, spacing = rates["diffusion"] > 0, space.spread(space.mass) ** (1 / space.dim)
-    squares = moving * fields["mu"] * spacing**2 / np.where(moving, rates["diffusion"], 1)
+    moving = rates["diffusion"] > 0
+    spacing, squares = coarseness(space, rates["mu"], rates["diffusion"])
 
     def mean_log(name: str, weights: np.ndarray) -> np.ndarray:
         """The mean, and then its change with each of the posterior's independent variables."""
@@ -72,7 +75,7 @@ def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
         if (volume := total(space.comm, weights)) > _LEAST_SHARE * layout.width**space.dim:
             mu, diffusion = (mean_log(name, weights / volume) for name in rates)
             # The mesh's own spreading passes for part of the diffusivity.
-            mesh = np.log1p(_Z95 * total(space.comm, weights @ squares) / volume / 12) / _Z95
+            mesh = mesh_reach(total(space.comm, weights @ squares) / volume) / Z95
             mu, diffusions[label] = np.append(mu, 0), np.append(diffusion, mesh)
             logs[f"thickness{label}"] = (diffusions[label] - mu) / 2
             logs[f"run{label}"] = (diffusions[label] + mu) / 2
@@ -84,7 +87,7 @@ def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
             f"diffusion{label}/diffusion{fastest}": diffusions[label] - diffusions[fastest]
             for label in others
         }
-    reach = {name: _Z95 * np.linalg.norm(row[1:]) * np.array([-1, 1]) for name, row in logs.items()}
+    reach = {name: Z95 * np.linalg.norm(row[1:]) * np.array([-1, 1]) for name, row in logs.items()}
     return {
         "constants": {name: float(np.exp(row[0])) for name, row in logs.items()},
         "intervals": {name: np.exp(row[0] + reach[name]).tolist() for name, row in logs.items()},

@@ -1,5 +1,6 @@
 """Find the rigid motion between two images of one anatomy, with SimpleITK. Serial."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,7 +145,7 @@ def register(reference: Anatomy, image: Image, name: str) -> Motion:
 def _search(
     fixed: Anatomy, moving: Anatomy, start: np.ndarray, levels: list[tuple[float, int, int]]
 ) -> np.ndarray:
-    """The matrix from `fixed`'s points to `moving`'s. A search that loses the overlap stays put."""
+    """The matrix from `fixed`'s points to `moving`'s."""
     import SimpleITK
 
     dim = len(fixed.centre)
@@ -159,12 +160,7 @@ def _search(
         method.SetMetricAsMattesMutualInformation(bins)
         method.SetOptimizerAsRegularStepGradientDescent(length / 3, length / 200, 200, 0.85, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
-        method.SetInitialTransform(motion, inPlace=True)
-        before = motion.GetParameters()
-        try:
-            method.Execute(*images)
-        except RuntimeError:
-            motion.SetParameters(before)
+        improve(motion, method, images)
     turn = np.reshape(motion.GetMatrix(), (dim, dim))
     return from_matvec(turn, np.array(motion.TransformPoint([0.0] * dim)))
 
@@ -183,6 +179,16 @@ def sampled_method(fixed: Any, samples: int) -> Any:
     method.MetricUseMovingImageGradientFilterOff()
     method.SetInterpolator(SimpleITK.sitkLinear)
     return method
+
+
+def improve(transform: Any, method: Any, images: Sequence[Any]) -> None:
+    """Move an ITK transform in place. A search that loses the images' overlap stays put."""
+    method.SetInitialTransform(transform, inPlace=True)
+    before = transform.GetParameters()
+    try:
+        method.Execute(*images)
+    except RuntimeError:
+        transform.SetParameters(before)
 
 
 def _nearest_rigid(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from tumor_fem.io.images.registration import Anatomy, likeness, sampled_method
+from tumor_fem.io.images.registration import Anatomy, improve, likeness, sampled_method
 from tumor_fem.io.images.template import VOXEL, Template
 from tumor_fem.io.images.writing import itk_image
 
@@ -99,13 +99,7 @@ class Search:
                 method.SetMetricFixedMask(self._region)
             step = length / 3 / _RADIUS
             method.SetOptimizerAsRegularStepGradientDescent(step, step / 60, steps, 0.7, 1e-12)
-            method.SetInitialTransform(found, inPlace=True)
-            before = found.GetParameters()
-            try:
-                method.Execute(*images)
-            except RuntimeError:
-                # The images have lost their overlap.
-                found.SetParameters(before)
+            improve(found, method, images)
         origin = _RADIUS * np.array(found.TransformPoint([0.0] * 3))
         return from_matvec(np.reshape(found.GetMatrix(), (3, 3)), origin)
 

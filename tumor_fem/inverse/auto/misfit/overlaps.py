@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from tumor_fem.inverse.auto.misfit.segmentations import Edge
-from tumor_fem.inverse.auto.scans.noise import OUTLINE_NOISE
+from tumor_fem.inverse.auto.scans.noise import outline_doubt
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
 
@@ -56,6 +56,6 @@ def blurred(scan: Observation, state: np.ndarray) -> tuple[Blurred, float]:
 def overlap_of(scan: Observation, state: np.ndarray) -> Edge:
     """Rows that are weighted so that all their squares add up to one for each stretch."""
     (rows, squares), dim = blurred(scan, state), scan.sampler.space.dim
-    doubt = ((scan.noise or OUTLINE_NOISE) / OUTLINE_NOISE) ** 2
+    doubt = outline_doubt(scan)
     still = np.zeros((len(rows.values), dim))
     return Edge(rows, doubt * squares / STRETCHES[dim] / rows.sampler.volumes, still[:, 0], still)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from tumor_fem.inverse.auto.scans.noise import OUTLINE_NOISE
+from tumor_fem.inverse.auto.scans.noise import outline_doubt
 from tumor_fem.observations.observation import EDGE_WIDTH, Observation
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import joined, summed, total
@@ -97,8 +97,7 @@ def _without_edge(scan: Observation, state: np.ndarray) -> Edge:
 
 def _variances(scan: Observation, of_position: np.ndarray | float) -> np.ndarray | float:
     """With that of the threshold itself, and scaled by any noise that the user gave."""
-    doubt = ((scan.noise or OUTLINE_NOISE) / OUTLINE_NOISE) ** 2
-    return doubt * (of_position + (EDGE_WIDTH * (scan.threshold or 0) / 2) ** 2)
+    return outline_doubt(scan) * (of_position + (EDGE_WIDTH * (scan.threshold or 0) / 2) ** 2)
 
 
 def _crossings(heights: np.ndarray) -> np.ndarray:

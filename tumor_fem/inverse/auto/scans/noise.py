@@ -103,6 +103,11 @@ def estimate_noise(observations: Sequence[Observation]) -> np.ndarray:
     return np.array([o.noise or found.get(key, OUTLINE_NOISE) for o, key in pairs])
 
 
+def outline_doubt(scan: Observation) -> float:
+    """The factor by which a noise that the user gave scales a segmentation's variances."""
+    return ((scan.noise or OUTLINE_NOISE) / OUTLINE_NOISE) ** 2
+
+
 def typical_size(observation: Observation) -> float:
     """The root mean square of the values. Collective."""
     comm, values = observation.sampler.space.comm, observation.values

@@ -13,7 +13,7 @@ from tumor_fem.parallel import from_root, summed, total
 
 DRAWS = 200
 SEED = 0
-_Z95 = 1.96
+Z95 = 1.96
 _CHUNK = 1000
 
 
@@ -40,15 +40,13 @@ class Posterior:
         weights = space.mass_share * region / (space.mean(region) * space.volume)
         mean = total(space.comm, weights @ self.fit.fields()[name])
         std = np.linalg.norm(summed(space.comm, weights @ self.tangents[name]) @ self._scaled)
-        reach = _Z95 * std * np.array([-1, 1])
+        reach = Z95 * std * np.array([-1, 1])
         low, high = (mean * np.exp(reach / mean) if unit else mean + reach).tolist()
         return mean, low, high
 
     def constants(self) -> dict[str, tuple[float, float, float]]:
         """Each constant with the ends of its 95% interval."""
-        rows = np.array(
-            [self.blocks.link(self.latent + k * self._std)[0] for k in (0, -_Z95, _Z95)]
-        )
+        rows = np.array([self.blocks.link(self.latent + k * self._std)[0] for k in (0, -Z95, Z95)])
         return {
             label: (float(value), float(low), float(high))
             for block, part in self.blocks
