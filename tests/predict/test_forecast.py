@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from support import TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.predict.forecast import volume_above
+from tumor_fem.predict.tumour_volumes import volume_above
 
 EARLY = [0.1, 0.5, 1.0]
 
@@ -44,6 +45,23 @@ def test_forecast_brackets_the_truth(model, result):
     k = volume["times"].index(1.3)
     assert volume["low"][k] < volume["best"][k] < volume["high"][k]
     assert volume["best"][k] == pytest.approx(np.mean(truth[0] > 0.7), abs=0.04)
+
+
+def test_observed_volumes_are_the_scans_however_poor_the_fit(tmp_path):
+    model, x = tf.Model(unit_mesh(1, 40), diffusion=0.001), np.linspace(0.0025, 0.9975, 200)
+    scans = [
+        tf.Observation.at_points(model.mesh, 0, x, 1 - x),
+        tf.Observation.at_points(model.mesh, 1, x, 1.0 * (x < 0.9), threshold=0.1),
+        tf.Observation.at_points(model.mesh, 1, x, 1.0 * (x < 0.2), threshold=0.5),
+    ]
+    unknowns = {"mu": tf.Unknown("known", 3), "xi": tf.Unknown("constant", bounds=(1, 2))}
+    solver = tf.Solver(time_step=0.05)
+    tf.save_result(tf.reconstruct(model, scans, unknowns, method="paper", solver=solver), tmp_path)
+    saved = tf.load_result(tmp_path)
+    for result in (saved, replace(saved, measured={})):
+        found = tf.forecast(model, result, [1], threshold=0.4, samples=0).summary
+        assert found["volume"]["best"][0] > 0.9 and found["observed_volume"]["times"] == [0, 1]
+        assert found["observed_volume"]["values"] == pytest.approx([0.6, 0.2], abs=0.005)
 
 
 def test_another_treatment_replaces_only_the_future(model):

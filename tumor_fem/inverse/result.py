@@ -16,6 +16,7 @@ from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.model.equation import Model, OpenExponent
 from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.volumes import volume_table
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
 
@@ -31,6 +32,7 @@ class Result:
         arrays: local vertex values by name. `result[name]` gives one as a DOLFINx function,
             and `result.mu`, `result.xi` and `result.rho0` are short for the main three.
         space: the mesh as it lay when the result was made.
+        measured: for each snapshot j, as "volumes_j", the volume above each of many levels.
     """
 
     mesh: Mesh
@@ -39,6 +41,7 @@ class Result:
     arrays: dict[str, np.ndarray]
     posterior: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     space: Space = field(default=cast(Space, None), repr=False, kw_only=True)
+    measured: dict[str, np.ndarray] = field(default_factory=dict, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self.space = self.space or space_of(self.mesh)
@@ -183,4 +186,5 @@ def assemble_result(
             "the front's speed, 2·sqrt(diffusivity·mu). Give xi as known, and outlines at two "
             "thresholds."
         )
-    return Result(problem.model.mesh, problem.model.tissues, summary, arrays)
+    measured = {f"volumes_{j}": volume_table(o) for j, o in enumerate(problem.snapshots)}
+    return Result(problem.model.mesh, problem.model.tissues, summary, arrays, measured=measured)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import total
+from tumor_fem.parallel import largest, summed, total
 
 _UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
+_LEVELS = 1000
 
 
 def visits(observations: Iterable[Observation], threshold: float) -> list[Observation]:
@@ -28,6 +29,15 @@ def as_density(scan: Observation, threshold: float) -> np.ndarray:
 def measured_volume(scan: Observation, threshold: float) -> float:
     inside = as_density(scan, threshold) > threshold
     return total(scan.sampler.space.comm, scan.sampler.volumes @ inside)
+
+
+def volume_table(scan: Observation) -> np.ndarray:
+    """Two rows: levels from 0 to the scan's peak, and the volume in which it exceeds each."""
+    comm = scan.sampler.space.comm
+    levels = np.linspace(0, max(largest(comm, scan.values), 0), _LEVELS + 1)
+    passed = np.searchsorted(levels, scan.values)
+    volumes = summed(comm, np.bincount(passed, scan.sampler.volumes, _LEVELS + 2))
+    return np.array([levels, np.cumsum(volumes[::-1])[::-1][1:]])
 
 
 def ball_radius(volumes: np.ndarray, dim: int) -> np.ndarray:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import InputError
-from tumor_fem.function_space import Space
 from tumor_fem.inverse.draws import Draws, moved
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.treatment import Treatment
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import largest
 from tumor_fem.predict.forecast_bands import Drift, add_spread
 from tumor_fem.predict.simulation import states_at
+from tumor_fem.predict.tumour_volumes import observed_volumes, volume_above
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
@@ -25,29 +25,6 @@ _TIME_TOLERANCE = 3e-4
 _CURVE_POINTS = 12
 # Up to the last scan a draw is carried by its tangent, which this share of it stands in for.
 _SMALL = 1e-3
-
-
-def volume_above(
-    space: Space, state: np.ndarray, threshold: float, tissue: np.ndarray | None = None
-) -> float:
-    """The volume in which a local state exceeds the threshold, within `tissue`. Collective."""
-    heights = state[space.cells] - threshold
-    reached = heights.max(axis=1) > 0
-    shares = _positive_share(np.sort(heights[reached]))
-    if tissue is not None:
-        # A cell on a cavity's wall is shared out among its corners.
-        wall = ~tissue[space.cells[reached]].all(axis=1)
-        shares[wall] = np.mean(heights[reached][wall] > 0, axis=1)
-    return total(space.comm, shares @ space.cell_volumes[reached])
-
-
-def _positive_share(heights: np.ndarray) -> np.ndarray:
-    """Of each simplex, from a linear function's rising values at its corners: de Boor's rule."""
-    if heights.shape[1] == 1:
-        return 1.0 * (heights[:, 0] > 0)
-    above, below = np.maximum(heights[:, -1], 0), np.maximum(-heights[:, 0], 0)
-    both = above * _positive_share(heights[:, 1:]) + below * _positive_share(heights[:, :-1])
-    return both / np.maximum(above + below, np.finfo(float).tiny)
 
 
 def forecast(
@@ -99,7 +76,7 @@ def forecast(
             for state, time in zip(states, scans, strict=True)
         ]
 
-    *earlier, now = at_scans(fields)
+    now = at_scans(fields)[-1]
     threshold = threshold or 0.5 * largest(space.comm, now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
     future = choose_times(
@@ -138,7 +115,7 @@ def forecast(
         "samples": 0,
         "last_scan_time": last,
         "volume": {"times": stops, "best": volumes_of(likeliest, stops)},
-        "observed_volume": {"times": scans, "values": volumes_of([*earlier, now], scans)},
+        "observed_volume": observed_volumes(result, threshold),
         "treatment_times": sorted(time for t in model.treatments for time in t.given_at()),
         "warnings": result.warnings,
         "notes": [],

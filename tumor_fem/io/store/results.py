@@ -1,7 +1,7 @@
 """Results on disk."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ class Gathered:
     arrays: dict[str, np.ndarray]
     summary: dict[str, Any]
     posterior: dict[str, np.ndarray]
+    measured: dict[str, np.ndarray] = field(default_factory=dict)
 
     def write(self, folder: Path) -> None:
         summary = self.summary | {"format_version": FORMAT_VERSION}
@@ -38,6 +39,7 @@ class Gathered:
         contents = mesh_contents(self.mesh)
         contents |= {f"fields/{name}": values for name, values in self.arrays.items()}
         contents |= {f"posterior/{name}": values for name, values in self.posterior.items()}
+        contents |= {f"measured/{name}": values for name, values in self.measured.items()}
         write_archive(folder / ARCHIVE, summary, contents)
 
     @classmethod
@@ -47,7 +49,8 @@ class Gathered:
         if "mesh/points" not in contents:
             raise InputError(f"{folder / ARCHIVE} is not a result")
         mesh = mesh_from_contents(contents)
-        return cls(mesh, group(contents, "fields"), summary, group(contents, "posterior"))
+        arrays, *others = (group(contents, name) for name in ("fields", "posterior", "measured"))
+        return cls(mesh, arrays, summary, *others)
 
 
 def mesh_contents(mesh: MeshArrays) -> dict[str, np.ndarray]:
@@ -72,15 +75,15 @@ def gather_result(result: Result) -> Gathered | None:
     space = result.space
     mesh = gather_mesh(space, result.tissues)
     arrays = {name: space.gather(values) for name, values in result.arrays.items()}
-    return Gathered(mesh, arrays, dict(result.summary), result.posterior) if mesh else None
+    return mesh and Gathered(mesh, arrays, dict(result.summary), result.posterior, result.measured)
 
 
 def load_result(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Read a saved result, on any number of ranks. Collective."""
     whole = only_root(comm, lambda: Gathered.read(Path(folder)))
     mesh, tissues = distribute(whole.mesh if whole else None, comm)
-    names, summary, posterior = bulk(comm).bcast(
-        whole and (list(whole.arrays), whole.summary, whole.posterior)
+    names, summary, posterior, measured = bulk(comm).bcast(
+        whole and (list(whole.arrays), whole.summary, whole.posterior, whole.measured)
     )
     arrays = {name: space_of(mesh).scatter(whole.arrays[name] if whole else None) for name in names}
-    return Result(mesh, tissues, summary, arrays, posterior)
+    return Result(mesh, tissues, summary, arrays, posterior, measured=measured)
