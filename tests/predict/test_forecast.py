@@ -8,7 +8,7 @@ from support import TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.predict.tumour_volumes import volume_above
+from tumor_fem.solvers.contours import volume_above
 
 EARLY = [0.1, 0.5, 1.0]
 

@@ -180,9 +180,8 @@ class Case:
         source = str(entry["file"]) + (f", frame {entry['frame']}" if "frame" in entry else "")
         average, nonzero = "position" not in entry, None
         rows = self.domain.rows(samples, source, average)
-        if "threshold" not in entry and not window and 0 in samples.values:
-            shown = replace(samples, values=shown_mask(samples.values))
-            nonzero = self.domain.rows(shown, source, average)[1]
+        if "threshold" not in entry and not window and 0 in (shown := shown_mask(samples.values)):
+            nonzero = self.domain.rows(replace(samples, values=shown), source, average)[1]
         seen = Observation(
             time, *rows, entry.get("noise"), window, source, entry.get("threshold"), nonzero
         )

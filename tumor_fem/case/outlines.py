@@ -27,10 +27,27 @@ def outline_of(image: Image, path: Path, entry: Settings, lenient: bool = False)
     labels = labels_of(image.data, path, notes, lenient)
     with blamed_on(path):
         inside = np.isin(labels, _chosen(labels, image, path, entry, notes))
+    if entry.get("fill_holes"):
+        inside = _filled(inside, image.affine)
     notes += _shape_notes(labels, path)
     closed = image.closed or ("outside" not in entry and _is_cropped(labels))
     data = np.where(np.isnan(image.data), np.nan, inside)
     return replace(image, data=data, closed=closed).noted(*notes)
+
+
+def _filled(inside: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """With all that an outline encloses in one of its slices, across the axis of the thickest ones.
+
+    Between thick slices a rim is seldom closed, so a hole in 3D would be too much to ask.
+    """
+    solid = np.squeeze(inside)
+    if solid.ndim < 3:
+        return ndimage.binary_fill_holes(solid).reshape(inside.shape)
+    found, sizes = solid.copy(), np.linalg.norm(affine[:3, :3], axis=0)
+    for axis in np.flatnonzero(np.isclose(sizes, sizes.max(), rtol=0.01)):
+        plane = np.expand_dims(ndimage.generate_binary_structure(2, 1), axis)
+        found |= ndimage.binary_fill_holes(solid, plane)
+    return found
 
 
 def labels_of(data: np.ndarray, path: Path, notes: list[str], lenient: bool) -> np.ndarray:

@@ -24,6 +24,7 @@ _KIND = read.choice(*KINDS)
 _PRIOR = Section(
     {
         "kind": read.choice(*PRIORS),
+        "mean": read.number,
         "length": read.positive,
         "std": read.positive,
         "weight": read.positive,
@@ -92,6 +93,8 @@ SCHEMA = Section(
                 "diffusion": read.field("rho"),
                 "boundary": read.boundary,
                 "exponent": read.not_negative,
+                "capacity": read.positive,
+                "front_thickness": read.positive,
                 "tensor": read.file,
                 "tensor_layout": read.choice("fsl", "dipy", "ants", "mrtrix"),
                 "tensor_axes": read.choice("fsl", "voxel", "world", "lps"),
@@ -125,6 +128,7 @@ SCHEMA = Section(
                 **_OUTLINE,
                 "outlines": Section(dict(_OUTLINE), required=("threshold",), repeated=True),
                 "convention": convention,
+                "fill_holes": read.flag,
                 "adc_water": read.positive,
                 "adc_min": read.positive,
                 "noise": read.positive,
@@ -259,6 +263,6 @@ def _kind_conflicts(entry: Settings) -> list[str]:
         strays = [key for key in _KIND_KEYS[kind] if key in given]
         faults += [f'has {key}, which goes with kind = "{kind}"' for key in strays]
     if own != "segmentation" and "mask" not in entry:
-        strays = [key for key in ("labels", "convention") if key in entry]
+        strays = [key for key in ("labels", "convention", "fill_holes") if key in entry]
         faults += [f'has {key}, which goes with kind = "segmentation" or a mask' for key in strays]
     return faults

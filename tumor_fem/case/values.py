@@ -85,6 +85,12 @@ def unit(value: Any, folder: Path) -> str:
     return found
 
 
+def flag(value: Any, _: Path) -> bool:
+    if str(value).strip().casefold() not in ("true", "false"):
+        raise InputError(f"must be true or false, not {value!r}")
+    return str(value).strip().casefold() == "true"
+
+
 def text(value: Any, _: Path) -> str:
     if not isinstance(value, str) or not value.strip():
         raise InputError(f"must be text in quotes, not {value!r}")

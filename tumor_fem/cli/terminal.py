@@ -48,3 +48,11 @@ def flags(arguments: Namespace, **readers: Reader) -> dict[str, Any]:
         return found
 
     return from_root(WORLD, read_all)
+
+
+def say_assumptions(summary: dict) -> None:
+    """Those that the data chose, each by the key that would set it."""
+    for key, item in summary["assumptions"].items():
+        section, _, name = key.rpartition(".")
+        if not item["given"]:
+            say(f"Assumed [{section}] {name} = {item['value']:.4g}: {item['reason']}")

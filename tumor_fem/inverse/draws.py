@@ -1,62 +1,72 @@
 """Turn a result's stored posterior draws into vertex values."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 
 import numpy as np
 from dolfinx.mesh import MeshTags
+from scipy import sparse
 
 from tumor_fem.function_space import Space
 from tumor_fem.inverse.banks import banks_of
+from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.model.fields import tissue_shares, with_borders
 
+Stored = Mapping[str, np.ndarray]
+
 
 class Draws:
-    """Departures from the `estimates` of "mu", "xi", "diffusion", "rho0" and "start". Collective.
+    """Departures from the `estimates` of the parameters, and of "start". Collective.
 
-    Draws 2k and 2k + 1 are opposite in the latent.
+    Draws 2k and 2k + 1 are opposite in the latent. Those of "start" are linear in it, since a
+    forecast carries them by the tangent.
     """
 
-    def __init__(
-        self,
-        stored: Mapping[str, np.ndarray],
-        estimates: Mapping[str, np.ndarray],
-        space: Space,
-        tissues: MeshTags | None,
-    ) -> None:
-        self._stored, self._estimates = stored, estimates
-        self._parts, self.count = {}, 0
-        for name in (key.removesuffix("/draws") for key in stored if key.endswith("/draws")):
-            moves = stored[f"{name}/draws"]
-            if f"{name}/active" in stored:
-                lattice = Lattice.restored(
-                    {k.removeprefix(f"{name}/"): item for k, item in stored.items()}
-                )
-                cut = stored.get(f"{name}/banks", False)
-                basis = banks_of(lattice, space).basis if cut else lattice.basis(space.points)
-            elif moves.shape[1] == 1:
-                basis = np.ones((space.size, 1))
-            else:
-                basis = np.array(list(tissue_shares(space, tissues, name).values())).T
-                if moves.shape[1] > basis.shape[1]:
-                    basis = with_borders(space, basis, int(stored.get(f"{name}/reach", 0)))[0]
-            self._parts[name], self.count = (basis, moves), len(moves)
+    def __init__(self, stored: Stored, estimates: Stored, space: Space, tissues: MeshTags | None) -> None:
+        names = [key.removesuffix("/draws") for key in stored if key.endswith("/draws")]
+        self._forms = {name: _within(stored, name) for name in names if name in estimates}
+        self._bases = {name: _basis(name, form, space, tissues) for name, form in self._forms.items()}
+        self._estimates, self.count = estimates, len(stored[f"{names[0]}/draws"]) if names else 0
 
     def __getitem__(self, index: int) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
-        for name, (basis, moves) in self._parts.items():
-            found[name] = move = basis @ moves[index]
-            if name in self._estimates and self._stored.get(f"{name}/logarithm", False):
-                estimate = self._estimates[name]
-                if self._stored[f"{name}/times_mu"]:
-                    move = move + self._parts["mu"][0] @ self._parts["mu"][1][index]
-                if name == "start":
-                    found[name] = estimate * move
-                elif name == "rho0":
-                    found[name] = moved(estimate, estimate * move) - estimate
-                else:
-                    found[name] = estimate * np.expm1(move)
+        for name, form in self._forms.items():
+            estimate, move = self._estimates[name], self._bases[name] @ form["draws"][index]
+            link, before, after = _link(form, "link"), np.ones(1), np.ones(1)
+            if "times" in form and (other := str(form["times"])) in found:
+                values = self._estimates[other], self._estimates[other] + found[other]
+                before, after = (_link(form, "factor")(value)[0] for value in values)
+            latent = link.inverse(estimate / before)
+            value, slope = link(latent)
+            if name == "start":
+                found[name] = slope * move
+            elif form.get("tangent"):
+                found[name] = moved(estimate, slope * move) - estimate
+            else:
+                found[name] = after * link(latent + move)[0] - before * value
         return found
+
+
+def _within(stored: Stored, name: str) -> Stored:
+    return {k.removeprefix(f"{name}/"): v for k, v in stored.items() if k.startswith(f"{name}/")}
+
+
+def _link(form: Stored, name: str) -> Link:
+    """What is not stored has its default."""
+    stored = _within(form, name)
+    return Link(**{f.name: stored[f.name].item() for f in fields(Link) if f.name in stored})
+
+
+def _basis(name: str, form: Stored, space: Space, tissues: MeshTags | None) -> sparse.csr_array | np.ndarray:
+    count = form["draws"].shape[1]
+    if "active" in form:
+        lattice = Lattice.restored(form)
+        return banks_of(lattice, space).basis if form.get("banks") else lattice.basis(space.points)
+    if count == 1:
+        return np.ones((space.size, 1))
+    shares = np.array(list(tissue_shares(space, tissues, name).values())).T
+    return with_borders(space, shares, int(form.get("reach", 0)))[0] if count > shares.shape[1] else shares
 
 
 def moved(density: np.ndarray, change: np.ndarray) -> np.ndarray:

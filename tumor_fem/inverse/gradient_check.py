@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tumor_fem.inverse.misfit import Misfit
-from tumor_fem.inverse.paper.first_guess import constant_rates
+from tumor_fem.inverse.paper.first_guess import constant_rates, natural_scales
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
@@ -44,7 +44,7 @@ def check_gradient(
     solver = replace(solver or Solver(), tolerance=1e-14)
     problem = Problem(model, observations, unknowns, solver)
     # Off the data and off zero, where a kink in a law such as ρ^κ would spoil the order.
-    start = np.abs(problem.density_at(problem.first_time)) + 0.05 * problem.scales["rho0"]
+    start = np.abs(problem.density_at(problem.first_time)) + 0.05 * problem.peak
     fields = constant_rates(problem, start) | {"rho0": start}
     observations = [o for o in problem.observations if o.time >= problem.first_time]
     begin = problem.first_time if observations[-1].time > problem.first_time else 0.0
@@ -54,7 +54,7 @@ def check_gradient(
     space = problem.space
     unit = (space.points - space.low) / (space.high - space.low)
     shape = 1 + 0.5 * np.sin(5 * unit.sum(axis=1))
-    sizes = {**problem.scales, "diffusion": fields["diffusion"]}
+    sizes = {**natural_scales(problem), "diffusion": fields["diffusion"]}
     names = [name for name, unknown in problem.unknowns.items() if unknown.kind != "known"]
     return check_directions(misfit, fields, {name: sizes[name] * shape for name in names})
 

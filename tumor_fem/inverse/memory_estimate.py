@@ -1,6 +1,5 @@
 """How much memory a reconstruction will take, from figures measured on this solver."""
 
-from tumor_fem.inverse.auto.curvature.reduced_model import MOST_VISITS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import SOLVER_BYTES
 from tumor_fem.parallel import largest, total
@@ -10,8 +9,8 @@ _LIBRARIES = 250e6
 # What the default method's splines add for each cell, and its dense matrices on rank 0.
 _SPLINES = {1: 400, 2: 500, 3: 700}
 _DENSE = {1: 20e6, 2: 600e6, 3: 700e6}
-# What the errors of each visit add to those matrices, at most.
-_VISIT = {1: 2e6, 2: 100e6, 3: 70e6}
+# What the errors of each visit add to those matrices, at most. More visits share as many modes.
+_VISIT, _MANY_VISITS = {1: 2e6, 2: 100e6, 3: 70e6}, 8
 # What the Hessian's tangents add in 3D for each vertex of a tumour that has a front.
 _TANGENTS = 60e3
 
@@ -28,7 +27,7 @@ def expected_memory(problem: Problem) -> float:
     splines = max(unknown.splines or 0 for unknown in problem.unknowns.values())
     dense = _DENSE[space.dim] + 600 * splines**2
     visits = len({snapshot.time for snapshot in problem.snapshots})
-    dense += _VISIT[space.dim] * visits * (visits <= MOST_VISITS)
+    dense += _VISIT[space.dim] * min(visits, _MANY_VISITS)
     cells = space.cell_count * (SOLVER_BYTES[space.dim] + _SPLINES[space.dim])
     tangents = _TANGENTS * _behind_front(problem) if space.dim == 3 else 0
     return _LIBRARIES * space.comm.size + cells + trajectory + data + dense + tangents

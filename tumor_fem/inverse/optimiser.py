@@ -10,25 +10,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from tumor_fem.errors import SolveError
+from tumor_fem.parallel import total
 from tumor_fem.solvers.options import configure, reason_name
 from tumor_fem.solvers.unused_options import unread, warn_unused
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_BOUNDED = {
+_BFGS = {
     "tao_type": "bqnls",
     "tao_bqnls_mat_lmvm_hist_size": "30",
     "tao_bqnls_mat_lmvm_scale_type": "scalar",
 }
-# This type's matrix reads only options that have no prefix. It keeps PETSc's five pairs and
-# diagonal scaling, which serve a search of a few iterations as well as any.
-_NEWTON_SCALED = {"tao_type": "lmvm", "tao_ls_max_funcs": "6"}
+# From Newton's step, a line search that needs more trials than this has met a kink or rounding.
+_NEWTON_SCALED = {"tao_ls_max_funcs": "8"}
 _READ_AT_THE_END = ("_view", "_view_solution", "_converged_reason")
 _REASONS = {
     "CONVERGED_GATOL": "the gradient is below its tolerance",
     "CONVERGED_GRTOL": "the gradient is below its tolerance",
     "CONVERGED_GTTOL": "the gradient fell by the factor asked for",
     "DIVERGED_MAXITS": "the iteration limit was reached",
+    "DIVERGED_MAXFCN": "the limit on evaluations was reached",
     "DIVERGED_LS_FAILURE": "the line search found no further decrease",
 }
 
@@ -72,7 +73,7 @@ def minimise(
     Collective.
     """
     x = PETSc.Vec().createWithArray(np.array(start, dtype=float), comm=comm)
-    guarded = _Guarded(function)
+    guarded = _Guarded(comm, function, newton_scaled)
     tao = _create(comm, stopping, newton_scaled, options or {})
     tao.setSolution(x)
     tao.setObjectiveGradient(guarded)
@@ -86,7 +87,7 @@ def minimise(
         stage.seconds += time.perf_counter() - clock
         clock = time.perf_counter()
         if done + tao.getIterationNumber() > stage.iterations or not stage.history:
-            stage.history.append(tao.getObjectiveValue())
+            stage.history.append(tao.getObjectiveValue() + guarded.offset)
         stage.iterations = done + tao.getIterationNumber()
         on_iteration(x.array_r.copy())
 
@@ -108,16 +109,14 @@ def minimise(
 
 
 def try_optimiser(comm: MPI.Comm, options: Mapping[str, str]) -> list[str]:
-    """Warn before a fit of the options that neither kind of search reads. Collective."""
+    """Warn before a fit of the options that TAO does not read. Collective."""
     if not options:
         return []
-    prefixes = [""]
-    for newton_scaled in (False, True):
-        tao = _create(comm, Stopping(1, 1.0), newton_scaled, options)
-        prefixes.append(tao.prefix)
-        tao.destroy()
+    tao = _create(comm, Stopping(1, 1.0), False, options)
+    prefix = tao.prefix
+    tao.destroy()
     early = [key for key in options if not key.endswith(_READ_AT_THE_END)]
-    return warn_unused(unread(comm, early, *prefixes))
+    return warn_unused(unread(comm, early, "", prefix))
 
 
 def _create(
@@ -127,31 +126,34 @@ def _create(
     tao.setTolerances(gatol=stopping.gradient)
     tao.setMaximumIterations(stopping.iterations)
     tao.setMaximumFunctionEvaluations(20 * stopping.iterations + 50)
-    configure(tao, (_NEWTON_SCALED if newton_scaled else _BOUNDED) | dict(options))
+    configure(tao, _BFGS | (_NEWTON_SCALED if newton_scaled else {}) | dict(options))
     return tao
 
 
 class _Guarded:
     """TAO's callback. A trial point whose solve fails looks uphill, so the step is shortened."""
 
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    def __init__(self, comm: MPI.Comm, function: Function, newton_scaled: bool) -> None:
+        self._comm, self._function, self._newton_scaled = comm, function, newton_scaled
         self._best: tuple[float, np.ndarray] | None = None
-        self._first = 0.0
+        self._first = self.offset = 0.0
 
     def __call__(self, _: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         try:
             value, slope = self._function(x.array_r.copy())
             if not np.isfinite(value):
                 raise SolveError("the objective is not finite")
-        except SolveError:
+        except SolveError as e:
+            if __import__("os").environ.get("TFD"): print("     FAIL", str(e)[:60])
             if self._best is None:
                 raise
             gradient.array_w[:] = -self._best[1]
             return self._first + abs(self._first)
         if self._best is None:
-            self._first = value
+            # TAO's first step is −2|f| g / |g|², which this constant makes Newton's.
+            self.offset = (value - total(self._comm, slope**2) / 2) * self._newton_scaled
+            self._first = value - self.offset
         if self._best is None or value < self._best[0]:
             self._best = (value, slope)
         gradient.array_w[:] = slope
-        return value
+        return value - self.offset

@@ -55,15 +55,9 @@ class Problem:
             raise InputError("an unknown diffusion needs a positive starting guess everywhere")
 
         self._densities: dict[float, np.ndarray] = {}
-        density = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
+        #: The greatest density that any snapshot shows.
+        self.peak = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
         self.sweeper.equation.check_gamma(self.density_at(self.first_time))
-        #: A natural size for each unknown, from which no unit can be told.
-        self.scales = {
-            "mu": 1 / self.duration,
-            "xi": 1 / (self.duration * density),
-            "diffusion": self.space.mean(self.given["diffusion"]),
-            "rho0": density,
-        }
         self.sweeper.try_options(self.duration / 50)
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
 
@@ -143,7 +137,8 @@ class Problem:
                 "already; leave rho0 out, or set an earlier time_origin"
             )
         if not self.sought and (self.unknowns["rho0"].kind == "known" or min(times) == 0):
-            raise InputError("nothing is left to recover: mu, xi, diffusion and rho0 are all known")
+            names = ", ".join(COEFFICIENTS)
+            raise InputError(f"nothing is left to recover: {names} and rho0 are all known")
 
 
 def _check_distinct(observations: Sequence[Observation]) -> None:

@@ -10,13 +10,14 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, space_of
+from tumor_fem.inverse.agreement import agreement
 from tumor_fem.inverse.draws import Draws
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.model.equation import Model, OpenExponent
+from tumor_fem.model.equation import COEFFICIENTS, CROWDING, RATE, Model, OpenExponent
 from tumor_fem.observations.observation import Observation
-from tumor_fem.observations.volumes import volume_table
+from tumor_fem.observations.volumes import visits, volume_table
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.sweeps import Fields
 
@@ -50,13 +51,13 @@ class Result:
         return self.space.function(self.arrays[name], name)
 
     def samples(self, count: int) -> Iterator[dict[str, fem.Function]]:
-        """Draws of mu, xi, diffusion and rho0 from the posterior; at most 200. Collective."""
+        """Draws of the coefficients and rho0 from the posterior; at most 200. Collective."""
         space = self.space
         draws = Draws(self.posterior, self.arrays, space, self.tissues)
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
         for moves in (draws[index] for index in range(count)):
-            names = ("mu", "xi", "diffusion", "rho0")
+            names = (*COEFFICIENTS, "rho0")
             yield {n: space.function(self.arrays[n] + moves.get(n, 0), n) for n in names}
 
     def arrays_on(self, target: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -79,7 +80,7 @@ class Result:
         return dict(zip(names, source.carry([self.arrays[n] for n in names], target), strict=True))
 
     def fitted(self, model: Model) -> Model:
-        """The model with the law of diffusion that the fit chose, if the model left it open."""
+        """The model with the law of diffusion that the fit used, if the model left it open."""
         if not isinstance(model.exponent, OpenExponent):
             return model
         return replace(model, exponent=self.summary.get("exponent", 0.0))
@@ -92,17 +93,17 @@ class Result:
             raise InputError("this is a forecast, and a reconstruction is needed")
         if self.summary["reaction"] != model.reaction:
             raise InputError(f'the result was made with reaction = "{self.summary["reaction"]}"')
-        fields = self.arrays_on(space_of(model.mesh), ["mu", "xi", "diffusion", "start"])
+        fields = self.arrays_on(space_of(model.mesh), [*COEFFICIENTS, "start"])
         fields["rho0"] = fields.pop("start")
         return fields
 
     @property
     def mu(self) -> fem.Function:
-        return self["mu"]
+        return self[RATE]
 
     @property
     def xi(self) -> fem.Function:
-        return self["xi"]
+        return self[CROWDING]
 
     @property
     def rho0(self) -> fem.Function:
@@ -139,10 +140,11 @@ def assemble_result(
 
     `misfit` is the fit that gave the coefficients; its starting state is stored as "start".
     """
-    arrays = {name: fields[name] for name in ("mu", "xi", "diffusion")} | {"start": fields["rho0"]}
+    arrays = {name: fields[name] for name in COEFFICIENTS} | {"start": fields["rho0"]}
     later = [o for o in problem.snapshots if o.time > problem.first_time] or problem.snapshots
     scored = [o for o in later if o.threshold is None] or later
     fits, squares, count = [], 0.0, 0.0
+    judged, agreed = visits(problem.snapshots, 0), []
     shown = [(o, np.empty(0)) for o in dict.fromkeys([*misfit.weights, *problem.snapshots])]
     for observation, state in Misfit(misfit.sweeper, shown, misfit.times).states(fields):
         residual = total(problem.comm, (observation.predict(state) - observation.values) ** 2)
@@ -155,6 +157,8 @@ def assemble_result(
         index = problem.snapshots.index(observation)
         arrays[f"data_{index}"] = observation.sampler.to_picture(observation.values)
         arrays[f"fit_{index}"] = observation.sampler.to_picture(observation.predict(state))
+        if observation in judged:
+            agreed.append(agreement(observation, state))
         if observation in scored:
             squares, count = squares + residual, count + rows
     summary: dict[str, Any] = {
@@ -173,6 +177,9 @@ def assemble_result(
         "notes": [stage.reason for stage in stages if not stage.evaluations],
         "snapshot_times": [snapshot.time for snapshot in problem.snapshots],
         "observations": fits,
+        "agreement": agreed,
+        "assumptions": {},
+        "log_evidence": None,
         "start_time": float(misfit.times[0]),
         "time_steps": len(misfit.times) - 1,
         "vertices": problem.space.vertex_count,
@@ -181,10 +188,9 @@ def assemble_result(
     if all(observation.threshold for observation in problem.observations):
         summary["warnings"].append(
             "Segmentations alone show where the density crosses a threshold, and nothing else. "
-            "They cannot determine the density inside or outside the outline, nor therefore xi or "
-            "the height of rho0, and from one threshold they give mu and the diffusivity only as "
-            "the front's speed, 2·sqrt(diffusivity·mu). Give xi as known, and outlines at two "
-            "thresholds."
+            "They cannot determine the density inside or outside the outline, nor therefore the "
+            "capacity or the height of rho0, and from one threshold they give growth and diffusion "
+            "only as the front's speed. Go by that speed, or give outlines at two thresholds."
         )
     measured = {f"volumes_{j}": volume_table(o) for j, o in enumerate(problem.snapshots)}
     return Result(problem.model.mesh, problem.model.tissues, summary, arrays, measured=measured)

@@ -10,13 +10,10 @@ from itertools import product
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from tumor_fem.function_space import Space
 from tumor_fem.parallel import summed, total
-
-#: A lattice's cell is cut into this many patches on each axis.
-PATCHES_ACROSS = 2
 
 #: For each axis, the coordinates of the lines between cells.
 Lines = Sequence[np.ndarray]
@@ -99,15 +96,6 @@ class Lattice:
         matrix.sum_duplicates()
         return matrix if self.partial else matrix[:, :count]
 
-    def patches(self, points: np.ndarray) -> sparse.csr_array:
-        """The patches by the points that lie in them."""
-        counts = PATCHES_ACROSS * (np.array(self.active.shape) - self.degree)
-        cells, s = locate(points, self.lines)
-        within = np.minimum(PATCHES_ACROSS * s + 1e-7, PATCHES_ACROSS - 1).astype(int)
-        numbers = np.ravel_multi_index(tuple((PATCHES_ACROSS * cells + within).T), counts)
-        spots = (numbers, np.arange(len(points)))
-        return sparse.csr_array((np.ones(len(points)), spots), (counts.prod(), len(points)))
-
     def differences(self) -> list[sparse.csr_array]:
         """For each axis, the forward difference quotient at each node; zero without a neighbour."""
         count, nodes = int(self.active.sum()), self.nodes
@@ -171,3 +159,19 @@ def _touched(comm: MPI.Comm, points: np.ndarray, lines: Lines, degree: int) -> n
     for offset in product(range(degree + 1), repeat=len(lines)):
         touched[tuple(slice(k, k + n) for k, n in zip(offset, counts, strict=True))] |= occupied
     return touched
+
+
+def gram(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -> sparse.csr_array:
+    """leftᵀ diag(weights) right."""
+    return left.T.tocsr() @ (sparse.diags_array(weights) @ right)
+
+
+def nearest_coefficients(space: Space, basis: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """The L² projection of local values. Collective."""
+    matrix = summed(space.comm, gram(basis, space.mass_share, basis).toarray())
+    moments = summed(space.comm, (space.mass_share * values) @ basis)
+    # Splines that barely touch the mesh stay near the local mean of the values.
+    shares = matrix.sum(axis=1) + 1e-12 * matrix.max()
+    means, ridge = moments / shares, 1e-6 * matrix.max()
+    shifted = matrix + ridge * np.eye(len(matrix))
+    return means + linalg.solve(shifted, moments - matrix @ means, assume_a="pos")

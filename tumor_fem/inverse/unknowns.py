@@ -7,27 +7,30 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.limits import MAX_SPLINES
+from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.model.fields import FieldLike
 
 KINDS = ("field", "constant", "per-tissue", "known")
 PRIORS = ("smooth", "h1", "tv")
-DEFAULT_KINDS = {"mu": "field", "xi": "field", "diffusion": "known", "rho0": "field"}
+DEFAULT_KINDS = dict.fromkeys(COEFFICIENTS, "field") | {"diffusion": "known", "rho0": "field"}
 #: The default. Unlike equal bounds that the user gave, it lets `auto` keep a rate positive.
 NO_BOUNDS = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """How one of mu, xi, diffusion and rho0 is treated.
+    """How one of the model's coefficients, or rho0, is treated.
 
     Attributes:
         kind: "field", "constant", "per-tissue" or "known".
         value: the starting guess, or the value if known. Diffusion takes the model's.
         bounds: (low, high); rho0 and diffusion are never negative.
         prior: for a field, "smooth" (Gaussian, with a length), "h1" or "tv" (sharp edges).
-        length, std: the smooth prior's correlation length and standard deviation.
+        length, std: the smooth prior's correlation length and standard deviation. Constants take
+            `std` too; for the diffusivity it is that of the logarithm.
         weight: of the "h1" or "tv" penalty. Whichever of the three is None is chosen from the data.
         splines: the most splines for a field, in place of the usual number; at a cubic cost.
+        mean: the level on which the prior is centred; by default from the data.
     """
 
     kind: str = "field"
@@ -38,6 +41,7 @@ class Unknown:
     std: float | None = None
     weight: float | None = None
     splines: int | None = None
+    mean: float | None = None
 
 
 def complete(given: Mapping[str, str | Unknown] | None) -> dict[str, Unknown]:
@@ -70,6 +74,9 @@ def _fault(name: str, unknown: Unknown) -> str | None:
         return "it is marked as known, but no value is given"
     if any(setting is not None and not 0 < setting < np.inf for setting in settings):
         return "a prior's length, std and weight must be positive"
+    least = max(low, 0) if name in ("rho0", "diffusion") else low
+    if unknown.mean is not None and not least < unknown.mean < high:
+        return f"the prior's mean must lie between {least:g} and {high:g}"
     if unknown.splines is not None and not 30 <= unknown.splines <= MAX_SPLINES:
         return f"splines must be from 30 to {MAX_SPLINES}"
     if unknown.prior != "smooth" and (unknown.length or unknown.std):

@@ -26,14 +26,15 @@ from tumor_fem.model.treatment import Surgery, Treatment
 from tumor_fem.parallel import largest
 
 SIGNS = {"growth": 1, "decay": -1}
-COEFFICIENTS = ("mu", "xi", "diffusion")
+#: The names of μ, ξ and the diffusivity.
+COEFFICIENTS = RATE, CROWDING, DIFFUSION = "mu", "xi", "diffusion"
 
 # γ sees no density below this, so that ρ^κ and its derivative are defined after an undershoot.
 _LEAST_DENSITY = 1e-100
 
 
 class OpenExponent(float):
-    """An exponent that the user left unsaid, so that a fit may choose another."""
+    """An exponent that the user left unsaid, so that a stored result may supply its own."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class Model:
         boundary: "no-flux", or b as a number, a formula in x, y, z, t, or a callable of (x, t)
             that returns UFL.
         tissues: tags on the cells.
-        exponent: κ in the degenerate law γ = diffusion · ρ^κ. By default 0, unless a fit finds
-            edges that call for 1.
+        exponent: κ in the degenerate law γ = diffusion · ρ^κ; by default 0.
         tensor: a matrix-valued function A that makes the flux −γ A ∇ρ, as from DTI.
         treatments: radiotherapy, chemotherapy and surgery.
         extra_terms: a callable of (rho, v, x, t) that returns a form to add to the residual.
         errors: what is known of how scans depart from the solution.
+        capacity: the densest packing that a fit should expect; by default from the scans.
+        front_thickness: over what distance the density falls by a factor of e where a scan no
+            longer shows it; by default from the scans.
     """
 
     mesh: Mesh
@@ -66,12 +69,17 @@ class Model:
     treatments: Sequence[Treatment] = ()
     extra_terms: Callable[..., ufl.Form] | None = None
     errors: ScanErrors = ScanErrors()
+    capacity: float | None = None
+    front_thickness: float | None = None
 
     def __post_init__(self) -> None:
         if self.reaction not in SIGNS:
             raise InputError(f'reaction must be "growth" or "decay", not {self.reaction!r}')
         if not 0 <= self.exponent < np.inf:
             raise InputError(f"the exponent must be 0 or more, not {self.exponent}")
+        for name in ("capacity", "front_thickness"):
+            if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
+                raise InputError(f"{name} must be a positive number, not {value}")
         if self.tensor is not None and self.tensor.ufl_shape != (self.mesh.topology.dim,) * 2:
             raise InputError("the tensor must have a row and a column for each axis of the mesh")
 

@@ -1,6 +1,7 @@
 """Measurements of the density at one time."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.model.fields import function_values
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
-from tumor_fem.parallel import total
+from tumor_fem.parallel import largest, total
 
 #: A segmentation's step is smoothed over this share of its threshold, to have a derivative.
 EDGE_WIDTH = 0.1
+# A value below this share of a scan's largest is a zero but for rounding: a 16-bit image has none.
+_ZERO = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +70,16 @@ class Observation:
             raise InputError(f"points must have shape (n, {space.dim}), and values shape (n,)")
         placed = PlacedPoints(space, np.reshape(points, (-1, space.dim)))
         sampler, means = placed.sample(values, average=len(values) > space.vertex_count)
-        nonzero = placed.sample(shown_mask(values), average=not sampler.scattered)[1]
-        return cls(time, sampler, means, nonzero=nonzero if 0 in values else None, **options)
+        shown = shown_mask(values)
+        nonzero = placed.sample(shown, average=not sampler.scattered)[1] if 0 in shown else None
+        return cls(time, sampler, means, nonzero=nonzero, **options)
 
-    @property
+    @cached_property
     def shown(self) -> np.ndarray:
-        """The share of each row's measurements that are not 0."""
-        return 1.0 * (self.values != 0) if self.nonzero is None else self.nonzero
+        """The share of each row's measurements that are not 0. Collective at first use."""
+        if self.nonzero is not None:
+            return self.nonzero
+        return shown_mask(self.values, largest(self.sampler.space.comm, np.abs(self.values)))
 
     @property
     def name(self) -> str:
@@ -125,9 +131,10 @@ class Observation:
         return predicted * (1 - predicted) / (EDGE_WIDTH * self.threshold)
 
 
-def shown_mask(values: np.ndarray) -> np.ndarray:
-    """1 where a value is not 0, and NaN where there is none."""
-    return np.where(np.isfinite(values), values != 0, np.nan)
+def shown_mask(values: np.ndarray, peak: float | None = None) -> np.ndarray:
+    """1 where a value is not 0 beside the `peak`, by default their own; NaN where there is none."""
+    sizes, seen = np.abs(values), np.isfinite(values)
+    return np.where(seen, sizes > _ZERO * (peak or sizes.max(where=seen, initial=0)), np.nan)
 
 
 def scrambled(ids: np.ndarray, seed: int) -> np.ndarray:

@@ -15,7 +15,8 @@ from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
 from tumor_fem.predict.forecast_bands import Drift, add_spread
 from tumor_fem.predict.simulation import states_at
-from tumor_fem.predict.tumour_volumes import observed_volumes, volume_above
+from tumor_fem.predict.tumour_volumes import observed_volumes
+from tumor_fem.solvers.contours import volume_above
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
@@ -63,20 +64,20 @@ def forecast(
     if samples > draws.count > 0:
         raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
     scans = sorted(set(result.summary["snapshot_times"]))
-    drift = Drift(space, result.summary, sweeper.equation.cavities)
-    restarting = _with_restarts(sweeper, result, scans)
+    drift = Drift(space, result, sweeper.equation.cavities)
+    _restore_restarts(sweeper, result, scans)
     begin = result.summary["start_time"]
     tolerance = max(_TIME_TOLERANCE, result.summary.get("time_tolerance", 0) / 2)
-    past = choose_times(sweeper, fields | restarting, begin, scans, tolerance)
+    past = choose_times(sweeper, fields, begin, scans, tolerance)
 
-    def at_scans(fields: Fields) -> list[np.ndarray]:
-        states = states_at(sweeper, {**fields, **restarting}, past, scans)
-        return [
-            sweeper.restarted(state, time)[0] * sweeper.equation.cavities.tissue_at(time)
-            for state, time in zip(states, scans, strict=True)
-        ]
+    def at_last_scan(fields: Fields) -> np.ndarray:
+        (state,) = states_at(sweeper, fields, past, [last])
+        return sweeper.restarted(state, last)[0] * sweeper.equation.cavities.tissue_at(last)
 
-    now = at_scans(fields)[-1]
+    fitted = at_last_scan(fields)
+    now = result.arrays_on(space, ["last"])["last"] if "last" in result.arrays else fitted.clip(0)
+    # Where the scan has less than the fit, there is less to be uncertain of.
+    left = np.divide(now, fitted, out=np.ones(space.size), where=now < fitted)
     threshold = threshold or 0.5 * largest(space.comm, now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
     future = choose_times(
@@ -88,13 +89,17 @@ def forecast(
         pairs = zip(states, map(sweeper.equation.cavities.tissue_at, times), strict=True)
         return [volume_above(space, state, threshold, tissue) for state, tissue in pairs]
 
+    def onward(fields: Fields) -> list[np.ndarray]:
+        """The states at `stops`, without the undershoot that a mesh gives ahead of a sharp front."""
+        return [state.clip(0) for state in states_at(sweeper, fields, future, stops)]
+
     @lru_cache(1)
     def change_by_now(pair: int) -> np.ndarray:
         """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
         from the very data that it was drawn to agree with."""
         up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws[2 * pair + k] for k in (0, 1)))
         nudged = {n: f + _SMALL / 2 * (up.get(n, 0) - down.get(n, 0)) for n, f in fields.items()}
-        return (at_scans(nudged)[-1] - now) / _SMALL
+        return left * (at_last_scan(nudged) - fitted) / _SMALL
 
     def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
         """One draw's states at `times`, and its volumes at `stops`."""
@@ -103,10 +108,10 @@ def forecast(
             name: drift.pace(index) * (fields[name] + moves.get(name, 0)) for name in COEFFICIENTS
         }
         drawn["rho0"] = moved(now, side * change_by_now(index // 2))
-        states = drift.drawn(states_at(sweeper, drawn, future, stops), stops, index)
+        states = drift.drawn(onward(drawn), stops, index)
         return [states[k] for k in wanted], volumes_of(states, stops)
 
-    likeliest = states_at(sweeper, fields | {"rho0": now}, future, stops)
+    likeliest = onward(fields | {"rho0": now})
     best = [drift.expected(likeliest[k], stops[k]) for k in wanted]
     arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
     summary: dict[str, Any] = {
@@ -133,11 +138,8 @@ def check_settings(threshold: float | None, samples: int) -> None:
         raise InputError("the threshold must be positive, and the samples 0 or at least 2")
 
 
-def _with_restarts(sweeper: Sweeper, result: Result, scans: list[float]) -> dict[str, np.ndarray]:
-    """Give the sweeper the result's restarts, and return the field that turns them on."""
-    if not (share := result.summary.get("errors", {}).get("restart")):
-        return {}
-    for j, time in enumerate(scans):
+def _restore_restarts(sweeper: Sweeper, result: Result, scans: list[float]) -> None:
+    sweeper.share = result.summary.get("errors", {}).get("restart") or 0.0
+    for j, time in enumerate(scans if sweeper.share else ()):
         least, most = result.arrays_on(sweeper.space, [f"least_{j}", f"most_{j}"]).values()
         sweeper.restarts[time] = (least, most)
-    return {"restart": np.full(sweeper.space.size, share)}

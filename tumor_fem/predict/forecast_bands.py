@@ -1,7 +1,6 @@
 """A forecast's uncertainty: the model's own error, and the spread of the draws. Collective."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,11 +25,15 @@ _LEAST_SHARE = 0.5
 class Drift:
     """The model's error. A share `restart` of each visit's stays in the tumour, and adds up."""
 
-    def __init__(self, space: Space, summary: Mapping[str, Any], cavities: Cavities) -> None:
-        self._tissue_at = cavities.tissue_at
+    def __init__(self, space: Space, result: Result, cavities: Cavities) -> None:
+        self._tissue_at, summary = cavities.tissue_at, result.summary
         errors = ScanErrors(**summary.get("errors", {}))
+        # A forecast that starts from the last scan takes all of the edge's error for the model's.
+        self._share = 1.0 if "last" in result.arrays else errors.restart or 0.0
         visits = sorted(set(summary["snapshot_times"]))
-        self._pace = summary.get("priors", {}).get("mu", {}).get("relative", 0.0)
+        # Formats 2 and 3 give it as the variation of μ's logarithm.
+        older = summary.get("priors", {}).get("mu", {}).get("relative", 0.0)
+        self._pace = summary.get("pace_scatter", older)
         self._space, self._errors, self._fronts = space, errors, Fronts(space)
         # A rigid shift that stays moves one side out and the other in, much as a warp does.
         self._reach = np.hypot(errors.warp or 0, (errors.restart or 0) * (errors.shift or 0))
@@ -38,7 +41,7 @@ class Drift:
 
     def _scale(self, time: float, least: float = 0.0) -> float:
         """The error at a time, beside that of one visit: what the last restart left, and since."""
-        share = max(self._errors.restart or 0.0, least)
+        share = max(self._share, least)
         return float(np.sqrt(share * (1 - share) + share**2 * (time - self._last) / self._gap))
 
     def expected(self, state: np.ndarray, time: float) -> np.ndarray:

@@ -6,17 +6,17 @@ They work on the scans' own rows, so that the mesh blurs no outline. Everything 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import as_density, edge_speed
 from tumor_fem.parallel import joined
+from tumor_fem.solvers.level_sets import nearest_of
 
 
 def no_change(last: Observation, points: np.ndarray, threshold: float) -> np.ndarray:
     """The density at this rank's points, from the nearest row of the last scan."""
     rows, values = _all_rows(last, threshold)
-    return values[_nearest(rows, points)[1]]
+    return values[nearest_of(rows, points)[1]]
 
 
 def uniform_margin(
@@ -29,12 +29,12 @@ def uniform_margin(
     last = seen[-1]
     margin = edge_speed(seen, threshold) * (time - last.time)
     rows, values = _all_rows(last, threshold)
-    before, inside = values[_nearest(rows, points)[1]], values > threshold
+    before, inside = values[nearest_of(rows, points)[1]], values > threshold
     if margin <= 0 or inside.all() or not inside.any():
         return before
-    distance, edge = _nearest(rows[inside], points)
+    distance, edge = nearest_of(rows[inside], points)
     # The outline runs halfway between a row inside and the next one outside.
-    rim = _nearest(rows[~inside], rows[inside][edge])[0] / 2
+    rim = nearest_of(rows[~inside], rows[inside][edge])[0] / 2
     gained = (distance - rim <= margin) & (before <= threshold)
     return np.where(
         gained, _median(values[inside], _whole(last, last.sampler.volumes)[inside]), before
@@ -49,13 +49,6 @@ def _whole(scan: Observation, local: np.ndarray) -> np.ndarray:
 
 def _all_rows(scan: Observation, threshold: float) -> tuple[np.ndarray, np.ndarray]:
     return _whole(scan, scan.sampler.points), _whole(scan, as_density(scan, threshold))
-
-
-def _nearest(rows: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to the nearest row, and its index."""
-    # Grids are full of ties, which rounding would settle differently on each partition.
-    nudge = 1e-9 * np.abs(rows).max() * np.sqrt([2, 3, 5])[: rows.shape[1]]
-    return KDTree(rows).query(points + nudge)
 
 
 def _median(values: np.ndarray, volumes: np.ndarray) -> float:

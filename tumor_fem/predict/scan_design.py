@@ -11,17 +11,18 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError, as_solve_errors
-from tumor_fem.inverse.auto import representation
-from tumor_fem.inverse.auto.curvature.reduced_model import ReducedModel, sandwich
-from tumor_fem.inverse.auto.curvature.rows import Rows
-from tumor_fem.inverse.auto.evidence.hierarchy import Hierarchy
-from tumor_fem.inverse.auto.fields.blocks import Blocks, gram
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.hessian.assembly import sandwich
+from tumor_fem.inverse.auto.hessian.galerkin import Galerkin
+from tumor_fem.inverse.auto.parameters import Parameters
+from tumor_fem.inverse.auto.priors import Factor
 from tumor_fem.inverse.auto.scans.noise import typical_size
 from tumor_fem.inverse.auto.stages import reconstruct_auto
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result
+from tumor_fem.inverse.splines import gram, lattice_over
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
@@ -32,8 +33,9 @@ from tumor_fem.solvers.bundles import Tangents
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
 
-# Ranking needs no fine detail, and its cost is cubic in the number of splines.
-_RESOLUTION = 0.45
+# Ranking needs no fine detail, and its cost is cubic in the number of splines. It takes this
+# share of those for the unknowns, and this many for the state.
+_RESOLUTION, _STATE_SPLINES = 0.5, 450
 _CANDIDATES, _SHOWN, _MOST_SCANS = 14, 5, 30
 # By default, times up to this multiple of the case's own span are considered.
 _HORIZON = 10
@@ -119,39 +121,40 @@ class _Study:
         noise: float | None,
     ) -> None:
         space, sweeper, first = problem.space, problem.sweeper, problem.first_time
-        for name, prior in result.summary.get("priors", {}).items():
-            if prior["kind"] == problem.unknowns[name].prior:
-                chosen = {key: prior[key] for key in ("std", "length", "weight") if key in prior}
-                problem.unknowns[name] = replace(problem.unknowns[name], **chosen)
-        layout = Layout(problem, _RESOLUTION, everywhere=True)
+        defaults = Defaults(problem)
         fields = result.fields_on(problem.model)
         lead = choose_times(sweeper, fields, result.summary["start_time"], [first], 1e-3)
         fields["rho0"] = states_at(sweeper, fields, lead, [first])[0]
-        parts = representation.coefficients(layout, fields)
-        parts.append(representation.correction(layout, fields["rho0"]))
-        blocks, latent = Blocks(b for b, _ in parts), np.concatenate([v for _, v in parts])
-        priors, tangents = Hierarchy(blocks, {}, np.empty(0), latent), blocks.tangents(latent)
-        factor = priors.factor(priors.belief.start(), latent).shared.dense()
-        self._stops, self._factor = stops, blocks.link(latent)[1][:, None] * factor
+        unknowns = logistic.coefficients(defaults, _RESOLUTION)
+        point = logistic.guessed(defaults, unknowns, fields)
+        parameters = Parameters([*unknowns, representation.start(defaults, fields["rho0"], _RESOLUTION)], fields)
+        tangents, priors = parameters.linearised(parameters.joined(point))[1], {p.name: p.prior for p, _ in parameters}
+        theta = {f"{n}.{key}": hyper.start for n, p in priors.items() for key, hyper in p.hypers.items()}
+        for name, chosen in result.summary.get("priors", {}).items():
+            # A ξ that follows μ has a prior of another meaning than one that does not.
+            if name in problem.sought and ("relative" in chosen) == (parameters.named[name].link.kind == "log"):
+                theta |= {f"{name}.{key}": chosen[key] for key in priors[name].hypers if key in chosen}
+        self._stops, self._factor = stops, linalg.block_diag(*Factor(priors, theta).blocks)
         self._norms = {}
         for name in problem.sought:
-            used = slice(blocks.parts[name].stop)
+            used = slice(parameters.parts[name].stop)
             basis = tangents[name][:, used]
             mass = summed(
-                space.comm, gram(basis, space.mass_share * layout.tumour, basis).toarray()
+                space.comm, gram(basis, space.mass_share * defaults.tumour, basis).toarray()
             )
-            size = space.norm(fields[name] * layout.tumour) or 1.0
+            size = space.norm(fields[name] * defaults.tumour) or 1.0
             self._norms[name] = (self._factor[used], mass / size**2)
-        self._boxes = _window_boxes(layout)
+        self._boxes = _window_boxes(defaults)
         self._scans: list[Any] = []
         self._windows: list[Any] = [0.0] * len(self._boxes)
-        self._measure(layout, tangents, fields, latest, _noise_law(layout, noise))
+        self._measure(defaults, tangents, fields, latest, _noise_law(defaults, noise))
 
     def _measure(
-        self, layout: Layout, tangents: Tangents, fields: dict, latest: float, law: Callable
+        self, defaults: Defaults, tangents: Tangents, fields: dict, latest: float, law: Callable
     ) -> None:
-        problem, stops = layout.problem, self._stops
-        reduced = ReducedModel(problem.sweeper, layout.state_basis)
+        problem, stops = defaults.problem, self._stops
+        lattice = lattice_over(problem.space, np.ones(problem.space.size, bool), _STATE_SPLINES)
+        reduced = Galerkin(problem.sweeper, lattice.basis(problem.space.points))
         comm, scan = problem.comm, problem.snapshots[0].sampler
         times = choose_times(problem.sweeper, fields, stops[0], stops, 1e-3)
         nodes = [node_of(times, stop) for stop in stops]
@@ -161,7 +164,8 @@ class _Study:
             margin = 1e-9 * (high - low)
             inside = (vertices.points >= low - margin) & (vertices.points <= high + margin)
             views.append(vertices.select(inside.all(axis=1)))
-        seen = [reduced.information([Rows(view, view.counts)]) for view in views]
+        sampled = [view.matrix @ reduced.basis for view in views]
+        seen = [reduced.pooled(gram(s, v.counts, s), True) for s, v in zip(sampled, views, strict=True)]
         # The window's frames are spread evenly in time, and each candidate stands for those nearby.
         frames = np.gradient(np.minimum(stops, latest)) * (len(problem.window) or _FRAMES)
         frames /= latest - stops[0]
@@ -179,9 +183,10 @@ class _Study:
             only_root(comm, store)
 
         add(0, fields["rho0"], reduced.at_start(tangents))
-        for node, state, carried in reduced.sensitivities(tangents, fields, times, nodes, nodes[1]):
-            if node in nodes:
-                add(nodes.index(node), state, carried)
+        states = states_at(problem.sweeper, fields, times, stops)
+        for group, carried in reduced.sensitivities(tangents, fields, times, nodes[1:]):
+            for index in map(nodes.index, group):
+                add(index, states[index], carried)
 
     def _plan(self, chosen: Sequence[int], window: int | None = None) -> Plan:
         precision = np.eye(self._factor.shape[1]) + sum(self._scans[k] for k in chosen)
@@ -211,12 +216,12 @@ class _Study:
         return Design(current, ranked[0][:_SHOWN], ranked[1])
 
 
-def _noise_law(layout: Layout, ratio: float | None) -> Callable[[Sampler, np.ndarray], float]:
+def _noise_law(defaults: Defaults, ratio: float | None) -> Callable[[Sampler, np.ndarray], float]:
     """The noise in a planned view of a state: constant or in proportion, as the case's own is."""
-    comm = layout.space.comm
-    snapshots = [o for o in layout.observations if o.threshold is None and not o.window]
+    comm = defaults.space.comm
+    snapshots = [o for o in defaults.problem.snapshots]
     sizes = np.array([typical_size(snapshot) for snapshot in snapshots])
-    noise = np.array([layout.noise[snapshot] for snapshot in snapshots])
+    noise = np.array([defaults.noise[snapshot] for snapshot in snapshots])
     shares = noise / sizes
     if ratio is None and np.median(shares) < 0.1 * _PLANNING_NOISE:
         ratio = _PLANNING_NOISE
@@ -232,10 +237,10 @@ def _noise_law(layout: Layout, ratio: float | None) -> Callable[[Sampler, np.nda
     return proportional
 
 
-def _window_boxes(layout: Layout) -> list[list[list[float]]]:
+def _window_boxes(defaults: Defaults) -> list[list[list[float]]]:
     """Boxes half as wide as the tumour, or as wide as the case's window, spread over the tumour."""
-    space, window = layout.space, layout.problem.window
-    low, high = bounding_box(space.comm, space.points[layout.tumour])
+    space, window = defaults.space, defaults.problem.window
+    low, high = bounding_box(space.comm, space.points[defaults.tumour])
     width = (
         np.ptp(bounding_box(space.comm, window[0].sampler.points), axis=0)
         if window

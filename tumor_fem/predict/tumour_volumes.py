@@ -1,33 +1,9 @@
-"""The volume above a density: of a state on the mesh, and of a result's scans. Collective."""
+"""The tumour's volume in each of a result's scans. Collective."""
 
 import numpy as np
 
-from tumor_fem.function_space import Space
 from tumor_fem.inverse.result import Result
-from tumor_fem.parallel import total
-
-
-def volume_above(
-    space: Space, state: np.ndarray, threshold: float, tissue: np.ndarray | None = None
-) -> float:
-    """The volume in which a local state exceeds the threshold, within `tissue`. Collective."""
-    heights = state[space.cells] - threshold
-    reached = heights.max(axis=1) > 0
-    shares = _positive_share(np.sort(heights[reached]))
-    if tissue is not None:
-        # A cell on a cavity's wall is shared out among its corners.
-        wall = ~tissue[space.cells[reached]].all(axis=1)
-        shares[wall] = np.mean(heights[reached][wall] > 0, axis=1)
-    return total(space.comm, shares @ space.cell_volumes[reached])
-
-
-def _positive_share(heights: np.ndarray) -> np.ndarray:
-    """Of each simplex, from a linear function's rising values at its corners: de Boor's rule."""
-    if heights.shape[1] == 1:
-        return 1.0 * (heights[:, 0] > 0)
-    above, below = np.maximum(heights[:, -1], 0), np.maximum(-heights[:, 0], 0)
-    both = above * _positive_share(heights[:, 1:]) + below * _positive_share(heights[:, :-1])
-    return both / np.maximum(above + below, np.finfo(float).tiny)
+from tumor_fem.solvers.contours import volume_above
 
 
 def observed_volumes(result: Result, threshold: float) -> dict[str, list[float]]:

@@ -67,7 +67,7 @@ def density_rows(forecast: Gathered, sections: Sequence[Section]) -> list[Row]:
     stds = {j: arrays[f"density_std_{j}"] for j in shown if f"density_std_{j}" in arrays}
     outline, when = (start, level), moment(summary["last_scan_time"], origin)
 
-    panel = Panel("fit at the last scan", start, limits, fades=True, outline=outline)
+    panel = Panel("start, at the last scan", start, limits, fades=True, outline=outline)
     rows = [Row(f"Last scan used: {when}", "", draw_across(sections, panel))]
     for j in shown:
         when, density = moment(times[j], origin), arrays[f"density_{j}"]

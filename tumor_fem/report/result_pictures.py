@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from tumor_fem.inverse.auto.uncertainty.diagnostics import CONFOUNDED
+from tumor_fem.inverse.auto.uncertainty.logistic_findings import CONFOUNDED
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.drawing.panels import BLUE, Panel, draw, draw_across
 from tumor_fem.report.drawing.scales import value_range

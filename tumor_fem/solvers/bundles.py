@@ -74,7 +74,6 @@ def sensitivities(
     """
     sweeper, rows, comm = region.sweeper, region.rows, region.sweeper.space.comm
     sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in ["rho0", *tangents]}
-    sizes["restart"] = 1.0
     bundles, scales = _bundled(comm, {name: t / sizes[name] for name, t in tangents.items()})
     nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
     carried = [nil + bundle["rho0"][rows] if "rho0" in bundle else nil for bundle in bundles]
@@ -84,10 +83,8 @@ def sensitivities(
     for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
         first, second = (_Stage(region, gains, *stage) for stage in step.stages())
         for k, (bundle, change) in enumerate(zip(bundles, carried, strict=True)):
-            if step.restart:
-                change = nil + _column(step.restart.kept[rows]) * change
-                if "restart" in bundle:
-                    change += (_column(step.restart.gap / sizes["rho0"]) * bundle["restart"])[rows]
+            if step.kept is not None:
+                change = nil + _column(step.kept[rows]) * change
             move = first.move(change, float(step.tau) * rates[k], bundle)
             base = change + float(REACH) * move
             move = second.move(base, move, bundle)

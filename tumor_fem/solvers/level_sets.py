@@ -1,16 +1,21 @@
 """The geometry of a tumour's edge on the mesh: slopes, distances, and moving it. Collective."""
 
+from functools import cached_property
 from itertools import permutations
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from tumor_fem.function_space import Space
-from tumor_fem.parallel import joined, largest, total
+from tumor_fem.parallel import bulk, joined, largest, only_root, total
 
 _MOST_MOVES = 40
+# With nothing in the way, a path along a mesh's edges is at most about this many times as long as
+# the straight one.
+_ZIGZAG = 1.5
 #: A rule for the mean over a standard normal displacement.
 NODES, WEIGHTS = hermegauss(7)[0], hermegauss(7)[1] / np.sqrt(2 * np.pi)
 
@@ -25,6 +30,13 @@ def gradient(space: Space, state: np.ndarray) -> np.ndarray:
     """Local vertices by axes: the mean gradient of the cells around each."""
     slopes = cell_gradients(space, state)
     return np.column_stack([space.cell_to_vertex(slope) for slope in slopes.T])
+
+
+def nearest_of(rows: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distance to the nearest row, and its index."""
+    # Grids are full of ties, which rounding would settle differently on each partition.
+    nudge = 1e-9 * np.abs(rows).max() * np.sqrt([2, 3, 5])[: rows.shape[1]]
+    return KDTree(rows).query(points + nudge)
 
 
 def distance_from(space: Space, marked: np.ndarray) -> np.ndarray:
@@ -53,6 +65,25 @@ class Fronts:
         self.spacing = np.exp(
             total(space.comm, np.log(space.mass)) / space.dim / space.vertex_count
         )
+
+    def distance_through(self, marked: np.ndarray) -> np.ndarray:
+        """From the marked vertices: the straight distance, or the way round a gap in the mesh."""
+        space, graph = self._space, self._graph
+        starts = space.gather(marked)
+        ways = only_root(space.comm, lambda: dijkstra(graph, False, np.flatnonzero(starts), min_only=True))
+        return np.maximum(distance_from(space, marked), space.scatter(ways) / _ZIGZAG)
+
+    @cached_property
+    def _graph(self) -> sparse.csr_array | None:
+        """The lengths of the whole mesh's edges, on rank 0."""
+        space, edges = self._space, self._edges
+        ids, points = space.gather(space.ids), space.gather(space.points)
+        if (parts := bulk(space.comm).gather(space.ids[[edges.row, edges.col]])) is None:
+            return None
+        ends = np.searchsorted(ids, np.hstack(parts))
+        graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(ids),) * 2)
+        graph.data = np.linalg.norm(np.subtract(*points[list(graph.nonzero())]), axis=1)
+        return graph
 
     def widen(
         self, state: np.ndarray, distance: np.ndarray | float, tissue: np.ndarray | None = None

@@ -28,28 +28,22 @@ from tumor_fem.solvers.options import Solver
 DIAGONAL = 1 - 1 / np.sqrt(2)
 REACH = (1 - DIAGONAL) / DIAGONAL
 
-#: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time,
-#: and "restart" for the share, if there are restarts.
+#: Local arrays by name: "mu", "xi", "diffusion", and "rho0" for the state at the first time.
 Fields = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Restart:
-    """The derivatives of a restarted state, in the state before it and in the share."""
-
-    kept: np.ndarray
-    gap: np.ndarray
-
-
-@dataclass(frozen=True)
 class Step:
-    """The two stages of the step from `begin` to `end`, and the restart that it began with."""
+    """The two stages of the step from `begin` to `end`.
+
+    If it began with a restart or an operation, `kept` is that change's derivative in the state.
+    """
 
     begin: float
     end: float
     middle: np.ndarray
     state: np.ndarray
-    restart: Restart | None = None
+    kept: np.ndarray | None = None
 
     @property
     def tau(self) -> float:
@@ -82,7 +76,8 @@ class Sweeper:
         self.implicit = ImplicitSolver(self.operator, self.solver)
         #: By time, the least and the greatest local state that a restart moves towards.
         self.restarts: dict[float, tuple[np.ndarray, np.ndarray]] = {}
-        self._share: np.ndarray | None = None
+        #: How far it moves.
+        self.share = 0.0
         #: If True, the last trajectory is kept within the memory budget, and not solved for again.
         self.remembers = False
         self._last: tuple[np.ndarray, list[Step]] = (np.empty(0), [])
@@ -94,7 +89,6 @@ class Sweeper:
         given = {"diffusion": self.equation.known_diffusion, **fields}
         for name, function in self.equation.coefficients.items():
             function.x.array[:] = given[name]
-        self._share = fields.get("restart")
         self.implicit.refresh()
 
     def try_options(self, step: float) -> None:
@@ -106,24 +100,23 @@ class Sweeper:
             with suppress(SolveError):
                 list(self.tangent(fields, [0.0, step], {"rho0": ones}))
 
-    def restarted(self, state: np.ndarray, time: float) -> tuple[np.ndarray, Restart | None]:
-        """The state from which the solution goes on after `time`."""
+    def restarted(self, state: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """The state from which the solution goes on after `time`, and any derivative of that."""
         for moment, bounds in self.restarts.items():
-            if self._share is not None and abs(moment - time) <= 1e-9 * moment:
+            if abs(moment - time) <= 1e-9 * moment:
                 gap = np.clip(state, *bounds) - state
                 held = (gap != 0) | (bounds[0] == bounds[1])
-                return state + self._share * gap, Restart(1 - self._share * held, gap)
+                return state + self.share * gap, 1 - self.share * held
         return state, None
 
     def _emptied(
-        self, state: np.ndarray, restart: Restart | None, time: float
-    ) -> tuple[np.ndarray, Restart | None]:
+        self, state: np.ndarray, kept: np.ndarray | None, time: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """The same without the cavities at `time`. A solve's error there would otherwise grow."""
         if not self.equation.cavities.any_before(time):
-            return state, restart
+            return state, kept
         left = self.equation.cavities.tissue_at(time) * 1.0
-        restart = restart or Restart(left, 0 * left)
-        return left * state, Restart(left * restart.kept, left * restart.gap)
+        return left * state, left if kept is None else left * kept
 
     def roughly(self, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The state at the last time, with solves no finer than `tolerance`. Nothing is kept."""
@@ -137,7 +130,7 @@ class Sweeper:
             yield from self._solve(state, times)
             return
         rates = (function.x.array for function in self.equation.coefficients.values())
-        inputs = np.concatenate([times, state, *rates, [] if self._share is None else self._share])
+        inputs = np.concatenate([times, state, *rates, [self.share]])
         if not total(self.space.comm, not np.array_equal(inputs, self._last[0])):
             yield from self._last[1]
             return
@@ -157,13 +150,13 @@ class Sweeper:
 
         for begin, end in zip(times[:-1], times[1:], strict=True):
             tau = DIAGONAL * (end - begin)
-            state, restart = self.restarted(state, begin)
-            if restart:
+            state, kept = self.restarted(state, begin)
+            if kept is not None:
                 guesses.forget()
-            state, restart = self._emptied(state, restart, begin + tau)
+            state, kept = self._emptied(state, kept, begin + tau)
             middle = stage(state, begin + tau, tau)
             state = stage(state + REACH * (middle - state), end, tau)
-            yield Step(begin, end, middle, state, restart)
+            yield Step(begin, end, middle, state, kept)
 
     def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
         """The state at each time, the first included."""
@@ -184,25 +177,16 @@ class Sweeper:
             for stage in step.stages():
                 self.implicit.move_to(*stage)
                 push = np.zeros(self.space.size)
-                for name in sorted(direction.keys() - {"rho0", "restart"}):
+                for name in sorted(direction.keys() - {"rho0"}):
                     push -= self.operator.derivative(name).apply(self.pattern, direction[name])
                 pushes.append(push)
-            change = self.linear_step(step, change, pushes, direction.get("restart", 0.0))
+            change = self._linear_step(step, change, pushes)
             yield step.state, change
 
-    def linear_step(
-        self,
-        step: Step,
-        change: np.ndarray,
-        pushes: Sequence[np.ndarray],
-        share: np.ndarray | float = 0.0,
-    ) -> np.ndarray:
-        """Carry a small change, and one of the restart's share, through a step.
-
-        `pushes` has an additive source for each stage.
-        """
-        if step.restart:
-            change = step.restart.kept * change + step.restart.gap * share
+    def _linear_step(self, step: Step, change: np.ndarray, pushes: Sequence[np.ndarray]) -> np.ndarray:
+        """Carry a small change through a step. `pushes` has an additive source for each stage."""
+        if step.kept is not None:
+            change = step.kept * change
         base = change
         for stage, push in zip(step.stages(), pushes, strict=True):
             self.implicit.move_to(*stage)
@@ -218,8 +202,7 @@ class Sweeper:
         self.set_coefficients(fields)
         space, start = self.space, fields["rho0"]
         values = {0: cost.value(0, start)}
-        sums = {name: np.zeros(space.size) for name in names if name not in ("rho0", "restart")}
-        on_share = np.zeros(space.owned)
+        sums = {name: np.zeros(space.size) for name in names if name != "rho0"}
         carried, guesses = np.zeros(space.owned), [Guesses(space, space.owned) for _ in range(2)]
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
@@ -248,13 +231,10 @@ class Sweeper:
             on_base = space.mass * transposed(second, rhs, guesses[0])[: space.owned]
             earlier = transposed(first, REACH * on_base, guesses[1])
             carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
-            if step.restart:
-                on_share += carried * step.restart.gap[: space.owned]
-                carried = carried * step.restart.kept[: space.owned]
+            if step.kept is not None:
+                carried = carried * step.kept[: space.owned]
 
         gradient = {name: space.collect(additive) for name, additive in sums.items()}
-        if "restart" in names:
-            gradient["restart"] = on_share
         if "rho0" in names:
             slope = cost.slope(0, start)
             gradient["rho0"] = carried if slope is None else carried + space.collect(slope)

@@ -8,7 +8,7 @@ from tumor_fem.case import values as read
 from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.margins import MAPS, later_outline
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, flags, say, warn, with_progress
+from tumor_fem.cli.terminal import WORLD, flags, say, say_assumptions, warn, with_progress
 from tumor_fem.inverse.one_visit.infiltration import infiltration
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Listener
@@ -53,5 +53,6 @@ def _describe(summary: dict[str, Any]) -> None:
         for name, share in maps.get("coverage", {}).items():
             say(f"  {name.replace('_', ' ')}: covers {share:.1%} of {maps['later']}")
         say("This is a research comparison, and no treatment plan.")
+    say_assumptions(summary)
     say(*(f"Note: {note}" for note in summary["notes"]))
     warn(summary["warnings"])

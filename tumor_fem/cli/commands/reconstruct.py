@@ -6,7 +6,7 @@ from pathlib import Path
 from tumor_fem.case.case_file import CaseFile
 from tumor_fem.case.schema import Settings
 from tumor_fem.cli.folders import guard_output
-from tumor_fem.cli.terminal import WORLD, say, warn, with_progress
+from tumor_fem.cli.terminal import WORLD, say, say_assumptions, warn, with_progress
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.reconstruction import run_method
 from tumor_fem.io.dolfinx_mesh import gather_mesh
@@ -93,6 +93,9 @@ def _describe(summary: dict) -> None:
     for name, prior in summary.get("priors", {}).items():
         settings = [f"{k} {prior[k]:.3g}" for k in ("std", "length", "weight") if k in prior]
         say(f"Prior of {name}: {prior['kind']}, {', '.join(settings)}")
+    say_assumptions(summary)
+    last = summary["agreement"][-1]
+    say(f"At the last visit: volume {last['fitted']:.4g} for the scan's {last['measured']:.4g}, Dice {last['dice']:.3f}")
     say(f"RMS residual: {summary['rms_residual']:.4g}")
     say(*(f"Note: {note}" for note in summary["notes"]))
     warn(summary["warnings"])

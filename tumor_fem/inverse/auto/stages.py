@@ -1,41 +1,74 @@
-"""The default method: the paper's two stages, then a joint refinement of all unknowns."""
+"""The default method: the paper's two stages, then a joint refinement of all the unknowns."""
 
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tumor_fem.errors import SolveError, as_solve_errors
-from tumor_fem.inverse.auto import representation
-from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.descent.rounds import run
-from tumor_fem.inverse.auto.misfit.weights import Weighting
-from tumor_fem.inverse.auto.scans import sheer_edges
-from tumor_fem.inverse.auto.scans.layout import Layout
-from tumor_fem.inverse.auto.scans.noise import MESH_DOUBT
-from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
-from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics
-from tumor_fem.inverse.auto.uncertainty.mesh_resolution import add_mesh_doubt
+from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto.assimilation import assimilated
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.likelihoods import Likelihood, Values
+from tumor_fem.inverse.auto.objective import Objective
+from tumor_fem.inverse.auto.parameters import Parameter, Parameters
+from tumor_fem.inverse.auto.priors import Theta
+from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics, scan_errors
+from tumor_fem.inverse.auto.uncertainty.front_speed import add_front_speed
+from tumor_fem.inverse.auto.uncertainty.logistic_findings import add_findings
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
-from tumor_fem.inverse.paper.first_guess import constant_rates
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import STAGE_NAMES, Result, assemble_result, skipped, why_no_stage_two
-from tumor_fem.parallel import total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops
 
 JOINT = "joint refinement"
 
 
+class Study:
+    """A problem with its defaults and likelihoods, from which any stage is put together."""
+
+    def __init__(self, problem: Problem, journal: Journal) -> None:
+        self.problem, self._journal, self.defaults = problem, journal, Defaults(problem)
+        self.data, self._noise = representation.Data(self.defaults), self.defaults.noise_factors()
+        sweeper, defaults = problem.sweeper, self.defaults
+        # A value, a gradient and a Hessian are often wanted at one point.
+        sweeper.remembers = True
+        sweeper.implicit.loosen(defaults.slack())
+        if share := problem.model.errors.restart:
+            bounds = {v.time: v.bounds(defaults.capacity, defaults.thickness) for v in defaults.visits}
+            sweeper.restarts, sweeper.share = bounds, share
+
+    def fit(
+        self,
+        name: str,
+        parameters: Iterable[Parameter],
+        known: Fields,
+        start: float,
+        likelihoods: Sequence[Likelihood],
+        held: Theta | None = None,
+    ) -> Fit:
+        """A stage that is ready to run, with some hyperparameters `held`."""
+        unknowns, errors = Parameters(parameters, known), self.data.errors
+        objective = Objective(self.problem.sweeper, unknowns, likelihoods, errors, self._noise, start)
+        for key, value in (held or {}).items():
+            objective.hypers[key] = replace(objective.hypers[key], given=value)
+        return Fit(name, objective, self.defaults.time_tolerance, self._journal)
+
+    def between(self, first: float, last: float = np.inf) -> list[Likelihood]:
+        return [term for term in self.data.likelihoods if first <= term.scan.time <= last]
+
+
 def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
-    layout, given_law = _lay_out(problem), problem.model.exponent
-    problem = layout.problem
-    first = _stage_one(layout, journal) if problem.sought else None
+    study = Study(problem, journal)
+    first = _stage_one(study) if problem.sought else None
     no_second = why_no_stage_two(problem)
-    second = None if no_second else _stage_two(layout, journal, first)
-    joint = _joint(layout, journal, first, second) if first and problem.first_time > 0 else None
+    second = None if no_second else _stage_two(study, first)
+    joint = _joint(study, first, second) if first and problem.first_time > 0 else None
 
     kept = joint if joint and first and _fits_as_well(joint, first) else None
     main = kept or first or second
@@ -46,28 +79,28 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
         *([kept.stage] if kept else []),
     ]
     journal.say("estimating the uncertainty")
-    posterior = Posterior(_with_free_start(main) if main is first else main)
-    result = _result(main, stages)
-    origin = kept or second
-    if origin is not None:
+    result = _result(study, main, stages)
+    result.summary["log_evidence"] = main.log_evidence
+    if origin := kept or second:
         result.arrays["rho0"] = origin.fields()["rho0"]
     else:
         known = problem.given["rho0"] if problem.first_time else result.arrays["start"]
         result.arrays["rho0"] = np.maximum(known, 0)
 
+    posterior = Posterior(_with_free_start(study, main) if main is first else main)
     posteriors = dict.fromkeys(problem.sought, posterior)
-    if second or (problem.first_time == 0 and "rho0" in posterior.blocks.parts):
+    if second or problem.first_time == 0:
         # Only in the joint posterior does ρ₀'s uncertainty include the coefficients'.
         widest = joint or second or main
         posteriors["rho0"] = posterior if widest is main else Posterior(widest)
     add_uncertainty(result, posterior, posteriors)
-    add_mesh_doubt(result, main)
-    add_diagnostics(result, main, posteriors)
-    result.summary["notes"] += sheer_edges.notes(layout, given_law)
+    add_front_speed(result, study.defaults, posterior)
+    add_diagnostics(result, study.defaults, main, posteriors)
+    add_findings(result, study.defaults, posterior)
     if first and problem.first_time > 0 and not kept:
         result.summary["warnings"].append(
             "No initial density at time 0 explains the snapshots as well as starting from the "
-            "first of them does, so the joint refinement was set aside. mu and xi stand, but "
+            "first of them does, so the joint refinement was set aside. The coefficients stand, but "
             "distrust rho0: check the time origin, or give rho0 more splines if it is sharp."
         )
     return result
@@ -76,142 +109,121 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
 @as_solve_errors()
 def stage_one_alone(problem: Problem, journal: Journal) -> Result:
     """The coefficients and a start from which to forecast, without ρ₀ or uncertainty."""
-    fit = _stage_one(_lay_out(problem), journal)
-    return _result(fit, [fit.stage])
+    study = Study(problem, journal)
+    fit = _stage_one(study)
+    return _result(study, fit, [fit.stage])
 
 
-def _lay_out(problem: Problem) -> Layout:
-    layout = Layout(problem)
-    if other := sheer_edges.porous(layout):
-        problem, layout = other, Layout(other)
-    if layout.errors.restart != 0:
-        problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
-    # A value, a gradient and a Hessian are often wanted at one point.
-    problem.sweeper.remembers = True
-    # A front grows from its faintest tail, where a solve's error would grow with it.
-    if not layout.hidden_tail:
-        problem.sweeper.implicit.loosen(Weighting(layout, layout.observations, 0.0).slack())
-    return layout
-
-
-def _stage_one(layout: Layout, journal: Journal) -> Fit:
+def _stage_one(study: Study) -> Fit:
     """Fit the coefficients from the first snapshot on. Its errors make the start unknown too."""
-    problem = layout.problem
-    # A table's first rows have no neighbours to be smoothed with; at time 0 they are the start.
-    first = layout.scans_at(problem.first_time)[0]
-    exact = problem.first_time == 0 and first.sampler.scattered and not first.threshold
-    start = problem.density_at(0.0) if exact else layout.denoised(problem.first_time)
-    if layout.step.sheer:
-        # No tail lies hidden beyond a sheer edge.
-        exact, start = True, restart_bounds(layout, problem.first_time)[0].clip(0)
-    thinnest = sheer_edges.thinnest_front(layout)
-    guess = (thinnest or constant_rates(problem, start)) | {"rho0": start}
-    parts = representation.coefficients(layout, guess, held=bool(thinnest))
-    if not exact:
-        free_start = representation.seed if layout.hidden_tail else representation.correction
-        parts.append(free_start(layout, start))
-    if layout.errors.restart is None:
-        parts.append(representation.restart_share(layout))
-    data = [
-        o
-        for o in layout.observations
-        if o.time >= problem.first_time and not (exact and o.time == problem.first_time)
-    ]
-    fit = Fit(STAGE_NAMES[0], layout, parts, guess, problem.first_time, data, layout.errors)
-    return run(fit, journal)
+    problem, defaults, scan = study.problem, study.defaults, study.problem.snapshots[0]
+    unknowns, data = logistic.coefficients(defaults), study.between(problem.first_time)
+    starts, known = logistic.starts(defaults, unknowns), dict(problem.given)
+    start = representation.start(defaults)
+    # Outlines leave a free start free nearly everywhere, and a table's rows at time 0 are the
+    # start by convention. Then it is held, and its uncertainty is added afterwards.
+    if scan.threshold or (scan.time == 0 and scan.sampler.scattered):
+        profile = start.field(start.prior.mean)[0] if scan.threshold else problem.density_at(0)
+        known["rho0"], data = profile.clip(0), [t for t in data if t.scan.time > scan.time]
+    else:
+        unknowns.append(start)
+    fit = study.fit(STAGE_NAMES[0], unknowns, known, problem.first_time, data)
+    return fit.run(map(fit.parameters.joined, starts))
 
 
-def _stage_two(layout: Layout, journal: Journal, first: Fit | None) -> Fit:
+def _stage_two(study: Study, first: Fit | None) -> Fit:
     """Fit ρ₀ with the coefficients held. Late data add little here, and wait for the joint fit."""
-    problem, times = layout.problem, list(layout.shown)
-    data = [o for o in layout.observations if not first or o.time <= times[1]]
-    fields = first.fields() if first else problem.given | {"rho0": layout.denoised(times[0])}
-    fields.pop("restart", None)
-    parts = [representation.density(layout, problem.given.get("rho0", _shrunk(problem, fields)))]
-    errors = first.errors() if first else layout.errors
-    if len(times) == 1:
-        # One scan cannot tell its own errors from the tumour's shape.
-        sizes = {name: getattr(errors, name) or 0.0 for name in ("smooth", "shift", "warp")}
-        errors = replace(errors, **sizes)
-    elif errors.restart is None:
-        parts.append(representation.restart_share(layout))
-    fit = Fit(STAGE_NAMES[1], layout, parts, fields, 0.0, data, errors)
-    return run(fit, journal)
+    problem, defaults = study.problem, study.defaults
+    link, latent = defaults.visits[0].profile(defaults.capacity, defaults.thickness)
+    fields = first.fields() if first else problem.given | {"rho0": link(latent)[0]}
+    shrunk = _shrunk(problem, fields)
+    density = representation.initial_density(defaults, shrunk)
+    data = study.between(0, defaults.visits[1].time if first else np.inf)
+    fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, first and _of_scans(first))
+    guesses = [shrunk, *([problem.given["rho0"]] if "rho0" in problem.given else [])]
+    return fit.run(representation.nearest(defaults, density, guess, 1e-6) for guess in guesses)
 
 
-def _joint(layout: Layout, journal: Journal, first: Fit, second: Fit | None) -> Fit | None:
+def _joint(study: Study, first: Fit, second: Fit | None) -> Fit | None:
     """Fit everything to all the data from time 0. None if that solve fails.
 
     The scans' errors stay as stage 1 found them, or they would hide a wrong time origin.
     """
-    problem = layout.problem
-    parts = [part for part in first.parts() if part[0].name in problem.sought]
-    parts += second.parts() if second else []
-    thetas = {name: first.thetas()[name] for name in problem.sought}
-    thetas |= second.thetas() if second else {}
-    fit = Fit(JOINT, layout, parts, problem.given, 0.0, layout.observations, first.errors(), thetas)
+    problem, fits = study.problem, filter(None, (first, second))
+    unknowns, pieces, theta = dict[str, Parameter](), {}, dict[str, float]()
+    for fit in fits:
+        unknowns, theta = unknowns | fit.parameters.named, theta | dict(fit.point.theta)
+        pieces |= fit.parameters.split(fit.point.coefficients)
+    if not second:
+        unknowns.pop("rho0", None)
+    fit = study.fit(JOINT, unknowns.values(), problem.given, 0.0, study.between(0), _of_scans(first))
     try:
-        return run(fit, journal)
+        return fit.run([fit.parameters.joined(pieces)], theta)
     except SolveError:
         return None
 
 
+def _of_scans(fit: Fit) -> Theta:
+    """The hyperparameters of the scans' errors."""
+    theta, unknowns = fit.point.theta, fit.parameters.named
+    return {key: value for key, value in theta.items() if key.partition(".")[0] not in unknowns}
+
+
 def _fits_as_well(joint: Fit, first: Fit) -> bool:
-    """Whether the joint fit gives up no more misfit than stage 1's free start can have gained.
-
-    That start also takes up the mesh's error before the first snapshot.
-    """
-    alike = {o: v for o, v in first.misfit.variances.items() if o in first.weighting.observations}
-
-    def misfit(fit: Fit) -> float:
-        variances = {**fit.misfit.variances, **alike}
-        cost = replace(fit.misfit, variances=variances).likelihood(fit.state.latent, fit.seen)
-        used = [o for o in variances if o.time >= first.weighting.observations[0].time]
-        loss = total(fit.comm, sum(cost.loss(observation).value for observation in used))
-        return loss + fit.errors_penalty()
-
-    before, scan = misfit(first), first.weighting.observations[0]
-    error = joint.linear.mesh_error[joint.weighting.observations.index(scan)]
-    noise = first.weighting.noise[0] ** 2 + first.weighting.floor_variance[0]
-    allowed = 1.5 * first.state.freedom + 0.5 * MESH_DOUBT**2 * error / noise
-    return misfit(joint) <= 1.01 * before + allowed
+    """Whether the joint fit gives up no more misfit than stage 1's free start can have gained."""
+    terms = first.objective.likelihoods
+    earlier = [k for k, term in enumerate(joint.objective.likelihoods) if term not in terms]
+    misfit = joint.here.value - joint.here.squares[earlier].sum() / 2
+    # That start also holds some of the first scan's own noise.
+    copied = max(terms[0].count - first.here.squares[0], 0) / 2 * ("rho0" in first.parameters.named)
+    freedom = first.ask(lambda laplace: laplace.freedom().get("rho0", 0))
+    if __import__("os").environ.get("TFD"): print("joint", misfit, first.here.value, copied, freedom)
+    return bool(misfit <= 1.01 * first.here.value + copied + 1.5 * freedom)
 
 
-def _with_free_start(fit: Fit) -> Fit:
+def _with_free_start(study: Study, fit: Fit) -> Fit:
     """The same estimate with an uncertain start, so that the first snapshot's noise is counted."""
-    if "rho0" in fit.blocks.parts or fit.layout.step.sheer:
+    if "rho0" in fit.parameters.named:
         return fit
-    layout, fields = fit.layout, fit.fields()
-    parts = [part for part in fit.parts() if part[0].name != "restart"]
-    thetas = {block.name: fit.thetas()[block.name] for block, _ in parts}
-    parts.append(representation.correction(layout, fields["rho0"]))
-    start = layout.problem.first_time
-    data = [o for o in layout.observations if o.time >= start]
-    free = Fit(fit.stage.name, layout, parts, fields, start, data, fit.errors(), thetas)
-    free.stand_at(fit)
+    point, fields, begin = fit.point, fit.fields(), fit.objective.start
+    start = representation.start(study.defaults, fields["rho0"])
+    free = study.fit(fit.stage.name, [*fit.parameters.named.values(), start], fields, begin, study.between(begin))
+    here, pilot = (np.append(c, start.prior.mean) for c in (point.coefficients, point.pilot))
+    free.stand_at(replace(point, coefficients=here, pilot=pilot, anchor=here))
     return free
 
 
-def _result(fit: Fit, stages: list[Stage]) -> Result:
-    """The estimates, the scans' errors, and what a forecast needs in order to restart."""
-    layout, problem, errors = fit.layout, fit.layout.problem, fit.errors()
-    used = [o for o in problem.observations if o.time >= fit.weighting.start]
-    times = distinct_stops(fit.weighting.start, [*fit.misfit.times, *(o.time for o in used)])
+def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
+    """The estimates, what was assumed, and the state from which a forecast starts."""
+    problem, defaults, objective = study.problem, study.defaults, fit.objective
+    used = [o for o in problem.observations if o.time >= objective.start]
+    times = distinct_stops(objective.start, [*fit.point.times, *(o.time for o in used)])
     misfit = Misfit(problem.sweeper, [(o, np.empty(0)) for o in used], np.array(times))
-    # An outlined scan has the noise of the values inside its outline.
-    inside = {o.time: noise for o, noise in layout.noise.items() if not (o.threshold or o.window)}
-    noise = {o: layout.noise.get(o, inside.get(o.time)) for o in problem.observations}
-    result = assemble_result(problem, "auto", stages, misfit, fit.fields(), noise)
-    result.summary["errors"] = asdict(errors)
-    result.summary["time_tolerance"] = fit.weighting.time_tolerance(errors)
-    for j, bounds in enumerate(problem.sweeper.restarts.values() if errors.restart else ()):
+    result = assemble_result(problem, "auto", stages, misfit, fit.fields(), defaults.noise)
+    result.summary["assumptions"] = defaults.record
+    result.summary["errors"] = scan_errors(defaults, fit)
+    result.summary["time_tolerance"] = defaults.time_tolerance(fit.point.theta)
+    for j, bounds in enumerate(problem.sweeper.restarts.values()):
         result.arrays[f"least_{j}"], result.arrays[f"most_{j}"] = bounds
+    if problem.model.errors.restart is None:
+        result.arrays["last"] = _last_seen(defaults, fit)
     return result
+
+
+def _last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:
+    """The solution moved onto the last visit, but for that scan's rigid shift."""
+    objective, visit, shift = fit.objective, defaults.visits[-1], 0.0
+    scans = (t.scan.time == visit.time and not t.scan.window for t in objective.likelihoods)
+    k = list(scans).index(True)
+    term, part = objective.likelihoods[k], objective.error_parts.get("shift")
+    if part and isinstance(term, Values) and term.modes is not None:
+        shift = -term.modes[:, part] @ fit.here.errors[objective.scans.index(k), part]
+    return assimilated(defaults, visit, fit.here.states[k], shift)
 
 
 def _shrunk(problem: Problem, fields: Fields) -> np.ndarray:
     """The first snapshot, scaled down by as much as it would grow over its own age."""
-    space, start = problem.space, np.maximum(fields["rho0"], 0)
+    space, start = problem.space, fields["rho0"]
     times = choose_times(problem.sweeper, fields, 0.0, [problem.first_time], 0.02)
     scale = 1.0
     for _ in range(6):

@@ -3,16 +3,14 @@
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from tumor_fem.inverse.auto.uncertainty.mesh_resolution import (
-    coarseness,
-    coarseness_warnings,
-    mesh_reach,
-)
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.uncertainty.logistic_findings import Resolution
 from tumor_fem.inverse.auto.uncertainty.posterior import Z95, Posterior
 from tumor_fem.inverse.one_visit.seeds import Seeds
+from tumor_fem.model.equation import DIFFUSION, RATE
 from tumor_fem.model.fields import tissue_shares
 from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.bundles import Region, sensitivities
@@ -24,10 +22,10 @@ _LEAST_SHARE, _PURITY = 0.01, 12
 
 def density_std(posterior: Posterior) -> np.ndarray:
     """That of the grown density, from posterior draws that the tangent equation carries."""
-    fit, space = posterior.fit, posterior.fit.layout.space
-    draws = posterior.latent_draws[: 2 * _DRAWS : 2].T
+    fit, space = posterior.fit, posterior.space
+    draws = posterior.draws[: 2 * _DRAWS : 2].T
     moves = {name: sparse.csr_array(t @ draws) for name, t in posterior.tangents.items()}
-    region, times = Region(fit.layout.problem.sweeper, np.ones(space.size, bool)), fit.misfit.times
+    region, times = Region(fit.objective.sweeper, np.ones(space.size, bool)), fit.point.times
     std = np.zeros(space.size)
     for _, changes in sensitivities(region, moves, fit.fields(), times, [len(times) - 1]):
         std[region.rows] = np.sqrt(np.mean(changes**2, axis=1))
@@ -36,15 +34,15 @@ def density_std(posterior: Posterior) -> np.ndarray:
 
 def doubted(posterior: Posterior, share: float) -> np.ndarray:
     """The posterior's spread, with this share of the prior's: a wrong model teaches less."""
-    prior = posterior.fit.ask(lambda gaussian: gaussian.factor.shared.dense())
+    prior = posterior.fit.ask(lambda laplace: linalg.block_diag(*laplace.covariances.unknowns.blocks))
     return np.hstack([np.sqrt(1 - share) * posterior.spread, np.sqrt(share) * prior])
 
 
 def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, Any]:
     """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
-    seeds, part = cast(Seeds, posterior.blocks.blocks["rho0"]), posterior.blocks.parts["rho0"]
-    space, variances = posterior.fit.layout.space, np.sum(spread[part] ** 2, axis=1)
-    places = seeds.places(posterior.latent[part])
+    seeds, part = cast(Seeds, posterior.parameters.named["rho0"]), posterior.parameters.parts["rho0"]
+    space, variances = posterior.space, np.sum(spread[part] ** 2, axis=1)
+    places = seeds.places(posterior.coefficients[part])
     errors = seeds.width * np.sqrt(seeds.rows(variances)[:, 1:].sum(axis=1))
     nearest = cdist(space.points, places).argmin(axis=1)
     cells = summed(space.comm, np.bincount(nearest, space.mass_share * density, len(places)))
@@ -53,15 +51,11 @@ def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> di
     return {key: values[order].tolist() for key, values in found.items()}
 
 
-def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
+def lengths(defaults: Defaults, posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
     """The summary's constants, intervals and warnings, from geometric means over the tumour."""
-    fit, layout = posterior.fit, posterior.fit.layout
-    space, problem, fields = layout.space, layout.problem, fit.fields()
-    problem.sweeper.set_coefficients(fields)
-    gamma = problem.sweeper.equation.gamma_at(fields["mu"] / fields["xi"])
-    rates = {"mu": fields["mu"], "diffusion": fields["diffusion"] if gamma is None else gamma}
-    moving = rates["diffusion"] > 0
-    spacing, squares = coarseness(space, rates["mu"], rates["diffusion"])
+    space, problem, fields = defaults.space, defaults.problem, posterior.fields
+    resolution = Resolution(defaults, fields)
+    rates, moving = {RATE: fields[RATE], DIFFUSION: resolution.gamma}, resolution.gamma > 0
 
     def mean_log(name: str, weights: np.ndarray) -> np.ndarray:
         """The mean, and then its change with each of the posterior's independent variables."""
@@ -69,16 +63,16 @@ def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
         slope = (weights / np.where(moving, fields[name], 1)) @ posterior.tangents[name]
         return np.append(value, summed(space.comm, slope) @ spread)
 
-    logs, diffusions = {}, {}
-    for label, share in _tissues(posterior).items():
-        weights = space.mass_share * layout.tumour * moving * share
-        if (volume := total(space.comm, weights)) > _LEAST_SHARE * layout.width**space.dim:
-            mu, diffusion = (mean_log(name, weights / volume) for name in rates)
+    logs, diffusions, whole = {}, {}, space.mean(defaults.tumour) * space.volume
+    for label, share in _tissues(defaults).items():
+        weights = space.mass_share * defaults.tumour * moving * share
+        if (volume := total(space.comm, weights)) > _LEAST_SHARE * whole:
+            rate, diffusion = (mean_log(name, weights / volume) for name in rates)
             # The mesh's own spreading passes for part of the diffusivity.
-            mesh = mesh_reach(total(space.comm, weights @ squares) / volume) / Z95
-            mu, diffusions[label] = np.append(mu, 0), np.append(diffusion, mesh)
-            logs[f"thickness{label}"] = (diffusions[label] - mu) / 2
-            logs[f"run{label}"] = (diffusions[label] + mu) / 2
+            mesh = resolution.reach(moving * share) / Z95
+            rate, diffusions[label] = np.append(rate, 0), np.append(diffusion, mesh)
+            logs[f"thickness{label}"] = (diffusions[label] - rate) / 2
+            logs[f"run{label}"] = (diffusions[label] + rate) / 2
             logs[f"run{label}"][0] += np.log(2)
     if problem.unknowns["diffusion"].kind == "per-tissue" and diffusions:
         fastest = max(diffusions, key=lambda label: diffusions[label][0])
@@ -91,12 +85,12 @@ def lengths(posterior: Posterior, spread: np.ndarray) -> dict[str, Any]:
     return {
         "constants": {name: float(np.exp(row[0])) for name, row in logs.items()},
         "intervals": {name: np.exp(row[0] + reach[name]).tolist() for name, row in logs.items()},
-        "warnings": coarseness_warnings(layout, spacing, squares),
+        "warnings": resolution.warnings(moving),
     }
 
 
-def _tissues(posterior: Posterior) -> dict[str, np.ndarray]:
-    space, tissues = posterior.fit.layout.space, posterior.fit.layout.problem.model.tissues
+def _tissues(defaults: Defaults) -> dict[str, np.ndarray]:
+    space, tissues = defaults.space, defaults.problem.model.tissues
     shares = tissue_shares(space, tissues, "diffusion") if tissues else {}
     if len(shares) < 2:
         return {"": np.ones(space.size)}

@@ -48,8 +48,6 @@ def outlines_of(problem: Problem) -> Outlines:
         peak = largest(space.comm, density)
         found = {share * peak: density > share * peak for share in _SHARES}
     found = {level: inside for level, inside in found.items() if total(space.comm, inside)}
-    if not found:
-        raise InputError(f"the tumour in {scans[0].name} holds no vertex; make the mesh finer")
     if not all(total(space.comm, ~inside) for inside in found.values()):
         raise InputError(f"the tumour in {scans[0].name} fills the mesh, so it shows no front")
     return found

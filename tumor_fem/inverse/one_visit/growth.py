@@ -6,12 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.errors import InputError
-from tumor_fem.inverse.auto.fields.blocks import Block
-from tumor_fem.inverse.auto.fields.priors import Prior
-from tumor_fem.inverse.auto.representation import Part, logarithm
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.parameters import Parameter
+from tumor_fem.inverse.auto.priors import Prior
+from tumor_fem.inverse.auto.representation import coefficient, diffusivity
+from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.one_visit.foci import Foci, Outlines
 from tumor_fem.inverse.one_visit.seeds import Seeds
+from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE
 from tumor_fem.solvers.timegrid import even_times
 
 AGE, STEPS = 1.0, 12
@@ -24,33 +26,35 @@ _SEED_HEIGHT, _SEED_WIDTH = 0.2, 1 / 6
 _DOUBT = {"growth": 0.5, "diffusion": 1.0, "height": 1.0, "capacity": 0.3, "shares": 0.03}
 # A seed lies within about this share of its focus's radius from that focus's middle.
 _OFF_CENTRE = 0.2
+# One scan hardly tells uneven growth from an outline's error, so the logarithm of the usual
+# variation is held to this. Such weakly seen fields need only this share of the usual splines.
+_VARIATION_DOUBT, _SPLINES = 0.35, 0.5
 
 
 class Growth:
     """The unknowns of a tumour with these foci, with priors that are centred on a first guess."""
 
-    def __init__(self, layout: Layout, outlines: Outlines, foci: Foci) -> None:
-        self._layout, problem = layout, layout.problem
-        self._ones = np.ones(layout.space.size)
-        self._shares = all(0 < (o.threshold or 0) < 1 for o in problem.snapshots)
-        self._capacity = 1.0 if self._shares else 1.15 * problem.scales["rho0"]
+    def __init__(self, defaults: Defaults, outlines: Outlines, foci: Foci) -> None:
+        self._defaults, problem = defaults, defaults.problem
+        self._ones = np.ones(defaults.space.size)
+        self._capacity = defaults.capacity
         # The model's diffusivity gives the pattern, and the tumour's size the level.
-        problem.sweeper.set_coefficients({"mu": self._ones, "xi": self._ones})
+        problem.sweeper.set_coefficients(dict.fromkeys((RATE, CROWDING), self._ones))
         gamma = problem.sweeper.equation.gamma_at(self._capacity)
         given = problem.given["diffusion"]
-        if not (typical := layout.tumour_mean(given if gamma is None else gamma)):
+        if not (typical := defaults.tumour_mean(given if gamma is None else gamma)):
             raise InputError("the diffusion is 0 throughout the tumour, so it cannot have spread")
         self._pattern = given / typical
         self._diffusion = foci.radii.max() ** 2 / (4 * _GROWTH)
         self._seeds = self._seeds_at(foci)
         level, inside = next(iter(outlines.items()))
         for _ in range(2):
-            ratio = layout.space.mean(inside) / (layout.space.mean(self._guess() > level) or 1e-9)
-            self._diffusion *= np.clip(ratio, 0.2, 5) ** (2 / layout.space.dim)
+            ratio = defaults.space.mean(inside) / (defaults.space.mean(self._guess() > level) or 1e-9)
+            self._diffusion *= np.clip(ratio, 0.2, 5) ** (2 / defaults.space.dim)
 
     def _seeds_at(self, foci: Foci) -> Seeds:
-        space, radius = self._layout.space, foci.radii.max()
-        width = max(_SEED_WIDTH * radius, self._layout.fronts.spacing)
+        space, radius = self._defaults.space, foci.radii.max()
+        width = max(_SEED_WIDTH * radius, self._defaults.fronts.spacing)
         # A smaller focus began later, which at time 0 is as if it had been fainter.
         later = _GROWTH / 2 * (1 - (foci.radii / radius) ** 2)
         mean = np.column_stack(
@@ -64,35 +68,33 @@ class Growth:
 
     def _guess(self) -> np.ndarray:
         fields = {
-            "mu": _GROWTH * self._ones,
-            "xi": _GROWTH / self._capacity * self._ones,
-            "diffusion": self._diffusion * self._pattern,
-            "rho0": self._seeds.field(self._seeds.prior.mean),
+            RATE: _GROWTH * self._ones,
+            CROWDING: _GROWTH / self._capacity * self._ones,
+            DIFFUSION: self._diffusion * self._pattern,
+            "rho0": self._seeds.field(self._seeds.prior.mean)[0],
         }
         times = even_times(0.0, [AGE], AGE / STEPS)
-        *_, state = self._layout.problem.sweeper.forward(fields, list(times))
+        *_, state = self._defaults.problem.sweeper.forward(fields, list(times))
         return state
 
-    def parts(self, uniform: bool) -> list[Part]:
+    def parameters(self, uniform: bool) -> list[Parameter]:
         """With `uniform`, a single number stands for each field."""
-        doubt = _DOUBT["shares" if self._shares else "capacity"]
-        blocks = [
-            self._rate("mu", _GROWTH, _DOUBT["growth"], uniform),
-            replace(self._number("xi", 1 / self._capacity, doubt), times_mu=True),
-            replace(
-                self._rate("diffusion", self._diffusion, _DOUBT["diffusion"], uniform),
-                pattern=self._pattern,
-            ),
-            self._seeds,
+        defaults = self._defaults
+        level = np.log(_GROWTH), _DOUBT["growth"]
+        rates = [
+            coefficient(defaults, RATE, Link("log"), level, 1.0, _SPLINES),
+            diffusivity(defaults, self._diffusion, _DOUBT["diffusion"], self._ones, _SPLINES),
         ]
-        return [(block, block.prior.mean) for block in blocks]
+        for prior in (rate.prior for rate in rates if "std" in rate.prior.hypers):
+            prior.hypers["std"] = replace(prior.hypers["std"], spread=_VARIATION_DOUBT)
+        rate, diffusion = (
+            self._number(p.name, p.prior.mean[0], p.prior.trend[0, 0]) if uniform and p.lattice else p
+            for p in rates
+        )
+        doubt = _DOUBT["capacity" if defaults.has_density else "shares"]
+        crowding = replace(self._number(CROWDING, -np.log(self._capacity), doubt), times=(RATE, Link()))
+        return [rate, crowding, replace(diffusion, pattern=self._pattern), self._seeds]
 
-    def _rate(self, name: str, level: float, doubt: float, uniform: bool) -> Block:
-        kind = self._layout.problem.unknowns[name].kind
-        if kind == "constant" or (uniform and kind == "field"):
-            return self._number(name, level, doubt)
-        return logarithm(self._layout, name, level * self._ones, 1.0, doubt)[0]
-
-    def _number(self, name: str, level: float, doubt: float) -> Block:
-        prior = Prior(np.log([level]), np.array([[doubt]]))
-        return Block(name, sparse.csr_array(self._ones[:, None]), prior, 1.0, log_unit=1.0)
+    def _number(self, name: str, logarithm: float, doubt: float) -> Parameter:
+        prior = Prior(np.array([logarithm]), np.array([[doubt]]))
+        return Parameter(name, sparse.csr_array(self._ones[:, None]), prior, 1.0, Link("log"))

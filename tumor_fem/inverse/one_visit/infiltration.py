@@ -8,12 +8,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import as_solve_errors
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.agreement import agreement
+from tumor_fem.inverse.auto.stages import Study
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.one_visit import findings
-from tumor_fem.inverse.one_visit.growth import AGE
 from tumor_fem.inverse.one_visit.model_error import mended
 from tumor_fem.inverse.one_visit.origin_search import fit_origins
 from tumor_fem.inverse.one_visit.setting import caveats, one_visit_problem
@@ -24,6 +24,9 @@ from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
 from tumor_fem.solvers.options import Solver
+
+# One visit has no start and no forecast for these defaults to act on.
+_UNUSED = ("errors.restart", "model.front_thickness")
 
 
 def infiltration(
@@ -43,17 +46,16 @@ def infiltration(
     observations, journal = list(observations), Journal(progress)
     problem = one_visit_problem(model, observations, unknowns, solver)
     check_share(expected_memory(problem), problem.comm, "the fit")
-    problem.sweeper.remembers = True
     with threadpool_limits(1), as_solve_errors():
-        layout = Layout(problem)
-        fit = fit_origins(layout, journal)
+        study = Study(problem, journal)
+        fit, defaults = fit_origins(study), study.defaults
         posterior = Posterior(fit)
         journal.say("estimating the uncertainty")
-        grown = fit.seen.states[AGE]
-        estimate = mended(layout, grown, findings.density_std(posterior), model.errors)
+        grown = fit.here.states[0]
+        estimate = mended(defaults, grown, findings.density_std(posterior), model.errors)
         spread = findings.doubted(posterior, estimate.share)
         summary = findings.origins(posterior, spread, estimate.density)
-        summary |= findings.lengths(posterior, spread)
+        summary |= findings.lengths(defaults, posterior, spread)
 
     arrays = {"density": estimate.density, "density_std": estimate.std, "grown": grown}
     arrays |= {f"data_{j}": o.sampler.to_picture(o.values) for j, o in enumerate(problem.snapshots)}
@@ -64,6 +66,9 @@ def infiltration(
         "time": observations[0].time,
         "model_error": estimate.share,
         "observations": [_agreement(scan, arrays) for scan in problem.snapshots],
+        "agreement": [agreement(problem.snapshots[0], grown) | {"time": observations[0].time}],
+        "assumptions": {key: item for key, item in defaults.record.items() if key not in _UNUSED},
+        "log_evidence": fit.log_evidence,
         "stages": [asdict(fit.stage)],
         "vertices": problem.space.vertex_count,
         "cells": problem.space.cell_count,
@@ -81,12 +86,9 @@ def _agreement(scan: Observation, arrays: Mapping[str, np.ndarray]) -> dict[str,
         return total(rows.space.comm, rows.volumes @ values)
 
     for name in ("density", "grown"):
-        values = rows.matrix @ arrays[name]
         if scan.threshold:
-            inside = values > scan.threshold
-            both = integral(inside + scan.values)
-            found[name] = {"dice": 2 * integral(inside * scan.values) / both if both else 1.0}
+            found[name] = {"dice": agreement(scan, arrays[name])["dice"]}
         else:
-            error = integral((values - scan.values) ** 2) / integral(scan.values**2)
-            found[name] = {"l2_error": float(np.sqrt(error))}
+            error = integral((rows.matrix @ arrays[name] - scan.values) ** 2)
+            found[name] = {"l2_error": float(np.sqrt(error / integral(scan.values**2)))}
     return found

@@ -6,8 +6,8 @@ from dataclasses import replace
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.one_visit.growth import AGE, STEPS
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.inverse.unknowns import Unknown, complete
-from tumor_fem.model.equation import Model
+from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown, complete
+from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, Model
 from tumor_fem.model.treatment import Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest
@@ -31,12 +31,12 @@ def one_visit_problem(
         raise InputError('infiltration needs reaction = "growth", and no extra terms')
     if any(isinstance(item, Surgery) and item.time < times[0] for item in model.treatments):
         raise InputError("infiltration needs a visit from before the surgery")
-    given, sought = complete(unknowns), {"xi": Unknown("constant")}
-    for name in ("mu", "diffusion"):
+    given, sought = complete(unknowns), {CROWDING: Unknown("constant")}
+    for name in (RATE, DIFFUSION):
         kind = "constant" if given[name].kind == "known" else given[name].kind
-        sought[name] = replace(given[name], kind=kind, value=None)
-    # One scan cannot tell a displacement from the tumour's shape.
-    errors = replace(model.errors, shift=0.0, warp=0.0, restart=0.0)
+        sought[name] = replace(given[name], kind=kind, value=None, bounds=NO_BOUNDS, mean=None)
+    # One scan cannot tell a shift from the origin's place. The warp holds the model's error too.
+    errors = replace(model.errors, shift=0.0, warp=None, restart=0.0)
     return Problem(
         replace(model, treatments=(), errors=errors),
         [replace(seen, time=AGE, source=seen.name) for seen in observations],
@@ -72,13 +72,13 @@ def caveats(
             "treatment before it in the tumour's life."
         )
     plain, given = complete(None), complete(unknowns)
-    if (given["mu"].kind, given["mu"].prior) != ("field", "smooth"):
+    if (given[RATE].kind, given[RATE].prior) != ("field", "smooth"):
         warnings.append(
-            "mu is not a field with the smooth prior, so the origin's expected error does not "
+            f"{RATE} is not a field with the smooth prior, so the origin's expected error does not "
             "allow for growth that was faster on one side, and may be far too small."
         )
     if unused := [
-        n for n, u in given.items() if u.value is not None or u.bounds != plain[n].bounds
+        n for n, u in given.items() if (u.value, u.mean, u.bounds) != (None, None, plain[n].bounds)
     ]:
         warnings.append(
             f"The value or bounds given for {', '.join(unused)} are not used, since one scan has "

@@ -19,24 +19,39 @@ _SMOOTHING_DEGREE = {1: 20, 2: 18, 3: 9}
 _TRUSTED_SHARE = 0.85
 
 
+def natural_scales(problem: Problem) -> dict[str, float]:
+    """A size for each unknown, from which no unit can be told."""
+    return {
+        "mu": 1 / problem.duration,
+        "xi": 1 / (problem.duration * problem.peak),
+        "diffusion": problem.space.mean(problem.given["diffusion"]),
+        "rho0": problem.peak,
+    }
+
+
 def constant_rates(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]:
+    """The user's values, and otherwise those of `rates_from_counts`."""
+    return rates_from_counts(problem, start) | problem.given
+
+
+def rates_from_counts(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]:
     """Constant μ and ξ that explain how the number of cells changed beyond diffusion's doing."""
     space, last = problem.space, problem.snapshots[-1].time
     span = last - problem.first_time
     zero = np.zeros(space.size)
     if span == 0:
-        return problem.given
+        return {}
     breaks = [time for time in problem.sweeper.equation.breaks if time < last]
     times = even_times(problem.first_time, [*breaks, last], span / 8)
     *_, spread = problem.sweeper.forward({"mu": zero, "xi": zero, "rho0": start}, list(times))
     measured = np.maximum(problem.density_at(last), 0)
-    least = 1e-12 * problem.scales["rho0"]
+    least = 1e-12 * problem.peak
     net = np.log(max(space.mean(measured), least) / max(space.mean(spread), least)) / span
     # The data do not yet say where growth stops; put it safely above what was seen.
-    capacity = 1.25 * problem.scales["rho0"]
+    capacity = 1.25 * problem.peak
     crowding = space.mean(start**2 + measured**2) / space.mean(abs(start) + measured) / capacity
     mu = SIGNS[problem.model.reaction] * net / (1 - crowding)
-    return {"mu": zero + mu, "xi": zero + mu / capacity} | problem.given
+    return {"mu": zero + mu, "xi": zero + mu / capacity}
 
 
 def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
@@ -67,11 +82,11 @@ def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
         density[k] = state[inner]
         outflow[k] = (space.collect(problem.sweeper.operator.residual()) / space.mass)[inner]
 
-    density_floor = np.maximum(density, 1e-3 * problem.scales["rho0"])
+    density_floor = np.maximum(density, 1e-3 * problem.peak)
     change = np.gradient(density, times, axis=0, edge_order=2)
     rate = SIGNS[problem.model.reaction] * (change + outflow) / density_floor
     centred = density - density.mean(axis=0)
-    variance = np.maximum((centred**2).mean(axis=0), (1e-6 * problem.scales["rho0"]) ** 2)
+    variance = np.maximum((centred**2).mean(axis=0), (1e-6 * problem.peak) ** 2)
     xi = -(centred * rate).mean(axis=0) / variance
     mu = rate.mean(axis=0) + xi * density.mean(axis=0)
     return {"mu": _extend(problem, inner, mu), "xi": _extend(problem, inner, xi)} | problem.given

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tumor_fem.inverse.paper.first_guess import natural_scales
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.sweeps import Fields
@@ -31,7 +32,7 @@ class NodalControls:
                 shares = shares if space.comm.rank == 0 else shares[:0]
             begin = sum(map(len, scales))
             self._parts[name] = slice(begin, begin + len(shares))
-            scales.append(problem.scales[name] / np.sqrt(shares))
+            scales.append(natural_scales(problem)[name] / np.sqrt(shares))
         self._scale = np.concatenate(scales)
 
     def vector(self, fields: Fields) -> np.ndarray:

@@ -49,8 +49,19 @@ class Gathered:
         if "mesh/points" not in contents:
             raise InputError(f"{folder / ARCHIVE} is not a result")
         mesh = mesh_from_contents(contents)
-        arrays, *others = (group(contents, name) for name in ("fields", "posterior", "measured"))
-        return cls(mesh, arrays, summary, *others)
+        arrays, draws, measured = (group(contents, n) for n in ("fields", "posterior", "measured"))
+        return cls(mesh, arrays, summary, _with_links(draws), measured)
+
+
+def _with_links(posterior: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Draws of formats 2 and 3 had a flag for a logarithm, and one for a ξ that is a multiple of μ."""
+    found = {k: v for k, v in posterior.items() if not k.endswith(("/logarithm", "/times_mu"))}
+    for name in (key.partition("/")[0] for key in posterior if key.endswith("/logarithm")):
+        if posterior[f"{name}/logarithm"]:
+            found |= {f"{name}/link/kind": np.array("log"), f"{name}/tangent": np.array(name == "rho0")}
+        if posterior[f"{name}/times_mu"]:
+            found[f"{name}/times"] = np.array("mu")
+    return found
 
 
 def mesh_contents(mesh: MeshArrays) -> dict[str, np.ndarray]:

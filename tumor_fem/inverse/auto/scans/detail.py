@@ -4,8 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from tumor_fem.function_space import Space
-from tumor_fem.inverse.auto.fields.blocks import nearest_coefficients
-from tumor_fem.inverse.splines import Lattice, lattice_over
+from tumor_fem.inverse.splines import Lattice, lattice_over, nearest_coefficients
 from tumor_fem.parallel import largest, summed
 
 _SLABS = 200

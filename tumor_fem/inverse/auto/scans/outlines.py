@@ -1,96 +1,75 @@
-"""Scans that are zero outside an outline. Such a zero means "too faint to see". Collective."""
+"""A segmentation's outline on the mesh, and the distance from it. Collective."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from tumor_fem.inverse.auto.scans.noise import estimate_noise
-from tumor_fem.inverse.problem import Problem
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import joined, total
+from tumor_fem.solvers.contours import Contour, volume_above
+from tumor_fem.solvers.level_sets import Fronts, nearest_of
 
-# An outline hides at least this share of a scan, and its step is at least this share of the
-# tumour's density and this many times the noise. Zeros are otherwise taken as measured.
-_LEAST_SHARE, _LEAST_STEP, _TIMES_NOISE = 0.05, 0.08, 3
-
-
-@dataclass(frozen=True)
-class Step:
-    """The density just inside the scans' outlines, and deep inside; 0 if they have none."""
-
-    height: float = 0.0
-    dense: float = 0.0
-
-    @property
-    def sheer(self) -> bool:
-        """Whether the density itself falls at the outline, so that little can lie hidden."""
-        return self.height > 0.7 * self.dense
-
-    @property
-    def level(self) -> float:
-        """The density at the outline. An edge too sharp for the scan lies at half its height."""
-        return self.dense / 2 if self.sheer else self.height
+# The range in which that level is sought, and how often it is halved.
+_LEVELS, _HALVINGS = (0.35, 0.6), 12
 
 
-def step_at_outlines(problem: Problem) -> Step:
-    scans = [o for o in problem.snapshots if o.threshold is None]
-    if not scans or not all(_has_outline(problem, scan) for scan in scans):
-        return Step()
-    insides = [_inside(scan) for scan in scans]
-    if not all(total(problem.comm, len(inside.values)) for inside in insides):
-        return Step()
-    depths, values = (np.concatenate(rows) for rows in zip(*map(_by_depth, scans), strict=True))
-    rim = depths < 2
-    design = np.column_stack([np.ones(rim.sum()), depths[rim]])
-    step = np.linalg.lstsq(design, values[rim])[0][0]
-    dense = np.percentile(values, 75)
-    if step < max(_LEAST_STEP * dense, _TIMES_NOISE * np.median(estimate_noise(insides))):
-        return Step()
-    return Step(float(step), float(dense))
+class Outline:
+    """Where half of what lies around a vertex is inside.
 
-
-def split_at_outlines(
-    observations: Sequence[Observation], level: float, sheer: bool
-) -> list[Observation]:
-    """Each outlined scan as a segmentation at `level`, and the values that it measures.
-
-    Those are the ones inside, unless the edge is `sheer` and hides nothing.
+    Attributes:
+        shares: of the voxels around each local vertex that are inside; NaN if there are none.
+        grain: the size of a voxel or the mesh's spacing, whichever is larger.
     """
-    parts = []
-    for scan in observations:
-        if not level or scan.window or scan.threshold is not None:
-            parts.append(scan)
-            continue
-        parts.append(replace(scan, values=scan.shown, threshold=level, noise=None, nonzero=None))
-        inside = scan if sheer else _inside(scan)
-        if total(scan.sampler.space.comm, len(inside.values)):
-            parts.append(inside)
-    return parts
 
+    def __init__(self, scan: Observation, fronts: Fronts, tissue: np.ndarray) -> None:
+        """`tissue` marks the local vertices that no operation has removed."""
+        rows, space = scan.sampler, scan.sampler.space
+        self.scan, self.level, self._fronts = scan, float(scan.threshold or 0), fronts
+        self.shares = np.where(tissue, rows.to_picture(scan.values), np.nan)
+        volume, known = total(space.comm, rows.volumes @ scan.values), np.nan_to_num(self.shares)
+        # Averaging onto vertices wears a ragged outline down, so the level is moved to undo that.
+        low, high = _LEVELS
+        for _ in range(_HALVINGS):
+            level = (low + high) / 2
+            low, high = (level, high) if volume_above(space, known, level, tissue) > volume else (low, level)
+        self.shares += 0.5 - level
+        self.inside, self.contour = self.shares > 0.5, Contour(space, self.shares, 0.5)
+        self.area = total(space.comm, self.contour.areas)
+        self.voxel = (total(space.comm, rows.volumes) / total(space.comm, rows.counts)) ** (1 / space.dim)
+        self.grain = max(self.voxel, fronts.spacing)
 
-def _inside(scan: Observation) -> Observation:
-    return replace(scan.select(scan.shown > 1 - 1e-9), nonzero=None)
+    @cached_property
+    def rim(self) -> np.ndarray:
+        """The local vertices of the cells that the outline cuts."""
+        return self._around(self.contour.volumes) > 0
 
+    def nearest(self, places: np.ndarray) -> np.ndarray:
+        """For each of this rank's places, the nearest middle of a piece."""
+        space = self.scan.sampler.space
+        points = joined(space.comm, self.contour.pieces @ space.points)
+        return points[nearest_of(points, places)[1]]
 
-def _has_outline(problem: Problem, scan: Observation) -> bool:
-    # A zero that the boundary prescribes hides nothing.
-    hidden = (scan.shown == 0) & (scan.sampler.matrix @ problem.sweeper.implicit.free > 0.5)
-    counts = scan.sampler.counts
-    share = total(problem.comm, counts @ hidden) / total(problem.comm, counts)
-    return not scan.sampler.scattered and share > _LEAST_SHARE
+    @cached_property
+    def depth(self) -> np.ndarray:
+        """The signed distance of each local vertex from the outline, positive inside."""
+        space, contour = self.scan.sampler.space, self.contour
+        sides, extent = np.where(self.inside, 1, -1), np.linalg.norm(space.high - space.low)
+        if not self.area:
+            return sides * extent
+        straight = np.linalg.norm(self.nearest(space.points) - space.points, axis=1)
+        far = np.minimum(np.maximum(straight, self._fronts.distance_through(self.rim)), extent)
+        # Beside the outline the shares themselves place it, to a fraction of a cell.
+        slopes = self._around(contour.volumes * contour.slopes)
+        near = (self.shares - 0.5) * self._around(contour.volumes) / np.where(self.rim, slopes, 1)
+        return np.where(self.rim, near, sides * far)
 
+    def mean(self, values: np.ndarray) -> float:
+        """Of local values, over the outline."""
+        comm = self.scan.sampler.space.comm
+        return total(comm, self.contour.areas @ (self.contour.pieces @ values)) / self.area
 
-def _by_depth(scan: Observation) -> tuple[np.ndarray, np.ndarray]:
-    """Of all ranks' rows that show something: how many rows deep each lies, and its value."""
-    space = scan.sampler.space
-    points, shown, values = (
-        joined(space.comm, rows) for rows in (scan.sampler.points, scan.shown, scan.values)
-    )
-    seen = shown > 0
-    distances = KDTree(points[~seen]).query(points[seen])[0]
-    spacing = np.median(KDTree(points).query(points[seen], 2)[0][:, 1])
-    depths = np.where(shown[seen] < 1 - 1e-9, 0, distances / spacing - 0.5)
-    # Rounded, so that no row is at the rim on one partition and not on another.
-    return depths.round(6), values[seen] / shown[seen]
+    def _around(self, values: np.ndarray) -> np.ndarray:
+        """At each local vertex, the sum of these values of the pieces in its cells."""
+        space = self.scan.sampler.space
+        additive = np.bincount(self.contour.pieces.indices, np.repeat(values, space.dim + 1), space.size)
+        return space.spread(space.collect(additive * 1.0))

@@ -1,13 +1,17 @@
-"""The Laplace approximation about a finished fit: standard deviations, intervals and draws."""
+"""The posterior of a finished fit: standard deviations, intervals and draws. Collective."""
 
+from dataclasses import asdict
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.evidence.hyperparameters import spread
+from tumor_fem.inverse.auto.evidence import free_keys
+from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.laplace import Laplace
+from tumor_fem.inverse.auto.priors import settings_of
 from tumor_fem.inverse.result import Result
+from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.model.fields import BORDER_REACH
 from tumor_fem.parallel import from_root, summed, total
 
@@ -18,48 +22,57 @@ _CHUNK = 1000
 
 
 class Posterior:
-    """A Gaussian law for the latent of a fit's blocks. Construction and `draws` are collective."""
+    """A Gaussian law for a fit's coefficients.
+
+    Attributes:
+        repeats: how many successive observations are worth one, since their residuals persist.
+        spread: the coefficients by independent standard normal variables.
+    """
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.blocks = fit, fit.blocks
-        self.latent = fit.state.latent[: fit.blocks.size]
-        #: Rows by independent standard normal variables.
-        self.spread = fit.ask(lambda posterior: spread(posterior, fit.state.theta))
-        self._std = np.maximum(np.linalg.norm(self.spread, axis=1), 1e-150)
-        # Near a bound a link is far from straight, so its chord over ±2σ stands for its slope.
-        high, low = (self.blocks.link(self.latent + k * self._std)[0] for k in (2, -2))
-        self._scaled = self.spread * ((high - low) / (4 * self._std))[:, None]
-        self.tangents = self.blocks.tangents(self.latent)
+        self.fit, self.parameters, self.space = fit, fit.parameters, fit.objective.sweeper.space
+        self.coefficients, self.repeats = fit.point.coefficients, _repeats(fit)
+        self.fields, self.tangents = self.parameters.linearised(self.coefficients)
+        self.spread = fit.ask(lambda laplace: _spread(laplace, self.repeats))
 
     def std(self, name: str) -> np.ndarray:
-        return np.sqrt(variances(self.tangents[name], self._scaled))
+        return np.sqrt(variances(self.tangents[name], self.spread))
 
-    def mean_over(self, name: str, region: np.ndarray) -> tuple[float, float, float]:
-        """A field's mean over marked vertices, with the ends of its 95% interval. Collective."""
-        space, unit = self.fit.layout.space, self.blocks.blocks[name].log_unit
+    def interval(self, value: float, gradient: np.ndarray, positive: bool = False) -> list[float]:
+        """The 95% interval of a function of the coefficients, or of its logarithm if `positive`."""
+        reach = Z95 * np.linalg.norm(gradient @ self.spread) * np.array([-1, 1])
+        return (value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach).tolist()
+
+    def mean_over(self, name: str, region: np.ndarray) -> tuple[float, ...]:
+        """A field's mean over marked vertices, with the ends of its interval."""
+        space, logarithm = self.space, self.parameters.named[name].link.kind == "log"
         weights = space.mass_share * region / (space.mean(region) * space.volume)
-        mean = total(space.comm, weights @ self.fit.fields()[name])
-        std = np.linalg.norm(summed(space.comm, weights @ self.tangents[name]) @ self._scaled)
-        reach = Z95 * std * np.array([-1, 1])
-        low, high = (mean * np.exp(reach / mean) if unit else mean + reach).tolist()
-        return mean, low, high
+        mean = total(space.comm, weights @ self.fields[name])
+        return mean, *self.interval(mean, summed(space.comm, weights @ self.tangents[name]), logarithm)
 
-    def constants(self) -> dict[str, tuple[float, float, float]]:
-        """Each constant with the ends of its 95% interval."""
-        rows = np.array([self.blocks.link(self.latent + k * self._std)[0] for k in (0, -Z95, Z95)])
-        return {
-            label: (float(value), float(low), float(high))
-            for block, part in self.blocks
-            for label, (value, low, high) in zip(
-                block.labels, block.plain(rows.T[part]), strict=False
-            )
-        }
+    def constants(self, name: str) -> dict[str, list[float]]:
+        """Each of a parameter's constants, followed by the ends of its interval."""
+        parameter, parts, found = self.parameters.named[name], self.parameters.parts, {}
+        for k, label in enumerate(parameter.labels):
+            gradient, own = np.zeros(self.parameters.size), parts[name].start + k
+            gradient[own], factor = 1.0, 1.0
+            if parameter.times:
+                # Such a parameter is fitted by its logarithm, to which the factor's adds.
+                other, theirs = self.parameters.named[parameter.times[0]], parts[parameter.times[0]].start + k
+                value, inner = other.link(self.coefficients[theirs])
+                factor, outer = parameter.times[1](value)
+                gradient[theirs] = outer * inner / factor
+            latent = self.coefficients[own]
+            found[label] = (factor * parameter.link(np.array([latent, *self.interval(latent, gradient)]))[0]).tolist()
+        return found
 
     @cached_property
-    def latent_draws(self) -> np.ndarray:
+    def draws(self) -> np.ndarray:
+        """Departures of the coefficients, in opposite pairs."""
+
         def draw() -> np.ndarray:
             # The symmetric root of the correlation is the one that no pivot order or unit changes.
-            unit = self.spread / self._std[:, None]
+            unit = self.spread / np.maximum(np.linalg.norm(self.spread, axis=1, keepdims=True), 1e-150)
             sizes, vectors = np.linalg.eigh(unit.T @ unit)
             kept = sizes > 1e-12 * sizes[-1]
             normal = np.random.default_rng(SEED).standard_normal((DRAWS // 2, len(unit)))
@@ -68,17 +81,41 @@ class Posterior:
 
         return from_root(self.fit.comm, draw)
 
-    def draws(self, name: str, linear: bool = False) -> dict[str, np.ndarray]:
-        """A block's departures from the estimate, in the form that `inverse.draws` reads."""
-        block, part = self.blocks.blocks[name], self.blocks.parts[name]
-        value, gain, _ = block.link.derivatives(self.latent[part])
-        shifts = self.latent_draws[:, part]
-        moves = gain * shifts if linear else block.link(self.latent[part] + shifts) - value
-        form: dict[str, object] = {"logarithm": bool(block.log_unit), "times_mu": block.times_mu}
-        form["banks"] = block.banks is not None
-        form |= block.lattice.stored() if block.lattice else {"reach": BORDER_REACH}
-        stored = {"draws": moves / (block.log_unit or 1)} | form
-        return {key: np.asarray(item) for key, item in stored.items()}
+    def stored(self, name: str, under: str) -> dict[str, np.ndarray]:
+        """A parameter's draws in the form that `inverse.draws` reads."""
+        parameter = self.parameters.named[name]
+        form = {"draws": self.draws[:, self.parameters.parts[name]], "banks": bool(parameter.banks)}
+        form |= parameter.lattice.stored() if parameter.lattice else {"reach": BORDER_REACH}
+        form |= {f"link/{key}": item for key, item in asdict(parameter.link).items()}
+        if parameter.times:
+            form["times"] = parameter.times[0]
+            form |= {f"factor/{key}": item for key, item in asdict(parameter.times[1]).items()}
+        return {f"{under}/{key}": np.asarray(item) for key, item in form.items()}
+
+
+def _repeats(fit: Fit) -> float:
+    """(1 + a) / (1 − a), for the correlation a of successive smoothed residuals, as for an AR(1)."""
+    space, terms = fit.objective.sweeper.space, fit.objective.likelihoods
+    last, sums = dict[tuple, np.ndarray](), np.zeros(2)
+    for term, state in zip(terms, fit.here.states, strict=True):
+        values, jacobian = term.linearised(state)
+        additive = (term.weights * values) @ jacobian
+        residual = space.smooth(space.spread(space.collect(additive) / space.mass), 2)
+        if (series := (term.scan.window, term.scan.threshold)) in last:
+            sums[0] += space.mean(residual * last[series])
+        sums[1], last[series] = sums[1] + space.mean(residual**2), residual
+    correlation = max(sums[0] / (sums[1] or 1), 0)
+    return float(min((1 + correlation) / (1 - correlation), len(terms)))
+
+
+def _spread(laplace: Laplace, repeats: float) -> np.ndarray:
+    """A factor of the coefficients' covariance, with the uncertainty of θ to first order."""
+    columns = [linalg.lapack.dtrtri(laplace.root_with(laplace.information / repeats))[0]]
+    if keys := free_keys(laplace):
+        _, information, moves = laplace.slopes(keys)
+        sizes, vectors = np.linalg.eigh(information)
+        columns.append(moves @ vectors / np.sqrt(sizes))
+    return laplace.covariances.unknowns.apply(np.hstack(columns))
 
 
 def variances(basis: sparse.csr_array, spread: np.ndarray) -> np.ndarray:
@@ -105,18 +142,18 @@ def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterio
     `sources` has the posterior of each unknown; `main` is the one that holds the result's start.
     """
     summary = result.summary
-    summary |= {"intervals": {}, "priors": {}}
-    for name in ("mu", "xi", "rho0"):
-        result.arrays[f"{name}_std"] = np.zeros(main.fit.layout.space.size)
+    summary |= {"intervals": {}, "priors": {}, "repeats": main.repeats}
+    for name in (name for name in (*COEFFICIENTS, "rho0") if name != "diffusion"):
+        result.arrays[f"{name}_std"] = np.zeros(main.space.size)
     for name, posterior in sources.items():
         result.arrays[f"{name}_std"] = posterior.std(name)
-        block = posterior.blocks.blocks[name]
-        for label in block.labels:
-            summary["constants"][label], *summary["intervals"][label] = posterior.constants()[label]
-        if described := block.prior.describe(posterior.fit.thetas()[name]):
-            if block.log_unit and "std" in described:
-                described["relative"] = float(described["std"]) / block.log_unit
-            summary["priors"][name] = described | {"splines": block.basis.shape[1]}
-        result.posterior |= {f"{name}/{key}": item for key, item in posterior.draws(name).items()}
-    if "rho0" in main.blocks.parts:
-        result.posterior |= {f"start/{key}": item for key, item in main.draws("rho0", True).items()}
+        for label, (value, *ends) in posterior.constants(name).items():
+            summary["constants"][label], summary["intervals"][label] = value, ends
+        parameter = posterior.parameters.named[name]
+        if theta := settings_of(name, parameter.prior, posterior.fit.point.theta):
+            if parameter.link.kind == "log" and "std" in theta:
+                theta["relative"] = theta["std"]
+            summary["priors"][name] = {"kind": parameter.prior.kind, **theta, "splines": parameter.basis.shape[1]}
+        result.posterior |= posterior.stored(name, name)
+    if "rho0" in main.parameters.named:
+        result.posterior |= main.stored("rho0", "start")

@@ -1,0 +1,54 @@
+"""Move a solution onto a visit, so that what follows starts from the tumour as seen. Collective.
+
+The change is known where the visit shows the density or an outline. It is extended harmonically
+from there in the logit of the density, in which it moves a front together with its unseen tail.
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.scans.visits import Measured, Outlined, Visit, front_thickness, wiener_gain
+from tumor_fem.observations.gaps import fill_gaps
+from tumor_fem.parallel import largest, total
+
+# The logit's scale ends this far above the highest density, and starts at this share of that,
+# below which a solution is rounding and ripple.
+_HEADROOM, FLOOR = 1.05, 1e-5
+
+
+class Logits:
+    """The scale on which a state is moved onto a visit."""
+
+    def __init__(self, state: np.ndarray, visit: Visit) -> None:
+        seen = largest(visit.space.comm, visit.density) if isinstance(visit, Measured) else visit.peak
+        self.top = _HEADROOM * max(largest(visit.space.comm, state), seen)
+
+    def of(self, density: np.ndarray) -> np.ndarray:
+        return logit(np.clip(density / self.top, FLOOR, 1 - FLOOR))
+
+    def density(self, logits: np.ndarray) -> np.ndarray:
+        return self.top * expit(logits)
+
+
+def assimilated(
+    defaults: Defaults, visit: Visit, state: np.ndarray, artefact: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """A local state that agrees with the visit. `artefact` is known to be the scan's own error."""
+    space, scale = defaults.space, Logits(state, visit)
+    thickness = min(front_thickness(space, state) or defaults.thickness, defaults.radius)
+    least, most = visit.bounds(scale.top, thickness)
+    if isinstance(visit, Outlined):
+        known = np.any([outline.rim for outline in visit.outlines], axis=0)
+        wanted = scale.density(visit.logits(scale.top, thickness))
+    else:
+        assert isinstance(visit, Measured)
+        misfit = visit.density - artefact - state
+        known, least = visit.shown & visit.seen, 0 * least
+        wanted = np.maximum(state + wiener_gain(space, misfit * known, visit.floor) * misfit, 0)
+        most = np.where(known, np.inf, most + np.abs(artefact))
+    change = np.where(known, scale.of(wanted) - scale.of(state), np.nan)
+    change = fill_gaps(defaults.problem.sweeper.pattern, change) if total(space.comm, known) else 0
+    # Below the floor, a density keeps its share of it.
+    moved = scale.density(scale.of(state) + change) * np.clip(state / (FLOOR * scale.top), 0, 1)
+    return np.clip(np.where(known, wanted, moved), least, most) * visit.tissue

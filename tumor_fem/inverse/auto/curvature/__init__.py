@@ -1,1 +1,0 @@
-"""The Gauss-Newton Hessian of a misfit, from the tangent equation."""

@@ -1,0 +1,261 @@
+"""The one place that looks at the data in order to choose, and records what it chose. Collective.
+
+Each choice varies continuously with the data, and gives way to a key of the case file.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tumor_fem.inverse.auto.priors import Hyper, Independent, Prior, Smooth, Theta
+from tumor_fem.inverse.auto.scans.censoring import Zeros, zeros_of
+from tumor_fem.inverse.auto.scans.detail import lattice_for
+from tumor_fem.inverse.auto.scans.noise import estimate_noise, typical_size
+from tumor_fem.inverse.auto.scans.outlines import Outline
+from tumor_fem.inverse.auto.scans.visits import Measured, Outlined, Visit
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.inverse.splines import Lattice, lattice_over
+from tumor_fem.model.equation import OpenExponent
+from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.volumes import ball_radius
+from tumor_fem.parallel import total
+from tumor_fem.solvers.level_sets import Fronts, distance_from
+from tumor_fem.errors import InputError
+
+#: By dimension, the splines of a coefficient. The dense algebra is cubic in their number.
+SPLINES = {1: 70, 2: 300, 3: 250}
+# ρ₀ is seen almost directly, so it has this many times as many.
+_DETAIL = 2.7
+# The scans' errors share this many splines of each kind, over all the visits.
+_ERROR_SPLINES = 2000
+# Lattices reach this share of the tumour's radius beyond it; those of coefficients, further into
+# the tissue that a forecast will cross.
+_MARGIN, _AHEAD = 0.15, 0.4
+# No mesh is taken to be more exact than this share of the signal, however exact the data.
+_MESH_ERROR = 1e-3
+# Where the scans do not show them: a scan's noise-to-signal ratio, and a front's thickness as a
+# share of the tumour's radius.
+_USUAL_NOISE, _USUAL_THICKNESS = 0.05, 1 / 6
+#: The `noise` of a segmentation that is as exact as its voxels.
+OUTLINE_NOISE = 0.3
+# A time step errs by at least the first share of the solution, and at most the second.
+_TIME_TOLERANCES = (2e-5, 1e-2)
+
+
+class Defaults:
+    """What a fit assumes of one problem.
+
+    Attributes:
+        record: by its key in the case file, each choice's `value`, `reason`, and if it was `given`.
+        noise: the white noise of each observation of density.
+        zeros: what their zeros stand for.
+        outlines: that of each segmentation, and of each scan that falls to zero in a step.
+        tumour, radius: the local vertices that any visit shows, and the radius of a ball as large.
+        capacity, thickness: the densest packing, and the length of the start's unseen tail.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space, self.fronts = problem, problem.space, Fronts(problem.space)
+        self.record: dict[str, dict[str, Any]] = {}
+        model, measured = problem.model, [o for o in problem.observations if not o.threshold]
+        exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
+        self.assume("model.exponent", exponent, 0, "diffusion is linear unless the case says otherwise")
+        self.noise = self._noise(measured)
+        self._mesh_errors = {o: _MESH_ERROR * typical_size(o) for o in measured}
+        self.zeros = self._zeros([o for o in measured if not o.window])
+        self.outlines = {
+            o: Outline(self._drawn(o), self.fronts, problem.cavities.tissue_at(o.time))
+            for o in problem.snapshots
+            if o.threshold or (self.zeros.step and not o.sampler.scattered)
+        }
+        self.visits = [self._visit(time) for time in sorted({o.time for o in problem.snapshots})]
+        if not total(problem.comm, self.visits[0].shown):
+            name = problem.snapshots[0].name
+            raise InputError(f"the tumour in {name} holds no vertex; make the mesh finer")
+        self.tumour = np.any([visit.shown for visit in self.visits], axis=0)
+        self.radius = self._radius(self.tumour)
+        self._distance = distance_from(self.space, self.tumour)
+        self._around_first = distance_from(self.space, self.visits[0].shown) <= _MARGIN * self.radius
+        self.has_density = any(isinstance(visit, Measured) for visit in self.visits)
+        self.capacity = self._capacity()
+        self.thickness = self._thickness()
+        reason = "the fit follows the model from the first visit on; a forecast starts from the last"
+        self.assume("errors.restart", model.errors.restart, 0, reason)
+
+    def assume(self, key: str, given: float | None, chosen: float, reason: str) -> float:
+        """The user's value if there is one, and otherwise that chosen for this reason."""
+        value = float(chosen if given is None else given)
+        reason = reason if given is None else "given in the case"
+        self.record[key] = {"value": value, "given": given is not None, "reason": reason}
+        return value
+
+    def _noise(self, scans: Sequence[Observation]) -> dict[Observation, float]:
+        if not scans:
+            return {}
+        blind = _USUAL_NOISE * max(map(typical_size, scans))
+        unknown = [o for o in scans if not o.noise]
+        found = dict(zip(unknown, np.nan_to_num(estimate_noise(unknown), nan=blind), strict=True))
+        noise = {o: float(o.noise or found[o]) for o in scans}
+        usual = float(np.median(list(noise.values())))
+        reason = "the median over the scans of their scatter about local polynomials"
+        self.assume("snapshots.noise", None if unknown else usual, usual, reason)
+        return noise
+
+    def _zeros(self, scans: Sequence[Observation]) -> Zeros:
+        if not scans:
+            return Zeros()
+        given, free = self.problem.model.errors.hidden_below, self.problem.sweeper.implicit.free
+        noise = float(np.median([np.hypot(self.noise[o], self._mesh_errors[o]) for o in scans]))
+        found = Zeros(given, 1.0) if given else zeros_of(scans, noise, free)
+        reason = "the density at which the scans turn to zero, if it goes on rising inside; else 0"
+        self.assume("errors.hidden_below", given, found.limit, reason)
+        return replace(found, hidden=0.0) if given == 0 else found
+
+    def _drawn(self, scan: Observation) -> Observation:
+        """A segmentation, or where a scan of density is not zero."""
+        if scan.threshold:
+            return scan
+        return replace(scan, values=scan.shown, threshold=self.zeros.level, noise=None, nonzero=None)
+
+    def _visit(self, time: float) -> Visit:
+        scans = [o for o in self.problem.snapshots if o.time == time]
+        if scans[0].threshold:
+            return Outlined(self.problem, self.fronts, [self.outlines[o] for o in scans])
+        return Measured(self.problem, self.fronts, scans[0], self.noise[scans[0]], self.zeros.limit)
+
+    def _radius(self, marked: np.ndarray) -> float:
+        return float(ball_radius(np.array(self.space.mean(marked) * self.space.volume), self.space.dim))
+
+    def _capacity(self) -> float:
+        highest = max((outline.level for outline in self.outlines.values()), default=0.0)
+        found, reason = max(1.0, 1.1 * highest), "outlines cannot show it, so thresholds are taken as shares of it"
+        if self.has_density:
+            found, reason = 1.1 * max(highest, *(v.peak for v in self.visits)), "a little above the highest density seen"
+        capacity = self.assume("model.capacity", self.problem.model.capacity, found, reason)
+        if capacity <= highest:
+            raise InputError(f"the capacity, {capacity:g}, must exceed every threshold, and one is {highest:g}")
+        return capacity
+
+    def _thickness(self) -> float:
+        first, reason = self.visits[0], "that of the front in the first visit"
+        if not (found := first.thickness(self.capacity)):
+            found = _USUAL_THICKNESS * self._radius(first.shown)
+            reason = "the first visit does not show it, so it is a sixth of the tumour's radius"
+        return self.assume("model.front_thickness", self.problem.model.front_thickness, min(found, self.radius), reason)
+
+    def tumour_mean(self, values: np.ndarray) -> float:
+        """The mean over the tumour; of True and False, the share of its volume that is marked."""
+        return self.space.mean(values * self.tumour) / self.space.mean(self.tumour)
+
+    def _lattice(self, region: np.ndarray, most: float) -> Lattice:
+        """A mesh shows no feature narrower than two of its cells, so no more splines than that."""
+        across = total(self.space.comm, region[: self.space.owned]) ** (1 / self.space.dim)
+        return lattice_over(self.space, region, int(min(most, (across / 2 + 3) ** self.space.dim)))
+
+    def lattice(self, name: str, share: float = 1.0) -> Lattice:
+        """That of a field, with this share of the usual splines unless the case gives a number.
+
+        ρ₀'s lies on the first visit's tumour, and has more lines where that has detail.
+        """
+        unknown, usual = self.problem.unknowns[name], share * SPLINES[self.space.dim]
+        region = self._distance <= _AHEAD * self.radius
+        if name == "rho0":
+            region, usual = self._around_first, _DETAIL * usual
+        if unknown.prior == "tv":
+            return lattice_over(self.space, region, unknown.splines or int(2 * usual), 1)
+        if name == "rho0" and unknown.prior == "smooth" and self.has_density:
+            first = self.problem.density_at(self.problem.first_time)
+            counts = [unknown.splines or int(n * usual) for n in (1, 2)]
+            return lattice_for(self.space, first, region, *counts)
+        return lattice_over(self.space, region, unknown.splines) if unknown.splines else self._lattice(region, usual)
+
+    def start_lattice(self, share: float = 1.0) -> Lattice:
+        """That of the start's correction. The first visit itself supplies the finer detail."""
+        given = self.problem.unknowns["rho0"].splines
+        return self._lattice(self._around_first, given or 2 * share * SPLINES[self.space.dim])
+
+    def error_model(self) -> tuple[Lattice, dict[str, Prior]]:
+        """The splines of the scans' correlated errors, and the priors of those not ruled out.
+
+        The search starts from generous errors, which keep a fit nearly linear while it is far off.
+        Their priors lie far below that, so an error that the data do not show dies away.
+        """
+        given, dim = self.problem.model.errors, self.space.dim
+        rows = max(total(self.space.comm, o.sampler.matrix @ self.tumour) for o in self.problem.snapshots)
+        lattice = self._lattice(self._distance <= _MARGIN * self.radius, min(SPLINES[dim], _ERROR_SPLINES / len(self.visits), rows))
+        spacing, peak = float(lattice.spacing.min()), max(visit.peak for visit in self.visits)
+
+        def size(scale: float, value: float | None) -> Hyper:
+            return Hyper(scale / 2000, 2.5, value, scale / 10)
+
+        warp = size(self.radius, given.warp)
+        if self.outlines:
+            # No outline is drawn exactly.
+            warp = replace(warp, median=self.radius / 20, spread=1.0)
+
+        def field(std: Hyper, length: float | None) -> Prior:
+            level = Prior(np.zeros(len(lattice.nodes)), np.empty((len(lattice.nodes), 0)))
+            return Smooth(level, lattice.nodes, std, Hyper(1.5 * spacing, 0.7, length))
+
+        priors = {
+            "smooth": field(size(peak, given.smooth), given.smooth_length),
+            "warp": field(warp, given.warp_length),
+            "shift": Independent(np.zeros(dim), np.empty((dim, 0)), std=size(self.radius, given.shift)),
+        }
+        return lattice, {
+            name: prior
+            for name, prior in priors.items()
+            if getattr(given, name) != 0 and (self.has_density or name != "smooth")
+        }
+
+    def white(self, scan: Observation) -> float:
+        """An observation's white noise, with the mesh's error.
+
+        Beside a true step, an edge that is a voxel out of place changes a value by the whole step.
+        """
+        step = (self.zeros.step - self.zeros.limit) * (scan in self.outlines)
+        return float(np.linalg.norm([self.noise[scan], self._mesh_errors[scan], step]))
+
+    def redundancy(self, lattice: Lattice) -> float:
+        """How many neighbouring rows count as one measurement, of those under a cell of the lattice.
+
+        Noise that is smooth, but too fine for the errors' splines, does not average out. It shows
+        as more scatter about stiffer polynomials, which white noise would not have.
+        """
+        scans = [o for o in self.problem.snapshots if not o.threshold][-1:]
+        if not scans or self.problem.model.errors.smooth == 0:
+            return 1.0
+        stiff, supple = (np.hypot(estimate_noise(scans, n)[0], self._mesh_errors[scans[0]]) for n in (2, 0))
+        rows = total(self.space.comm, scans[0].sampler.matrix @ self.tumour)
+        most = rows * lattice.spacing.prod() / (self.space.mean(self.tumour) * self.space.volume)
+        return float(np.clip(np.nan_to_num((stiff / supple) ** 2), 1, max(most, 1)))
+
+    def noise_factors(self) -> dict[str, Hyper]:
+        """The factors on the white noise of densities and of outlines.
+
+        Neither can take it below what is known of it: a given noise, or the mesh's error.
+        """
+        # The share of each white noise that is only an estimate, and may fall.
+        estimated = [self.noise[o] * (not o.noise) / self.white(o) for o in self.noise] or [0.0]
+        least = float(np.sqrt(1 - min(estimated) ** 2))
+        ratios = [_USUAL_NOISE * typical_size(o) / self.white(o) for o in self.noise] or [1.0]
+        first = max(float(np.median(ratios)), 1.0)
+        return {"noise": Hyper(1.0, 1.5, None, first, least), "outline_noise": Hyper(1.0, 1.5, None, 2.0, 1.0)}
+
+    def slack(self) -> float:
+        """How many times less exact than for exact data the implicit solves may be.
+
+        Their errors grow with the tumour wherever it starts from a faint tail.
+        """
+        return (self.time_tolerance({}) / _TIME_TOLERANCES[0]) ** self.space.mean(self.visits[0].shown)
+
+    def time_tolerance(self, theta: Theta) -> float:
+        """A relative error of the time steps that hides in the errors of any scan."""
+        patterns, ratios = SPLINES[self.space.dim], [np.inf]
+        for scan in self.noise:
+            count = total(self.space.comm, scan.sampler.counts)
+            ratios.append(theta.get("noise", 1) * self.white(scan) / typical_size(scan) * min(patterns / count, 1) ** 0.5)
+        drift = theta.get("warp.std", 0) / self.radius / 20
+        return float(np.clip(min(ratios) / 4 + drift, *_TIME_TOLERANCES))

@@ -1,1 +1,0 @@
-"""Bring one stage to its optimum."""

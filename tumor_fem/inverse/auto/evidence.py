@@ -1,0 +1,50 @@
+"""Hyperparameters that raise the evidence of the linearised problem. Serial."""
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from tumor_fem.inverse.auto.laplace import Laplace
+from tumor_fem.inverse.auto.objective import Covariances
+
+#: A gain in log evidence below this is not worth a step: half a unit is one standard deviation.
+SETTLED = 0.5
+_MOST_STEPS = 12
+# The average information holds over about this much in the logarithm of a variance's root.
+_LONGEST_STEP = 1.5
+
+
+def free_keys(laplace: Laplace) -> list[str]:
+    return [key for key, hyper in laplace.covariances.objective.hypers.items() if not hyper.given]
+
+
+def more_probable(laplace: Laplace) -> Laplace:
+    """The approximation at better hyperparameters, by Newton steps that each raise the evidence."""
+    here, objective = laplace.here, laplace.covariances.objective
+    if not (keys := free_keys(laplace)):
+        return laplace
+    with np.errstate(divide="ignore"):
+        least = np.log([objective.hypers[key].least for key in keys])
+    longest = _LONGEST_STEP
+    for _ in range(_MOST_STEPS):
+        theta = laplace.covariances.theta
+        logs, (gradient, information, _) = np.log([theta[k] for k in keys]), laplace.slopes(keys)
+        step = _newton_step(gradient, information, np.maximum(least - logs, -longest), longest)
+        if -gradient @ step < SETTLED / 2 and np.array_equal(laplace.covariances.pilot, here.coefficients):
+            break
+        theta = {**theta, **dict(zip(keys, np.exp(logs + step).tolist(), strict=True))}
+        trial = Laplace(laplace.model, Covariances(objective, theta, here.coefficients))
+        if trial.log_evidence > laplace.log_evidence:
+            laplace = trial
+        elif -gradient @ step < SETTLED:
+            break
+        else:
+            longest = np.abs(step).max() / 3
+    return laplace
+
+
+def _newton_step(
+    gradient: np.ndarray, information: np.ndarray, low: np.ndarray, high: float
+) -> np.ndarray:
+    """The minimum of the quadratic model within a box."""
+    root = np.linalg.cholesky(information)
+    return lsq_linear(root.T, -np.linalg.solve(root, gradient), (low, high), "bvls").x

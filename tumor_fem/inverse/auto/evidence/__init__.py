@@ -1,1 +1,0 @@
-"""The dense algebra that sizes the priors and the errors from the data."""

@@ -1,1 +1,0 @@
-"""An unknown field as a few coefficients, with bounds and a prior."""

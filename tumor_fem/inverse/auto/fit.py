@@ -1,0 +1,329 @@
+"""One stage, as two nested minimisations. All is collective.
+
+At fixed hyperparameters, TAO's BFGS lowers the objective, in variables that the Gauss-Newton
+Hessian whitens. The hyperparameters then move, and stay only if the evidence has risen.
+"""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field, replace
+from typing import cast
+
+import numpy as np
+from scipy import linalg
+
+from tumor_fem.errors import SolveError
+from tumor_fem.inverse.auto.evidence import SETTLED, more_probable
+from tumor_fem.inverse.auto.hessian.assembly import Curvature
+from tumor_fem.inverse.auto.laplace import Hessian, Laplace, Linear
+from tumor_fem.inverse.auto.objective import Covariances, Evaluation, Objective, cholesky
+from tumor_fem.inverse.auto.priors import Theta
+from tumor_fem.inverse.journal import Journal, Record
+from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
+from tumor_fem.parallel import from_root, only_root
+from tumor_fem.progress_lines import Advance
+from tumor_fem.solvers.timegrid import choose_times
+import os
+DEBUG = os.environ.get("TFD")
+
+# The distance to the minimum, in posterior standard deviations for each effective degree of
+# freedom: at which hyperparameters may move, and at which the stage ends.
+_NEAR, _CONVERGED = 0.5, 0.03
+# BFGS goes on this long before the Hessian is made again, and a stage has this many such runs.
+_ITERATIONS, _MOST_RUNS = 12, 60
+# A Hessian serves until the solution has changed by this share, or the unknowns by this many scales.
+_STATE_MOVED, _UNKNOWNS_MOVED = 0.1, 0.4
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a stage stands. It is the same on every rank and any partition.
+
+    Attributes:
+        pilot: the coefficients that an adaptive prior follows.
+        anchor: the coefficients at which the Hessian is taken.
+        times: the time grid.
+    """
+
+    coefficients: np.ndarray
+    theta: Theta
+    pilot: np.ndarray
+    anchor: np.ndarray
+    times: np.ndarray
+
+
+@dataclass
+class Progress(Stage):
+    """A stage's record.
+
+    Attributes:
+        rounds: for each value of the hyperparameters that was tried, the `objective` at each
+            iterate, the `log_evidence` at the last, and whether it was `kept`.
+        settled: True once the hyperparameters are final.
+    """
+
+    rounds: list[dict] = field(default_factory=list)
+    runs: int = 0
+    settled: bool = False
+
+
+class Fit:
+    """Minimises an objective. `tolerance` gives the time steps' allowed error at any θ."""
+
+    def __init__(
+        self, name: str, objective: Objective, tolerance: Callable[[Theta], float], journal: Journal
+    ) -> None:
+        self.objective, self.parameters, self.comm = objective, objective.parameters, objective.comm
+        self.stage, self._tolerance, self._journal = Progress(name), tolerance, journal
+        self._curvature, self._best = Curvature(objective), cast(Point | None, None)
+        self._hessians: list[tuple[np.ndarray, Hessian, list[np.ndarray]]] = []
+        self._covariances: Covariances | None = None
+        self._done = False
+
+    def run(self, starts: Iterable[np.ndarray], theta: Theta | None = None) -> "Fit":
+        """From the journal's record, or else from the best of some coefficients."""
+        stage, clock = self.stage, time.perf_counter()
+        self._journal.say(Advance(stage.name, 0, f"{stage.name}: linearising the model"))
+        if not self._resume():
+            self._begin(starts, {k: h.start for k, h in self.objective.hypers.items()} | dict(theta or {}))
+        stage, before = self.stage, self.stage.seconds
+        while not self._done:
+            self._advance()
+            stage.seconds = before + time.perf_counter() - clock
+            self._journal.keep(stage.name, self._record, always=True)
+        self._journal.say(Advance(stage.name, 1, f"{stage.name}: done"))
+        return self
+
+    def ask[T](self, question: Callable[[Laplace], T]) -> T:
+        """Put a question to the Laplace approximation at the present point, on rank 0."""
+        return from_root(self.comm, lambda: question(cast(Laplace, self._laplace)))
+
+    @property
+    def log_evidence(self) -> float:
+        return self.ask(lambda laplace: laplace.log_evidence)
+
+    def fields(self) -> dict[str, np.ndarray]:
+        return self.parameters.fields(self.point.coefficients)
+
+    def _grid(self, coefficients: np.ndarray, theta: Theta) -> np.ndarray:
+        objective, seen = self.objective, [term.scan for term in self.objective.likelihoods]
+        stops, frames = ([o.time for o in seen if o.window == w] for w in (False, True))
+        fields, tolerance = self.parameters.fields(coefficients), self._tolerance(theta)
+        return choose_times(objective.sweeper, fields, objective.start, stops, tolerance, frames)
+
+    def _begin(self, starts: Iterable[np.ndarray], theta: Theta) -> None:
+        first, *others = {start.tobytes(): start for start in starts}.values()
+        point = Point(first, theta, first, first, self._grid(first, theta))
+
+        def value(start: np.ndarray) -> float:
+            try:
+                return self.objective.evaluate(start, point.times, self._covariances_at(point), adjoint=False).value
+            except SolveError:
+                return np.inf
+
+        best = min([first, *others], key=value) if others else first
+        self.stand_at(replace(point, coefficients=best, anchor=best))
+        self._new_round(self.point, self._laplace)
+
+    def _covariances_at(self, point: Point) -> Covariances | None:
+        """On rank 0."""
+        old = self._covariances
+        same = old and old.theta == point.theta and np.array_equal(old.pilot, point.pilot)
+        self._covariances = only_root(self.comm, lambda: old if old and same else Covariances(self.objective, point.theta, point.pilot))
+        return self._covariances
+
+    def stand_at(self, point: Point, here: Evaluation | None = None) -> None:
+        """Evaluate the objective and its Laplace approximation."""
+        covariances = cast(Covariances, self._covariances_at(point))
+        self.stage.evaluations += here is None
+        self.here = here or self.objective.evaluate(point.coefficients, point.times, covariances)
+        self.point = point
+        known = [item for item in self._hessians if np.array_equal(item[0], point.anchor)]
+        if not known:
+            self._laplace = None
+            keep = self._best.anchor if self._best else None
+            self._hessians = [item for item in self._hessians if np.array_equal(item[0], keep)]
+            t0 = time.perf_counter()
+            known = [(point.anchor, *self._curvature.at(point.anchor, point.times))]
+            if DEBUG: print(f"   hessian {time.perf_counter() - t0:.1f}s n={self.parameters.size} steps={len(point.times)-1} {type(self._curvature._tangents).__name__}")
+            self._hessians += known
+        _, hessian, self._anchor_states = known[0]
+        model = Linear(self.here, self.objective.by_factor(self.here, point.times), hessian)
+        self._laplace = only_root(self.comm, lambda: Laplace(model, covariances))
+
+    def _hessian_holds(self, here: Evaluation) -> bool:
+        norm, step = self.objective.sweeper.space.norm, here.coefficients - self.point.anchor
+        pairs = zip(here.states, self._anchor_states, strict=True)
+        moved = [norm(now - then) > _STATE_MOVED * norm(then) for now, then in pairs]
+        return not any(moved) and self.parameters.metric @ step**2 < _UNKNOWNS_MOVED**2
+
+    def _advance(self) -> None:
+        """One run of BFGS, or one move of the hyperparameters."""
+        stage, z = self.stage, self._z
+        distance, freedom = self.ask(lambda laplace: _distance(laplace, z))
+        tolerance = (_CONVERGED if stage.settled else _NEAR) * np.sqrt(max(freedom, 1))
+        if DEBUG: print(f"  dist {distance:.3g} tol {tolerance:.3g} dof {freedom:.1f} J {self.here.value + z @ z / 2:.6g} evals {stage.evaluations} its {stage.iterations} t {stage.seconds:.1f}", {k: float(f"{v.mean():.3g}") for k, v in self.fields().items()}, self.here.squares.round()[:6], round(z @ z), self.objective.counts.round())
+        if distance > tolerance and stage.runs < _MOST_RUNS and self._descend(tolerance / 2):
+            return
+        stage.converged = bool(distance <= tolerance)
+        if stage.converged:
+            stage.reason = "the gradient is below its tolerance"
+        evidence = stage.rounds[-1]["log_evidence"] = self.log_evidence
+        if DEBUG: print(f" evidence {evidence:.2f}", {k: float(f"{v:.3g}") for k, v in self.point.theta.items()})
+        if stage.settled or (not stage.iterations and not stage.converged):
+            self._done = stage.rounds[-1]["kept"] = True
+            return
+        earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
+        stage.rounds[-1]["kept"] = not earlier or evidence > earlier[-1]
+        if not stage.rounds[-1]["kept"]:
+            return self._retreat(self.point.theta)
+        self._best = self.point
+        better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace)))
+        gain, theta = self.comm.bcast(better and (better.log_evidence - evidence, better.covariances.theta))
+        if DEBUG: print(f" gain {gain:.2f}")
+        if gain < SETTLED or stage.runs >= _MOST_RUNS:
+            return self._settle()
+        self._try(replace(self.point, theta=theta, pilot=self.point.coefficients), better)
+
+    def _try(self, point: Point, laplace: Laplace | None) -> None:
+        try:
+            self._new_round(self._regridded(point), laplace)
+        except SolveError:
+            self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": False})
+            self._retreat(point.theta)
+
+    def _retreat(self, refused: Theta) -> None:
+        """Go back to the best hyperparameters, and try once more halfway to those refused."""
+        best = cast(Point, self._best)
+        if self.stage.rounds[-2]["kept"]:
+            theta = {key: float(np.sqrt(value * refused[key])) for key, value in best.theta.items()}
+            self.stand_at(replace(best, theta=theta))
+            return self._try(self.point, self._laplace)
+        self.stand_at(best)
+        self._z = self._whitened()
+        self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": True})
+        self._settle()
+
+    def _settle(self) -> None:
+        self.stage.settled, point = True, self._regridded(self.point)
+        if point is not self.point:
+            self._new_round(point, self._laplace)
+
+    def _regridded(self, point: Point) -> Point:
+        """The same point, unless its solution needs half as many time steps again, or half as few."""
+        times = self._grid(point.coefficients, point.theta)
+        return point if 0.5 < len(times) / len(point.times) < 1.5 else replace(point, times=times)
+
+    def _new_round(self, point: Point, laplace: Laplace | None) -> None:
+        """Change to the variables of a new prior, whose range need not hold the coefficients."""
+        z, coefficients = from_root(self.comm, lambda: _projected(cast(Laplace, laplace)))
+        self._covariances = laplace and laplace.covariances
+        self.stand_at(replace(point, coefficients=coefficients))
+        self._z = z
+        self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": False})
+
+    def _whitened(self) -> np.ndarray:
+        shift = self.point.coefficients - self.parameters.mean
+        return self.ask(lambda laplace: laplace.covariances.unknowns.solve(shift))
+
+    def _descend(self, tolerance: float) -> bool:
+        """Run BFGS, with each rank holding a share of the variables. False if it cannot go on."""
+        comm, stage, origin, start = self.comm, self.stage, self._z, self.here
+        root = only_root(comm, lambda: _damped_root(cast(Laplace, self._laplace), origin))
+        mine, latest = np.array_split(np.arange(len(origin)), comm.size)[comm.rank], {}
+
+        def at(part: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+            x = np.concatenate(comm.allgather(part))
+            if not x.any():
+                return origin, start
+            if x.tobytes() not in latest:
+                z = from_root(comm, lambda: origin + linalg.solve_triangular(root, x, check_finite=False))
+                coefficients = self.ask(lambda laplace: laplace.covariances.coefficients(z))
+                stage.evaluations += 1
+                latest.clear()
+                latest[x.tobytes()] = z, self.objective.evaluate(coefficients, self.point.times, self._covariances)
+            return latest[x.tobytes()]
+
+        def function(part: np.ndarray) -> tuple[float, np.ndarray]:
+            z, here = at(part)
+            slope = self.ask(lambda laplace: _whitened_gradient(laplace.covariances, root, here, z))
+            return here.value + z @ z / 2, slope[mine]
+
+        run, options = Stage(stage.name), self.objective.sweeper.solver.overrides(("tao_",))
+        # A damped step is the first of a long way, over which the Hessian will not hold.
+        damped = self.ask(lambda laplace: root is not laplace.root)
+        stopping = Stopping(_ITERATIONS // (3 if damped else 1), tolerance)
+        found = minimise(comm, function, np.zeros(len(mine)), run, stopping, newton_scaled=True, options=options)
+        values = stage.rounds[-1]["objective"]
+        values += run.history[bool(values) :]
+        stage.history = [value for entry in stage.rounds for value in entry["objective"]]
+        stage.iterations, stage.runs, stage.reason = stage.iterations + run.iterations, stage.runs + 1, run.reason
+        share = stage.runs / (stage.runs + 4)
+        line = f"{stage.name}: round {len(stage.rounds)}, iteration {stage.iterations}, objective {values[-1]:.6g}"
+        self._journal.say(Advance(stage.name, share, line))
+        if DEBUG: print("   ", run.reason, run.iterations)
+
+        self._z, here = at(found)
+        fresh = np.array_equal(self.point.anchor, here.coefficients)
+        holds = run.converged and self._hessian_holds(here)
+        anchor = self.point.anchor if holds else here.coefficients
+        self.stand_at(replace(self.point, coefficients=here.coefficients, anchor=anchor), here)
+        if here is start and run.converged:
+            stage.reason = f"TAO stopped far from the minimum: {run.reason}"
+        return here is not start or not (fresh or holds)
+
+    def _record(self) -> Record:
+        points = {"now": self.point, "best": self._best}
+        found = {f"{n}/{k}": v for n, point in points.items() if point for k, v in vars(point).items()}
+        return found | {"stage": asdict(self.stage), "done": self._done}
+
+    def _resume(self) -> bool:
+        if not (record := self._journal.recall(self.stage.name)):
+            return False
+        if len(record.get("now/coefficients", ())) != self.parameters.size:
+            self._journal.say(f"{self.stage.name}: starting again, since the checkpoint has other unknowns")
+            return False
+        now, best = ({k.partition("/")[2]: v for k, v in record.items() if k.startswith(n)} for n in ("now/", "best/"))
+        self._best, self._done = Point(**best) if best else None, record["done"]
+        self.stand_at(Point(**now))
+        self.stage, self._z = Progress(**record["stage"]), self._whitened()
+        return True
+
+
+def _whitened_gradient(
+    covariances: Covariances, root: np.ndarray, here: Evaluation, z: np.ndarray
+) -> np.ndarray:
+    slope = covariances.unknowns.pull(here.gradient) + z
+    return linalg.solve_triangular(root, slope, trans="T", check_finite=False)
+
+
+def _distance(laplace: Laplace, z: np.ndarray) -> tuple[float, float]:
+    """To the minimum, in posterior standard deviations, and the effective degrees of freedom."""
+    slope = _whitened_gradient(laplace.covariances, laplace.root, laplace.here, z)
+    return float(np.linalg.norm(slope)), len(z) - float(np.sum(linalg.lapack.dtrtri(laplace.root)[0] ** 2))
+
+
+def _damped_root(laplace: Laplace, z: np.ndarray) -> np.ndarray:
+    """The Hessian's factor, damped until Gauss-Newton's step is within the parameters' scales."""
+    given, root, damping = laplace.covariances, laplace.root, 0.0
+    metric, penalty = given.objective.parameters.metric, None
+    while True:
+        slope = _whitened_gradient(given, root, laplace.here, z)
+        length = metric @ given.unknowns.apply(linalg.solve_triangular(root, slope)) ** 2
+        if not length > 1:
+            if DEBUG and damping: print("    damping", damping)
+            return root
+        penalty = given.unknowns.around(np.diag(metric)) if penalty is None else penalty
+        damping = max(4 * damping, slope @ slope / length / 30)
+        root = laplace.root_with(laplace.information + damping * penalty)
+
+
+def _projected(laplace: Laplace) -> tuple[np.ndarray, np.ndarray]:
+    """The most probable z among those that the data cannot tell from the present coefficients."""
+    given, hessian = laplace.covariances, laplace.hessian.own
+    parameters = given.objective.parameters
+    # What the data do not see is held to a tenth of its scale, for the model is not linear.
+    norm = np.tensordot(given.precisions, hessian, 1) + np.diag(100 * parameters.metric)
+    pull = given.unknowns.pull(norm @ (laplace.here.coefficients - parameters.mean))
+    z = linalg.cho_solve((cholesky(given.unknowns.around(norm)), False), pull)
+    return z, given.coefficients(z)

@@ -1,0 +1,1 @@
+"""The Gauss-Newton Hessian of the misfit, from the tangent equation."""

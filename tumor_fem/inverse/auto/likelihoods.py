@@ -1,0 +1,155 @@
+"""One Gaussian likelihood for each observation, fixed by the data before the fit.
+
+An observation's residuals are  r(ρ) = P e + white noise.  The columns of P are the patterns of a
+visit's correlated errors, and their amplitudes e have a Gaussian prior.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tumor_fem.inverse.auto.parameters import scaled_rows
+from tumor_fem.inverse.auto.scans.outlines import Outline
+from tumor_fem.inverse.splines import Lattice
+from tumor_fem.observations.observation import Observation
+from tumor_fem.parallel import summed, total
+from tumor_fem.solvers.contours import shares_above
+
+# A front is nearly straight in the logit of the density, so its edge is interpolated in that.
+# The logit is continued by a straight line below this share of the capacity, where the mesh's ripple
+# takes over, and within this share of it, since the model's own capacity may differ.
+_LOGIT_ENDS = (1e-4, 0.05)
+
+
+class Likelihood(ABC):
+    """This rank's rows, whose sums over the ranks are the whole. Construction is collective.
+
+    Attributes:
+        sampler, modes: P is their product; `modes` is None with white noise alone.
+        weights: W, the inverse variances of the white noise before its factor s.
+        noise: the key of s among the hyperparameters.
+        count: the number of independent measurements on all ranks.
+        pooled: True if each row spans the ranks. Each rank then has every residual, at a share of
+            its weight, and the residuals' derivative is the mean of the ranks'.
+    """
+
+    pooled, noise = False, "noise"
+
+    def __init__(
+        self,
+        scan: Observation,
+        sampler: sparse.csr_array,
+        variances: np.ndarray,
+        counts: np.ndarray,
+        modes: Mapping[str, sparse.csr_array],
+    ) -> None:
+        self.comm = scan.sampler.space.comm
+        share = 1 / self.comm.size if self.pooled else 1
+        self.scan, self.sampler, self.weights = scan, sampler, share / variances
+        self.count = share * total(self.comm, counts)
+        self.normaliser = share * total(self.comm, counts @ np.log(2 * np.pi * variances)) / 2
+        self.modes = sparse.hstack(list(modes.values()), "csr") if modes else None
+
+    @abstractmethod
+    def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        """The residuals of a local state, and their derivative in it. Collective."""
+
+    def errors(self, amplitudes: np.ndarray) -> np.ndarray:
+        """P e."""
+        return self.sampler @ (self.modes @ amplitudes)
+
+    def moments(self, residuals: np.ndarray) -> np.ndarray:
+        """This rank's share of Pᵀ W r."""
+        return (self.weights * residuals) @ self.sampler @ self.modes
+
+    def products(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """This rank's share of Pᵀ W times a matrix with a row for each residual."""
+        assert self.modes is not None
+        return self.modes.T.tocsr() @ (scaled_rows(self.weights, self.sampler).T.tocsr() @ matrix)
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """Pᵀ W P. Collective at first use."""
+        return summed(self.comm, (self.products(self.sampler) @ self.modes).toarray())
+
+
+class Values(Likelihood):
+    """Densities. A row with zeros in it counts only as far as those are not `hidden`.
+
+    So many rows as the `redundancy` count as one measurement, which raises their fitted noise.
+    Rows that reach none of the `free` vertices see only the boundary's value, and are left out.
+    """
+
+    def __init__(
+        self, scan: Observation, free: np.ndarray, noise: float, hidden: float, redundancy: float, modes: Mapping[str, sparse.csr_array]
+    ) -> None:
+        rows, trust = scan.sampler, 1 - hidden * (scan.shown < 1 - 1e-9)
+        used = (trust > 0) & (rows.matrix @ free > 0)
+        self._values, variances = scan.values[used], noise**2 / (rows.counts * trust)[used]
+        # Zeros have no scatter of their own by which to judge the noise.
+        super().__init__(scan, rows.matrix[used], variances, (scan.shown * trust)[used] / redundancy, modes)
+
+    def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        return self.sampler @ state - self._values, self.sampler
+
+
+class Edge(Likelihood):
+    """A segmentation, as the distance by which the model's edge passes each stretch of its outline.
+
+    Every cell belongs to the stretch that is nearest. A residual is the volume there that the
+    model has inside, less the scan's, over the stretch's area. It is thus nearly linear in a
+    displacement of any size, and a part that has vanished or appeared counts in full.
+    """
+
+    pooled, noise = True, "outline_noise"
+
+    def __init__(
+        self,
+        outline: Outline,
+        lattice: Lattice,
+        capacity: float,
+        doubt: float,
+        modes: Mapping[str, sparse.csr_array],
+    ) -> None:
+        """The lattice's cells cut the stretches. `doubt` is a factor on the outline's own error."""
+        scan, contour, space = outline.scan, outline.contour, outline.scan.sampler.space
+        cell = float(lattice.spacing.min()) ** (space.dim - 1)
+        hats = Lattice(lattice.lines, 1, np.ones([len(line) for line in lattice.lines], bool), False)
+        middles = contour.pieces @ space.points
+        pieces = scaled_rows(contour.areas, hats.basis(middles)).T
+        areas = summed(space.comm, pieces.sum(axis=1))
+        used = areas > 1e-9 * cell
+        if outline.area:
+            owners = hats.basis(outline.nearest(space.points[space.cells].mean(axis=1)))[:, used]
+        else:
+            # With no outline, the whole mesh is one stretch.
+            owners, areas[0], used[0] = sparse.csr_array(np.ones((len(space.cells), 1))), cell, True
+        # A sliver of a stretch says little, however much volume happens to lie nearest to it.
+        counts, areas = areas[used] / cell, areas[used] + cell / 20
+        volumes = scaled_rows(space.cell_volumes * np.isfinite(outline.shares[space.cells]).all(axis=1), owners)
+        self._rows, self._capacity = volumes @ sparse.diags_array(1 / areas), capacity
+        self._level = float(self._logit(np.array(outline.level))[0])
+        self._drawn = shares_above(space, np.nan_to_num(outline.shares), 0.5)[0]
+        means = scaled_rows(1 / areas, (pieces @ contour.pieces).tocsr()[used])
+        modes = {name: space.comm.allreduce(means @ mode) for name, mode in modes.items()}
+        if "warp" in modes and outline.area:
+            # An outline's volume is surer than its shape: its stretches' errors average out. Else a
+            # model would gain by shrinking, since a thin part can be missed by only so much.
+            mean = areas / areas.sum() @ modes["warp"] * (1 - max(counts.sum(), 1) ** -0.5)
+            modes["warp"] = sparse.csr_array(modes["warp"] - mean)
+        variances = (doubt * outline.grain) ** 2 / 12 * cell / areas
+        super().__init__(scan, sparse.eye_array(len(areas), format="csr"), variances, counts, modes)
+
+    def _logit(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (low, high), room = self._capacity * np.array(_LOGIT_ENDS), self._capacity - state
+        slope = 1 / np.hypot(low, state) + 1 / np.hypot(high, room)
+        return np.arcsinh(state / low) - np.arcsinh(room / high), slope
+
+    def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        logits, slope = self._logit(state)
+        inside, cut, change = shares_above(self.scan.sampler.space, logits, self._level)
+        residuals = summed(self.comm, (inside - self._drawn) @ self._rows)
+        return residuals, scaled_rows(self.comm.size * slope, change.T.tocsr() @ self._rows[cut]).T.tocsr()

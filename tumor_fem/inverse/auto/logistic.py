@@ -1,0 +1,101 @@
+"""The preset for the law  ± ρ (μ − ξ ρ): its parameters' links and priors. Collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.parameters import Parameter
+from tumor_fem.inverse.auto.representation import bounded, coefficient, diffusivity, nearest
+from tumor_fem.inverse.links import Link
+from tumor_fem.inverse.paper.first_guess import rates_from_counts
+from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown
+from tumor_fem.solvers.sweeps import Fields
+
+# A rate's level is known to this many times its size, and the diffusivity's logarithm to this.
+_RATE_DOUBT, _DIFFUSION_DOUBT = 3.0, 2.5
+# So is the capacity's logarithm, if densities are measured and if they are not. From place to
+# place it varies this share as much as a rate does, and has this share of its splines.
+_CAPACITY_DOUBTS, _CAPACITY_VARIATION = (1.5, 0.1), 0.3
+# Over a study, cells are expected to diffuse across this share of the tumour's radius.
+_SPREAD = 0.2
+# At this share of the expected rates a tumour keeps its edge, without which outlines give no gradient.
+_STILL = 0.1
+
+
+def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
+    """The unknown ones among μ, ξ and the diffusivity, with this share of the usual splines.
+
+    Their priors come from the scans alone, so that a guess is no more than a place to start.
+    """
+    problem, unknowns, found = defaults.problem, defaults.problem.unknowns, list[Parameter]()
+    counted = rates_from_counts(problem, problem.density_at(problem.first_time).clip(0))
+    rate = defaults.tumour_mean((counted | ({} if "mu" in problem.sought else problem.given))["mu"])
+    # Even a tumour that stands still may grow here and shrink there.
+    size = float(np.hypot(rate, 1 / problem.duration))
+    if "mu" in problem.sought:
+        reason = "the rate that explains the change in the number of cells"
+        found.append(_plain(defaults, "mu", rate, size, unknowns["mu"].bounds, reason, share))
+    if "xi" in problem.sought and _follows_mu(defaults):
+        found.append(_over_capacity(defaults, size, share))
+    elif "xi" in problem.sought:
+        # A negative ξ would let a growing tumour blow up.
+        positive = unknowns["xi"].bounds is NO_BOUNDS and problem.model.reaction == "growth"
+        bounds = (0, np.inf) if positive else unknowns["xi"].bounds
+        level, size = (value / defaults.capacity for value in (abs(rate) if positive else rate, size))
+        found.append(_plain(defaults, "xi", level, size, bounds, "that of mu over the capacity", share))
+    if "diffusion" in problem.sought:
+        usual = (_SPREAD * defaults.radius) ** 2 / problem.duration / law_of_diffusion(defaults)
+        reason = "cells diffuse across a fifth of the tumour's radius during the study"
+        level = defaults.assume("prior.diffusion.mean", unknowns["diffusion"].mean, usual, reason)
+        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, problem.given["diffusion"], share))
+    return found
+
+
+def _plain(
+    defaults: Defaults, name: str, level: float, size: float, bounds: tuple[float, float], reason: str, share: float
+) -> Parameter:
+    link = bounded(*bounds, 0.03 * size)
+    mean = defaults.assume(f"prior.{name}.mean", defaults.problem.unknowns[name].mean, level, reason)
+    return coefficient(defaults, name, link, (float(link.inverse(mean, 1)), _RATE_DOUBT * size), size, share)
+
+
+def _follows_mu(defaults: Defaults) -> bool:
+    """Whether ξ can be written as μ over a capacity. What the case says of ξ is meant of ξ itself."""
+    mu, xi = (defaults.problem.unknowns[name] for name in ("mu", "xi"))
+    unsaid = replace(xi, value=None, splines=None) == Unknown(xi.kind) and xi.bounds is NO_BOUNDS
+    return defaults.problem.model.reaction == "growth" and unsaid and xi.kind in ("field", mu.kind)
+
+
+def _over_capacity(defaults: Defaults, size: float, share: float) -> Parameter:
+    """ξ = μ₊ / K by the logarithm of 1 / K. With the softplus μ₊, a negative μ is plain decay."""
+    level = -np.log(defaults.capacity), _CAPACITY_DOUBTS[not defaults.has_density]
+    found = coefficient(defaults, "xi", Link("log"), level, _CAPACITY_VARIATION * min(level[1], 1), share * _CAPACITY_VARIATION)
+    return replace(found, scale=1.0, times=("mu", Link(low=0, softness=0.1 * size)))
+
+
+def law_of_diffusion(defaults: Defaults) -> float:
+    """γ over the diffusivity, in the tumour and at the capacity."""
+    sweeper, ones = defaults.problem.sweeper, np.ones(defaults.space.size)
+    sweeper.set_coefficients(dict.fromkeys(sweeper.equation.coefficients, ones))
+    gamma = sweeper.equation.gamma_at(defaults.capacity)
+    return 1.0 if gamma is None else defaults.tumour_mean(gamma)
+
+
+def starts(defaults: Defaults, parameters: list[Parameter]) -> list[dict[str, np.ndarray]]:
+    """Coefficients to try first: the priors' means, a tumour that hardly changes, and the guess."""
+    means = {p.name: p.field(p.prior.mean)[0] for p in parameters if not p.times}
+    still = {name: _STILL * values for name, values in means.items()}
+    return [guessed(defaults, parameters, fields) for fields in ({}, still, defaults.problem.given)]
+
+
+def guessed(defaults: Defaults, parameters: list[Parameter], given: Fields) -> dict[str, np.ndarray]:
+    """The coefficients of those parameters for which fields are given."""
+    found, fields = {}, dict(given)
+    for parameter in parameters:
+        factor = parameter.times[1](fields[parameter.times[0]])[0] if parameter.times else 1
+        if parameter.name in given:
+            found[parameter.name] = nearest(defaults, parameter, given[parameter.name] / factor)
+        else:
+            fields[parameter.name] = factor * parameter.field(parameter.prior.mean)[0]
+    return found

@@ -1,1 +1,0 @@
-"""How far a solution lies from the scans, given their errors."""

@@ -1,0 +1,205 @@
+"""One stage's negative log posterior, from parameters, their priors and likelihoods.
+
+    J(z; θ) = min over e of  ½ Σₖ |rₖ(ρ) − Pₖ Lₑ eₖ|²_W / sₖ² + ½ Σₖ |eₖ|² + ½ |z|²
+
+Here ρ solves the model with the coefficients  mean + L z,  and θ sets L, Lₑ and the factors s on the
+white noise. The errors e enter linearly, so their minimum is also their marginal.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from tumor_fem.errors import SolveError
+from tumor_fem.inverse.auto.block_diagonal import slices
+from tumor_fem.inverse.auto.likelihoods import Likelihood
+from tumor_fem.inverse.auto.parameters import Parameters
+from tumor_fem.inverse.auto.priors import Factor, Hyper, Prior, Theta
+from tumor_fem.parallel import from_root, summed
+from tumor_fem.solvers.sweeps import Sweeper
+from tumor_fem.solvers.timegrid import weights_at
+
+# An error is left out where its variance is below this share of what the data could resolve.
+_INVISIBLE = 1e-3
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The misfit at some coefficients, with each scan's errors at their most probable values.
+
+    Attributes:
+        states: the solution at each observation's time.
+        squares: for each observation, the χ² of its residuals less its errors.
+        value, gradient: of J without the term in z; the gradient is in the coefficients.
+        slopes: for each observation, that value's additive derivative in its state.
+        errors, error_gradients: for each scan, its errors and the gradient of |r|²_W / 2 in them.
+        precisions: the 1 / s² of each factor s that all these hold.
+    """
+
+    coefficients: np.ndarray
+    states: list[np.ndarray]
+    squares: np.ndarray
+    value: float
+    gradient: np.ndarray
+    slopes: dict[int, np.ndarray]
+    errors: np.ndarray
+    error_gradients: np.ndarray
+    precisions: np.ndarray
+
+
+class Objective:
+    """The solution starts at time `start`. All is collective.
+
+    Attributes:
+        errors: the prior of each kind of correlated error, in the order of the likelihoods' modes.
+        scans: the indices of the likelihoods that have such errors.
+        noises, groups: the keys of the factors s, and the index of each likelihood's among them.
+        counts: how many measurements each factor has.
+        hypers: all the hyperparameters.
+    """
+
+    def __init__(
+        self,
+        sweeper: Sweeper,
+        parameters: Parameters,
+        likelihoods: Sequence[Likelihood],
+        errors: Mapping[str, Prior],
+        noises: Mapping[str, Hyper],
+        start: float,
+    ) -> None:
+        self.sweeper, self.parameters, self.likelihoods = sweeper, parameters, likelihoods
+        self.errors, self.start, self.comm = errors, start, sweeper.space.comm
+        priors = {p.name: p.prior for p, _ in parameters} | dict(errors)
+        self.noises = sorted({term.noise for term in likelihoods})
+        self.groups = np.array([self.noises.index(term.noise) for term in likelihoods])
+        self.counts = np.bincount(self.groups, [term.count for term in likelihoods])
+        self.hypers = {key: noises[key] for key in self.noises} | {
+            f"{name}.{key}": hyper for name, p in priors.items() for key, hyper in p.hypers.items()
+        }
+        self.error_parts = dict(zip(errors, slices(len(p.mean) for p in errors.values()), strict=True))
+        self.scans = [k for k, term in enumerate(likelihoods) if term.modes is not None]
+        size = sum(len(prior.mean) for prior in errors.values())
+        #: For each scan, Pᵀ W P.
+        self.grams = np.reshape([likelihoods[k].gram for k in self.scans], (len(self.scans), size, size))
+
+    def states(self, coefficients: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+        """The solution on a time grid, at each observation's time."""
+        shares, found = self._shares(times), [np.zeros(1)] * len(self.likelihoods)
+        fields = self.parameters.fields(coefficients)
+        for node, state in enumerate(self.sweeper.forward(fields, list(times))):
+            for k, share in shares[node]:
+                found[k] = found[k] + share * state
+        return found
+
+    def _shares(self, times: np.ndarray) -> dict[int, list[tuple[int, float]]]:
+        """For each node of the grid, the observations that it enters and its weight in each."""
+        shares = defaultdict(list)
+        for k, term in enumerate(self.likelihoods):
+            for node, share in weights_at(times, term.scan.time).items():
+                shares[node].append((k, share))
+        return shares
+
+    def evaluate(
+        self, coefficients: np.ndarray, times: np.ndarray, covariances: "Covariances | None", adjoint: bool = True
+    ) -> Evaluation:
+        """Only rank 0 needs the covariances. Without the `adjoint` there is no gradient."""
+        states, terms = self.states(coefficients, times), self.likelihoods
+        pairs = [term.linearised(state) for term, state in zip(terms, states, strict=True)]
+        residuals = [values for values, _ in pairs]
+        moments = summed(self.comm, np.array([terms[k].moments(residuals[k]) for k in self.scans]))
+        moments = moments.reshape(self.grams.shape[:2])
+        errors, penalty, precisions = from_root(
+            self.comm, lambda: covariances.errors_from(moments)  # type: ignore[union-attr]
+        )
+        for k, amplitudes in zip(self.scans, errors, strict=True):
+            residuals[k] = residuals[k] - terms[k].errors(amplitudes)
+        weighted = [w * t.weights * r for w, t, r in zip(precisions[self.groups], terms, residuals, strict=True)]
+        squares = summed(self.comm, np.array(list(map(np.dot, weighted, residuals))))
+        if not np.isfinite(value := squares.sum() / 2 + penalty):
+            raise SolveError("the objective is not finite")
+        slopes = {k: weighted[k] @ jacobian for k, (_, jacobian) in enumerate(pairs)}
+        gradient = self.pull_back(coefficients, times, slopes) if adjoint else np.empty(0)
+        on_errors = np.einsum("kij,kj->ki", self.grams, errors) - moments
+        return Evaluation(coefficients, states, squares, value, gradient, slopes, errors, on_errors, precisions)
+
+    def by_factor(self, here: Evaluation, times: np.ndarray) -> np.ndarray:
+        """The gradient's part from the observations of each factor s."""
+        parts = [
+            self.pull_back(here.coefficients, times, {k: v for k, v in here.slopes.items() if self.groups[k] == group})
+            for group in range(1, len(self.noises))
+        ]
+        return np.array([here.gradient - sum(parts), *parts])
+
+    def pull_back(
+        self, coefficients: np.ndarray, times: np.ndarray, slopes: Mapping[int, np.ndarray]
+    ) -> np.ndarray:
+        """The gradient of Σₖ slopesₖ · stateₖ, by the adjoint. The slopes are additive."""
+        fields, tangents = self.parameters.linearised(coefficients)
+        cost, space = _Linear(self._shares(times), slopes), self.sweeper.space
+        found = self.sweeper.gradient(fields, list(times), cost, list(tangents))[1]
+        ghosts = (0, space.size - space.owned)
+        return summed(self.comm, sum(np.pad(found[n], ghosts) @ tangents[n] for n in tangents))
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """A sweep's cost of which only the derivative is wanted."""
+
+    shares: Mapping[int, list[tuple[int, float]]]
+    slopes: Mapping[int, np.ndarray]
+
+    def value(self, node: int, state: np.ndarray) -> float:
+        return 0.0
+
+    def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
+        terms = [share * self.slopes[k] for k, share in self.shares[node] if k in self.slopes]
+        return np.sum(terms, axis=0) if terms else None
+
+
+class Covariances:
+    """All that θ sets. Serial.
+
+    Attributes:
+        unknowns, errors: L and Lₑ.
+        precisions, of_scans: 1 / s², for each factor and for each scan.
+        triangles: for each scan, the Cholesky factor of its errors' posterior precision.
+    """
+
+    def __init__(self, objective: Objective, theta: Theta, pilot: np.ndarray) -> None:
+        """A prior that adapts, as total variation does, follows the coefficients `pilot`."""
+        self.objective, self.theta, self.pilot = objective, theta, pilot
+        self.precisions = np.array([theta[key] ** -2 for key in objective.noises])
+        self.of_scans = self.precisions[objective.groups[objective.scans]]
+        priors = {p.name: p.prior.adapted(pilot[part]) for p, part in objective.parameters}
+        resolved = np.einsum("k,kii->ki", self.of_scans, objective.grams)
+        floors = {
+            name: _INVISIBLE / resolved[:, part].max(initial=1e-300)
+            for name, part in objective.error_parts.items()
+        }
+        self.unknowns, self.errors = Factor(priors, theta), Factor(objective.errors, theta, floors)
+        self.triangles = [cholesky(w * self.errors.around(g)) for w, g in zip(self.of_scans, objective.grams, strict=True)]
+
+    def coefficients(self, z: np.ndarray) -> np.ndarray:
+        return self.objective.parameters.mean + self.unknowns.apply(z)
+
+    def errors_from(self, moments: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """The most probable errors Lₑ e, their ½ |e|², and the precisions."""
+        pulls = (self.of_scans * self.errors.pull(moments.T)).T
+        found = [linalg.cho_solve((r, False), b) for r, b in zip(self.triangles, pulls, strict=True)]
+        whitened = np.reshape(found, pulls.shape)
+        return self.errors.apply(whitened.T).T, float(np.sum(whitened**2)) / 2, self.precisions
+
+
+def cholesky(matrix: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
+    """R with RᵀR = I + matrix, and a ridge just above the rounding of terms of these sizes."""
+    for ridge in (1e-13, 1e-10, 1e-7):
+        shifted = matrix.copy()
+        shifted[np.diag_indices_from(shifted)] += 1 + ridge * (np.diag(matrix) if sizes is None else sizes)
+        try:
+            return linalg.cholesky(shifted, overwrite_a=True)
+        except (linalg.LinAlgError, ValueError):
+            continue
+    raise SolveError("the fit's curvature is not finite; check the units and the starting guesses")

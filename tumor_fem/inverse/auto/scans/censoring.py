@@ -1,0 +1,74 @@
+"""Whether a scan's zeros are measured, or censored below a detection limit. Collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from tumor_fem.observations.observation import Observation
+from tumor_fem.parallel import joined
+
+# The density at an outline is extrapolated from the rows that lie less deep than this.
+_RIM = 2
+# Clipped noise leaves a step of under the first of these multiples of its own scatter.
+_CLEAR_OF_NOISE = (1.5, 2.5)
+# Texture alone can make the dense quartile the first of these multiples of the outline's density.
+_RISES = (1.5, 2.0)
+
+
+@dataclass(frozen=True)
+class Zeros:
+    """What the zeros of some scans stand for.
+
+    Attributes:
+        step: the density from which the scans fall to zero; 0 if they do not.
+        hidden: 1 if the zeros hide all that is below that density, and 0 if they are measured.
+    """
+
+    step: float = 0.0
+    hidden: float = 0.0
+
+    @property
+    def limit(self) -> float:
+        return self.hidden * self.step
+
+    @property
+    def level(self) -> float:
+        """The density on the outline. An edge too sharp for the scan lies at half its height."""
+        return (self.step + self.limit) / 2
+
+
+def zeros_of(scans: Sequence[Observation], noise: float, free: np.ndarray) -> Zeros:
+    """They are hidden as far as the density goes on rising inside the outline.
+
+    A detection limit is common to all the visits. So one scan that steps straight from its full
+    density to zero shows that the tumour itself ends there. A step within the noise is only
+    clipping. `free` marks the local vertices whose density the boundary does not prescribe.
+    """
+    rims = [rows for scan in scans if len((rows := _by_depth(scan, free))[0])]
+    if not rims:
+        return Zeros()
+    depths, values = np.hstack(rims)
+    near = depths < max(_RIM, depths.min() + 1)
+    step = np.polynomial.polynomial.polyfit(depths[near], values[near], 1, full=True)[0][0]
+    highest = max(np.mean(own[1, own[0] < own[0].min() + 1]) for own in rims)
+    step *= np.interp(step / noise, _CLEAR_OF_NOISE, (0, 1))
+    rise = np.percentile(values, 75) / max(highest, noise)
+    return Zeros(float(step), float(np.interp(rise, _RISES, (0, 1)))) if step > 0 else Zeros()
+
+
+def _by_depth(scan: Observation, free: np.ndarray) -> np.ndarray:
+    """For all ranks' rows that show something: how many rows from a zero each is, and its value."""
+    rows = scan.sampler
+    points, shown, values, free = (
+        joined(rows.space.comm, part) for part in (rows.points, scan.shown, scan.values, rows.matrix @ free)
+    )
+    seen, hidden = shown > 0, (shown == 0) & (free > 0.5)
+    if rows.scattered or not hidden.any() or not seen.any():
+        return np.empty((2, 0))
+    distances = KDTree(points[hidden]).query(points[seen])[0]
+    spacing = np.median(KDTree(points).query(points[seen], 2)[0][:, 1])
+    depths = np.where(shown[seen] < 1 - 1e-9, 0, distances / spacing - 0.5)
+    # Rounded, so that no row is at the rim on one partition and not on another.
+    return np.array([depths.round(6), values[seen] / shown[seen]])

@@ -1,0 +1,171 @@
+"""What one visit shows of the density, before any fit. Collective."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import expit, logit
+
+from tumor_fem.function_space import Space
+from tumor_fem.inverse.auto.scans.outlines import Outline
+from tumor_fem.inverse.links import Link
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.observations.observation import Observation
+from tumor_fem.parallel import bounding_box, largest
+from tumor_fem.solvers.level_sets import Fronts, gradient
+
+# Smoothed white noise stays below this many of its raw standard deviations, and any noise below
+# this many times its own most negative value.
+_ABOVE_WHITE, _ABOVE_TROUGH = 2.0, 1.3
+# Whatever its noise, a scan is taken to show tumour somewhere between these shares of its peak.
+_FAINT, _CLEAR = 0.005, 0.3
+#: A positive density is linear in its latent above this share of its peak, and exponential below.
+SOFTNESS = 0.1
+# A tail may be this many times as thick as expected, or as thin.
+_TAIL_RANGE = 2.0
+
+
+class Visit(ABC):
+    """Attributes:
+    shown: the local vertices at which the visit shows tumour.
+    seen: those that it says anything of.
+    peak: the greatest density that it is known to hold.
+    """
+
+    shown: np.ndarray
+    peak: float
+
+    def __init__(self, problem: Problem, fronts: Fronts, scan: Observation) -> None:
+        self.time, self.space, self._fronts = scan.time, problem.space, fronts
+        self.tissue = problem.cavities.tissue_at(scan.time)
+        rows = scan.sampler
+        self.seen = self.space.smooth(rows.reach) > 0
+        if rows.scattered:
+            low, high = bounding_box(self.space.comm, rows.points)
+            slack, points = 1e-9 * (self.space.high - self.space.low), self.space.points
+            self.seen = np.all((points >= low - slack) & (points <= high + slack), axis=1)
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """Of each local vertex from those that show tumour, through the tissue."""
+        return self._fronts.distance_through(self.shown)
+
+    @abstractmethod
+    def thickness(self, capacity: float) -> float | None:
+        """That of its front, if it shows one."""
+
+    @abstractmethod
+    def profile(self, capacity: float, thickness: float) -> tuple[Link, np.ndarray]:
+        """A positive density that agrees with the visit, as a link and its local latent."""
+
+    @abstractmethod
+    def _bounds(self, capacity: float, thickness: float) -> list[np.ndarray]: ...
+
+    def bounds(self, capacity: float, thickness: float) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest local density that the visit allows."""
+        least, most = self._bounds(capacity, thickness)
+        return np.where(self.seen, least * self.tissue, 0), np.where(self.seen, most, np.inf)
+
+
+class Measured(Visit):
+    """A visit with a scan of density.
+
+    Attributes:
+        density: the scan, with its zeros at the detection limit, and smoothed where it is noise.
+        floor: the density that stands clear of the noise.
+    """
+
+    def __init__(
+        self, problem: Problem, fronts: Fronts, scan: Observation, noise: float, limit: float
+    ) -> None:
+        super().__init__(problem, fronts, scan)
+        space, rows, raw = self.space, scan.sampler, problem.density_at(scan.time)
+        noise_here = noise / np.sqrt(np.where(rows.reach > 0, np.maximum(rows.reach, 0.5), 1))
+        smooth = space.smooth(raw, 3)
+        self.peak, trough = (largest(space.comm, side * smooth) for side in (1, -1))
+        self.floor = np.maximum(_ABOVE_WHITE * noise_here, _ABOVE_TROUGH * trough)
+        self.floor = np.clip(self.floor, _FAINT * self.peak, _CLEAR * self.peak)
+        self.nonzero = np.nan_to_num(rows.to_picture(scan.shown), nan=1.0)
+        self.shown = (smooth > self.floor) & (self.nonzero > 0) & self.tissue
+        # What the scan may hide beyond the tumour: its noise, or in its zeros the detection limit.
+        self._rim = np.maximum(self.floor * self.nonzero, limit)
+
+        raw = raw + (1 - self.nonzero) * limit
+        smooth = raw
+        for _ in range(2):
+            # A prescribed boundary stays, or the slope towards it would be bent.
+            smooth = np.where(problem.sweeper.implicit.free, space.smooth(smooth), raw)
+        self.density = smooth + wiener_gain(space, raw - smooth, 2 * noise_here) * (raw - smooth)
+
+    def thickness(self, capacity: float) -> float | None:
+        whole = self.space.smooth(self.shown * self.nonzero) > 1 - 1e-9
+        return front_thickness(self.space, self.density, whole)
+
+    def _tail(self, thickness: float) -> np.ndarray:
+        return self._rim * np.exp(-self.distance / thickness)
+
+    def profile(self, capacity: float, thickness: float) -> tuple[Link, np.ndarray]:
+        link = Link(low=0, softness=SOFTNESS * self.peak)
+        density = np.where(self.shown, np.maximum(self.density, self.floor / 2), self._tail(thickness))
+        return link, link.inverse(density)
+
+    def _bounds(self, capacity: float, thickness: float) -> list[np.ndarray]:
+        density = np.maximum(self.density, 0) * self.shown
+        tail = _TAIL_RANGE * self._tail(_TAIL_RANGE * thickness)
+        return [density, np.where(self.shown, density, tail)]
+
+
+class Outlined(Visit):
+    """A visit with segmentations alone, from the lowest threshold to the highest."""
+
+    def __init__(self, problem: Problem, fronts: Fronts, outlines: Sequence[Outline]) -> None:
+        super().__init__(problem, fronts, outlines[0].scan)
+        self.outlines, self.peak = outlines, outlines[-1].level
+        self.shown = np.any([outline.inside for outline in outlines], axis=0)
+
+    def thickness(self, capacity: float) -> float | None:
+        for outer, inner in pairwise(self.outlines):
+            if outer.area and inner.area and (gap := inner.mean(outer.depth)) > 0:
+                return gap / float(logit(inner.level / capacity) - logit(outer.level / capacity))
+        return None
+
+    def logits(self, capacity: float, thickness: float) -> np.ndarray:
+        """A logistic front through the outlines, stretched between them."""
+        levels = logit([outline.level / capacity for outline in self.outlines])
+        found = levels[0] + self.outlines[0].depth / thickness
+        for k, (outer, inner) in enumerate(pairwise(self.outlines)):
+            rise = levels[k + 1] - levels[k]
+            behind, ahead = np.maximum(outer.depth, 0), np.clip(-inner.depth, 1e-300, rise * thickness)
+            found = np.where(outer.inside, levels[k] + rise * behind / (behind + ahead), found)
+            found = np.where(inner.inside, levels[k + 1] + inner.depth / thickness, found)
+        return found
+
+    def profile(self, capacity: float, thickness: float) -> tuple[Link, np.ndarray]:
+        return Link("logit", top=capacity), self.logits(capacity, thickness)
+
+    def _bounds(self, capacity: float, thickness: float) -> list[np.ndarray]:
+        if not largest(self.space.comm, self.shown):
+            return [np.zeros(self.space.size), np.full(self.space.size, self.outlines[0].level)]
+        fronts = [self.logits(capacity, thickness * _TAIL_RANGE**side) for side in (-1, 1)]
+        least, most = np.min(fronts, axis=0), np.max(fronts, axis=0)
+        for outer, inner in pairwise(self.outlines):
+            between = outer.inside & ~(inner.inside | outer.rim | inner.rim)
+            least[between], most[between] = logit([[o.level / capacity] for o in (outer, inner)])
+        return [capacity * expit(least), capacity * expit(most)]
+
+
+def wiener_gain(space: Space, detail: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    """The share of a local field's power nearby that exceeds the noise's."""
+    power = space.smooth(detail**2, 3)
+    return np.maximum(power - noise**2, 0) / np.maximum(power, np.finfo(float).tiny)
+
+
+def front_thickness(space: Space, density: np.ndarray, where: np.ndarray | bool = True) -> float | None:
+    """ℓ of the front  peak / (1 + exp(x / ℓ))  that is as steep, over its lower half."""
+    peak, slopes = largest(space.comm, density), np.linalg.norm(gradient(space, density), axis=1)
+    # Fading in, so that no vertex joins all at once.
+    weights = where * np.clip(1 - 2 * density / peak, 0, 1) * (density > 0)
+    steepness = space.mean(weights * slopes)
+    return space.mean(weights * density * (1 - density / peak)) / steepness if steepness else None

@@ -1,0 +1,38 @@
+"""How fast the fitted tumour's edge moves, which is what outlines decide. Collective."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
+from tumor_fem.inverse.result import Result
+from tumor_fem.parallel import total
+from tumor_fem.solvers.contours import Contour, volume_above
+
+
+def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) -> None:
+    """The mean outward speed: the volume gained between visits, over the edge's area and the time.
+
+    The edge is the outermost outline, or else half the lowest of the visits' peaks. A gap that
+    holds an operation does not count.
+    """
+    fit, space, problem = posterior.fit, defaults.space, defaults.problem
+    levels = [outline.level for outline in defaults.outlines.values()]
+    level = min(levels or [visit.peak / 2 for visit in defaults.visits])
+    terms, states = fit.objective.likelihoods, fit.here.states
+    visits = {term.scan.time: k for k, term in enumerate(terms) if not term.scan.window}
+    gained, swept, slopes = 0.0, 0.0, {k: np.zeros(space.size) for k in visits.values()}
+    for (begin, earlier), (end, later) in pairwise(visits.items()):
+        if any(begin <= time < end for time in problem.cavities.times):
+            continue
+        tissue = problem.cavities.tissue_at(end)
+        for sign, k in ((-1, earlier), (1, later)):
+            edge = Contour(space, np.where(tissue, states[k], np.nan), level)
+            gained += sign * volume_above(space, states[k], level, tissue)
+            swept += (end - begin) * total(space.comm, edge.areas) / 2
+            slopes[k] += sign * (edge.areas / edge.slopes) @ edge.pieces
+    if swept:
+        gradient = fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes) / swept
+        result.summary["constants"]["front_speed"] = gained / swept
+        result.summary["intervals"]["front_speed"] = posterior.interval(gained / swept, gradient)

@@ -1,0 +1,94 @@
+"""Where a piecewise-linear function crosses a level, and the volume above it. Collective."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from tumor_fem.function_space import Space
+from tumor_fem.parallel import total
+
+
+class Contour:
+    """A piece in each of this rank's cells that the level cuts. NaN marks a vertex as left out.
+
+    Attributes:
+        pieces: from local values to those at the pieces' middles.
+        slopes: the size of the function's own gradient.
+        areas, volumes: of the pieces, and of their cells.
+    """
+
+    def __init__(self, space: Space, values: np.ndarray, level: float) -> None:
+        heights = values[space.cells] - level
+        cut = (heights.max(axis=1) > 0) & (heights.min(axis=1) <= 0)
+        heights, sides = heights[cut], space.inverse_edges[cut]
+        hats = np.concatenate([-sides.sum(axis=2, keepdims=True), sides], axis=2)
+        self.pieces = _by_corners(space, cut, _middles(heights))
+        self.slopes = np.linalg.norm(np.einsum("cak,ck->ca", hats, heights), axis=1)
+        self.volumes = space.cell_volumes[cut]
+        # By the coarea formula, the area is the slope times the rate at which the volume changes.
+        self.areas = self.volumes * self.slopes * _share_slopes(heights).sum(axis=1)
+
+
+def shares_above(space: Space, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The share of each owned cell that exceeds the level, and which cells the level cuts.
+
+    Last comes the derivative of those cells' shares in the local values.
+    """
+    shares, cut = _whole_and_cut(space, values > level)
+    heights = values[space.cells[cut]] - level
+    shares[cut] = _positive_share(np.sort(heights))
+    return shares, cut, _by_corners(space, cut, _share_slopes(heights))
+
+
+def _whole_and_cut(space: Space, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """1 for the owned cells whose corners are all marked, and the indices of those with some."""
+    counts = sum(marked.view(np.int8).take(corners) for corners in space.cells.T)
+    return 1.0 * (counts > space.dim), np.flatnonzero((counts > 0) & (counts <= space.dim))
+
+
+def _by_corners(space: Space, chosen: np.ndarray, entries: np.ndarray) -> sparse.csr_array:
+    """A row for each chosen cell, with these entries at its corners."""
+    starts = np.arange(len(entries) + 1) * (space.dim + 1)
+    return sparse.csr_array((entries.ravel(), space.cells[chosen].ravel(), starts), (len(entries), space.size))
+
+
+def _share_slopes(heights: np.ndarray) -> np.ndarray:
+    """That share is a divided difference, so its derivative in a corner repeats the corner."""
+    repeated = (np.sort(np.column_stack([heights, corner])) for corner in heights.T)
+    rises = [_positive_share(nodes[:, 1:]) - _positive_share(nodes[:, :-1]) for nodes in repeated]
+    return np.column_stack(rises) / np.ptp(heights, axis=1, keepdims=True)
+
+
+def _middles(heights: np.ndarray) -> np.ndarray:
+    """Barycentric weights of the middle of the points where each cell's sides cross zero."""
+    weights = np.zeros_like(heights)
+    for a, b in combinations(range(heights.shape[1]), 2):
+        crosses = (heights[:, a] > 0) != (heights[:, b] > 0)
+        gap = np.where(crosses, heights[:, b] - heights[:, a], np.inf)
+        weights[:, a] += heights[:, b] / gap
+        weights[:, b] -= heights[:, a] / gap
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def volume_above(
+    space: Space, state: np.ndarray, threshold: float, tissue: np.ndarray | None = None
+) -> float:
+    """The volume in which a local state exceeds the threshold, within `tissue`. Collective."""
+    shares, cut = _whole_and_cut(space, state > threshold)
+    heights = state[space.cells[cut]] - threshold
+    shares[cut] = _positive_share(np.sort(heights))
+    if tissue is not None:
+        # A cell on a cavity's wall is shared out among its corners.
+        wall = ~tissue[space.cells[cut]].all(axis=1)
+        shares[cut[wall]] = np.mean(heights[wall] > 0, axis=1)
+    return total(space.comm, shares @ space.cell_volumes)
+
+
+def _positive_share(heights: np.ndarray) -> np.ndarray:
+    """Of each simplex, from a linear function's rising values at its corners: de Boor's rule."""
+    if heights.shape[1] == 1:
+        return 1.0 * (heights[:, 0] > 0)
+    above, below = np.maximum(heights[:, -1], 0), np.maximum(-heights[:, 0], 0)
+    both = above * _positive_share(heights[:, 1:]) + below * _positive_share(heights[:, :-1])
+    return both / np.maximum(above + below, np.finfo(float).tiny)
