@@ -7,8 +7,9 @@ import pytest
 from support import PIXELS, grown_pixels, on_pixels, outlined
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.objective import Covariances
+from tumor_fem.inverse.auto.stages import Study
+from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.one_visit.foci import guesses, outlines_of
 from tumor_fem.inverse.one_visit.growth import Growth
 from tumor_fem.inverse.one_visit.setting import one_visit_problem
@@ -109,19 +110,20 @@ def test_an_outline_that_no_growth_explains_mends_the_estimate_and_its_tail():
 def test_the_gradient_in_seeds_and_rates_passes_taylors_test():
     model, scans = outlined(*grown_pixels((26, 24), (53, 37)), cells=(20, 15))
     problem = one_visit_problem(model, scans, None, tf.Solver(tolerance=1e-14))
-    layout, outlines = Layout(problem), outlines_of(problem)
-    parts = Growth(layout, outlines, guesses(layout.space, outlines)[1]).parts(uniform=False)
-    fit = Fit("test", layout, parts, {}, 0.0, layout.observations, layout.errors)
-    fit.prepare()
-    here, random = fit.misfit.gradient(fit.state.latent), np.random.default_rng(0)
-    for name, part in fit.blocks.parts.items():
+    study, outlines = Study(problem, Journal()), outlines_of(problem)
+    growth = Growth(study.defaults, outlines, guesses(problem.space, outlines)[1])
+    objective = study.fit("test", growth.parameters(uniform=False), {}, 0.0, study.between(0)).objective
+    mean, times = objective.parameters.mean, np.linspace(0, 1, 13)
+    given = Covariances(objective, {key: hyper.start for key, hyper in objective.hypers.items()}, mean)
+    here, random = objective.evaluate(mean, times, given), np.random.default_rng(0)
+    for name, part in objective.parameters.parts.items():
         step = np.zeros_like(here.gradient)
         step[part] = random.normal(size=len(step[part]))
         left = [
-            fit.misfit.value(fit.state.latent + h * step).value
+            objective.evaluate(mean + h * step, times, given).value
             - here.value
             - h * here.gradient @ step
-            for h in (1e-3, 5e-4)
+            for h in (1e-4, 5e-5)
         ]
         assert np.log2(left[0] / left[1]) == pytest.approx(2, abs=0.05), name
 

@@ -97,6 +97,6 @@ def test_a_breakdown_in_the_baseline_is_a_failed_solve(model, result, monkeypatc
     def broken(*_, **__):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(scipy.linalg, "inv", broken)
+    monkeypatch.setattr(scipy.linalg, "cho_solve", broken)
     with pytest.raises(tf.SolveError, match="arithmetic broke down"):
         tf.hold_out(model, observe(model, times=[*EARLY, 1.6]), result=result, samples=0)

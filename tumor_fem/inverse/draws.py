@@ -29,10 +29,17 @@ class Draws:
         self._bases = {name: _basis(name, form, space, tissues) for name, form in self._forms.items()}
         self._estimates, self.count = estimates, len(stored[f"{names[0]}/draws"]) if names else 0
 
-    def __getitem__(self, index: int) -> dict[str, np.ndarray]:
+    def widest(self) -> float:
+        """The largest RMS departure of a coefficient that is fitted by its logarithm."""
+        forms = [form for name, form in self._forms.items() if name not in ("start", "rho0")]
+        logarithms = [form["draws"] for form in forms if _link(form, "link").kind == "log"]
+        return max((float(np.sqrt(np.mean(moves**2))) for moves in logarithms), default=0.0)
+
+    def at(self, index: int, share: float = 1.0) -> dict[str, np.ndarray]:
+        """One draw, with its departure in the latent cut to a share."""
         found: dict[str, np.ndarray] = {}
         for name, form in self._forms.items():
-            estimate, move = self._estimates[name], self._bases[name] @ form["draws"][index]
+            estimate, move = self._estimates[name], self._bases[name] @ (share * form["draws"][index])
             link, before, after = _link(form, "link"), np.ones(1), np.ones(1)
             if "times" in form and (other := str(form["times"])) in found:
                 values = self._estimates[other], self._estimates[other] + found[other]

@@ -38,6 +38,11 @@ class Link:
             return self.top * expit(value), slope * self.top * expit(value) * expit(-value)
         return value, slope
 
+    def bend(self, latent: np.ndarray) -> np.ndarray:
+        """The second derivative, as closely as a preconditioner needs it."""
+        step = 1e-3 * self.softness
+        return (self(latent + step)[1] - self(latent - step)[1]) / (2 * step)
+
     def inverse(self, values: np.ndarray | float, margin: float = 1e-12) -> np.ndarray:
         """The latent of values that are first moved `margin` softnesses inside the bounds."""
         if self.kind == "log":

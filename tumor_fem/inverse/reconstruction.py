@@ -32,7 +32,7 @@ def reconstruct(
 ) -> Result:
     """Recover μ, ξ and ρ₀ from observations. Collective.
 
-    `unknowns` changes how "mu", "xi", "rho0" or "diffusion" is treated. `progress` is called on
+    `unknowns` changes how a coefficient, or "rho0", is treated. `progress` is called on
     every rank with a line of text at each iteration.
     """
     return run_method(Problem(model, observations, unknowns, solver), method, Journal(progress))

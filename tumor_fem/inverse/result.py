@@ -56,7 +56,7 @@ class Result:
         draws = Draws(self.posterior, self.arrays, space, self.tissues)
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
-        for moves in (draws[index] for index in range(count)):
+        for moves in (draws.at(index) for index in range(count)):
             names = (*COEFFICIENTS, "rho0")
             yield {n: space.function(self.arrays[n] + moves.get(n, 0), n) for n in names}
 

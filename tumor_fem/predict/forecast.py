@@ -13,7 +13,7 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
-from tumor_fem.predict.forecast_bands import Drift, add_spread
+from tumor_fem.predict.forecast_bands import Drift, add_spread, amplified
 from tumor_fem.predict.simulation import states_at
 from tumor_fem.predict.tumour_volumes import observed_volumes
 from tumor_fem.solvers.contours import volume_above
@@ -26,6 +26,9 @@ _TIME_TOLERANCE = 3e-4
 _CURVE_POINTS = 12
 # Up to the last scan a draw is carried by its tangent, which this share of it stands in for.
 _SMALL = 1e-3
+# Parameters that the data decide only together lie on a curved ridge, which a Gaussian draw leaves
+# if a logarithm departs by more than this. A wider draw is shrunk, and its effect scaled up again.
+_LINEAR = 0.4
 
 
 def forecast(
@@ -76,8 +79,8 @@ def forecast(
 
     fitted = at_last_scan(fields)
     now = result.arrays_on(space, ["last"])["last"] if "last" in result.arrays else fitted.clip(0)
-    # Where the scan has less than the fit, there is less to be uncertain of.
-    left = np.divide(now, fitted, out=np.ones(space.size), where=now < fitted)
+    # The fit's uncertainty carries over only as far as the scan has left the fit in place.
+    left = np.minimum(now, fitted).clip(0) / np.maximum(np.maximum(now, fitted), 1e-300)
     threshold = threshold or 0.5 * largest(space.comm, now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
     future = choose_times(
@@ -97,18 +100,19 @@ def forecast(
     def change_by_now(pair: int) -> np.ndarray:
         """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
         from the very data that it was drawn to agree with."""
-        up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws[2 * pair + k] for k in (0, 1)))
-        nudged = {n: f + _SMALL / 2 * (up.get(n, 0) - down.get(n, 0)) for n, f in fields.items()}
+        up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws.at(2 * pair + k, _SMALL) for k in (0, 1)))
+        nudged = {n: f + (up.get(n, 0) - down.get(n, 0)) / 2 for n, f in fields.items()}
         return left * (at_last_scan(nudged) - fitted) / _SMALL
+
+    share = _LINEAR / max(draws.widest(), _LINEAR)
 
     def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
         """One draw's states at `times`, and its volumes at `stops`."""
-        moves, side = draws[index], (-1) ** index
-        drawn = {
-            name: drift.pace(index) * (fields[name] + moves.get(name, 0)) for name in COEFFICIENTS
-        }
-        drawn["rho0"] = moved(now, side * change_by_now(index // 2))
-        states = drift.drawn(onward(drawn), stops, index)
+        moves, side, pace = draws.at(index, share), (-1) ** index, drift.pace(index) ** share
+        drawn = {name: pace * (fields[name] + moves.get(name, 0)) for name in COEFFICIENTS}
+        drawn["rho0"] = moved(now, side * share * change_by_now(index // 2))
+        pairs = zip(likeliest, onward(drawn), strict=True)
+        states = drift.drawn([amplified(space, *pair, 1 / share) for pair in pairs], stops, index)
         return [states[k] for k in wanted], volumes_of(states, stops)
 
     likeliest = onward(fields | {"rho0": now})

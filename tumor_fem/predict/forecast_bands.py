@@ -6,10 +6,12 @@ import numpy as np
 
 from tumor_fem.errors import SolveError
 from tumor_fem.function_space import Space
+from tumor_fem.inverse.auto.assimilation import Logits
 from tumor_fem.inverse.draws import moved
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.cavities import Cavities
 from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.parallel import largest
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.level_sets import NODES, WEIGHTS, Fronts
 
@@ -35,8 +37,9 @@ class Drift:
         older = summary.get("priors", {}).get("mu", {}).get("relative", 0.0)
         self._pace = summary.get("pace_scatter", older)
         self._space, self._errors, self._fronts = space, errors, Fronts(space)
+        warp = max(errors.warp or 0, summary.get("edge_error", 0))
         # A rigid shift that stays moves one side out and the other in, much as a warp does.
-        self._reach = np.hypot(errors.warp or 0, (errors.restart or 0) * (errors.shift or 0))
+        self._reach = np.hypot(warp, (errors.restart or 0) * (errors.shift or 0))
         self._last, self._gap = visits[-1], np.mean(np.diff(visits)) if visits[1:] else np.inf
 
     def _scale(self, time: float, least: float = 0.0) -> float:
@@ -79,6 +82,16 @@ class Drift:
         numbers = random.standard_normal((self._space.dim, _WAVES)) / (length or np.inf)
         phases = random.uniform(0, 2 * np.pi, _WAVES)
         return np.cos(self._space.points @ numbers + phases).sum(axis=1) * np.sqrt(2 / _WAVES)
+
+
+def amplified(space: Space, best: np.ndarray, other: np.ndarray, factor: float) -> np.ndarray:
+    """`other` with its departure from `best` scaled up in the logit, where a front moves evenly."""
+    if factor == 1:
+        return other
+    scale = Logits(largest(space.comm, np.maximum(best, other)))
+    # Far out, a diffusing tail's logit changes by a factor instead.
+    before, after = (np.arcsinh(scale.of(state) / 2) for state in (best, other))
+    return scale.shifted(best, 2 * (np.sinh(before + factor * (after - before)) - np.sinh(before)))
 
 
 def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str], None]) -> None:

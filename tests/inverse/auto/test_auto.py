@@ -6,7 +6,9 @@ from dolfinx.mesh import create_submesh
 from support import ROOT, TIMES, TRUTH, observe, unit_mesh
 
 import tumor_fem as tf
+from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.scans.noise import estimate_noise
+from tumor_fem.inverse.problem import Problem
 
 FIELDS = ("mu", "xi", "rho0")
 
@@ -105,9 +107,10 @@ def test_noise_is_estimated_unless_given(dim, cells):
     field = tf.simulate(model, 0, 0, "1 + sin(4 * x)", [0])[0]
     exact = tf.Observation.from_function(1, field)
     noisy, given = exact.with_noise(0.02), tf.Observation.from_function(2, field, noise=0.3)
-    found = estimate_noise([noisy, exact, given])
+    found = estimate_noise([noisy, exact])
     assert found[0] == pytest.approx(np.std(noisy.values - exact.values), rel=0.08)
-    assert found[1] < 0.05 * found[0] and found[2] == 0.3
+    assert found[1] < 0.05 * found[0]
+    assert Defaults(Problem(model, [noisy, given])).noise == {noisy: found[0], given: 0.3}
 
 
 def test_a_window_and_a_partial_snapshot_sharpen_the_estimate(model):

@@ -4,61 +4,71 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import sparse, stats
 from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto import representation
-from tumor_fem.inverse.auto.descent import marquardt
-from tumor_fem.inverse.auto.descent.fit import Fit
-from tumor_fem.inverse.auto.descent.whitened import Whitened
-from tumor_fem.inverse.auto.evidence.arrowhead import Arrow, Cholesky, Condensed
-from tumor_fem.inverse.auto.evidence.diagonal import Diagonal
-from tumor_fem.inverse.auto.evidence.gaussian import Gaussian, Search
-from tumor_fem.inverse.auto.evidence.hyperparameters import choose_settings, slopes
-from tumor_fem.inverse.auto.fields.bounds import Link
-from tumor_fem.inverse.auto.misfit.objective import Objective
-from tumor_fem.inverse.auto.scans.layout import Layout
-from tumor_fem.inverse.auto.scans.visit_restarts import restart_bounds
+from tumor_fem.function_space import space_of
+from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.hessian import assembly
+from tumor_fem.inverse.auto.laplace import Laplace, Linear
+from tumor_fem.inverse.auto.objective import Covariances
+from tumor_fem.inverse.auto.stages import Study
+from tumor_fem.inverse.auto.whitening import Whitening, projected
 from tumor_fem.inverse.gradient_check import check_directions
+from tumor_fem.inverse.journal import Journal
+from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.predict.simulation import model_fields
+from tumor_fem.solvers.contours import Contour, shares_above
+from tumor_fem.solvers.timegrid import choose_times
 
 
-def fit_at(problem, fields, density=True, restart=False):
-    layout = Layout(problem)
-    parts = representation.coefficients(layout, fields)
-    parts += [representation.density(layout, fields["rho0"])] if density else []
-    if restart:
-        problem.sweeper.restarts = {time: restart_bounds(layout, time) for time in layout.shown}
-        parts.append((representation.restart_share(layout)[0], np.array([0.6])))
-    fit = Fit("test", layout, parts, fields, 0.0, layout.observations, layout.errors)
-    fit.prepare()
-    return fit
+def approximation(model, scans, unknowns, time_step=None, **guess):
+    """The Laplace approximation of stage 1 about a guess, and its time grid."""
+    problem = Problem(model, scans, unknowns, tf.Solver(tolerance=1e-13, time_step=time_step))
+    study, begin = Study(problem, Journal()), problem.first_time
+    problem.sweeper.implicit.loosen(1)
+    parameters = logistic.coefficients(study.defaults)
+    pieces = logistic.guessed(study.defaults, parameters, model_fields(model, **guess))
+    parameters.append(representation.start(study.defaults))
+    objective = study.fit("test", parameters, problem.given, begin, study.between(begin)).objective
+    point = objective.parameters.joined(pieces)
+    stops, frames = ([o.time for o in scans if o.window == w] for w in (False, True))
+    fields = objective.parameters.fields(point)
+    times = choose_times(problem.sweeper, fields, begin, stops, 1e-3, frames)
+    given = Covariances(objective, {key: h.start for key, h in objective.hypers.items()}, point)
+    here, hessian = objective.evaluate(point, times, given), assembly.Curvature(objective).at(point, times)[0]
+    return Laplace(Linear(here, objective.by_factor(here, times), hessian), given), times
 
 
-def prepared(unknowns, density=True, dim=1, cells=40):
+def smooth(unknowns, dim=1, cells=40):
     model = tf.Model(unit_mesh(dim, cells), diffusion="0.01 + 0.01 * rho")
-    solver = tf.Solver(tolerance=1e-13, time_step=0.1)
-    problem = Problem(model, observe(model, noise=0.02), unknowns, solver)
-    return fit_at(problem, model_fields(model, **TRUTH, diffusion=1.0), density)
+    return approximation(model, observe(model, noise=0.02), unknowns, 0.1, mu=TRUTH["mu"], xi=TRUTH["xi"], diffusion=1.0)
 
 
-def invading():
-    """With outlines, logarithms, ξ as ξ/μ and restarts."""
+def bounded():
+    return smooth({"mu": tf.Unknown(bounds=(0, 2.1)), "xi": "constant", "diffusion": "field"})
+
+
+def outlined():
+    """With outlines beside values, ξ as μ over a capacity, and nudging."""
     model, scans = disc_scans(12)
-    solver = tf.Solver(tolerance=1e-13, time_step=0.5)
-    problem = Problem(model, scans[:3], {"diffusion": "constant"}, solver)
-    start = "0.6 * exp(-((x - 5)^2 + (y - 5)^2) / 4)"
-    return fit_at(
-        problem, model_fields(model, mu=1, xi=1.6, rho0=start, diffusion=0.05), restart=True
-    )
+    model = replace(model, errors=tf.ScanErrors(restart=0.6))
+    return approximation(model, scans[:3], {"diffusion": "constant"}, 0.5, mu=1, xi=1.6, diffusion=0.05)
 
 
-def quadratic(fit):
-    misfit = fit.misfit
-    return fit.model(misfit.gradient(fit.state.latent))
+def filmed():
+    """With frames that lie between the nodes of the time grid."""
+    model = tf.Model(unit_mesh(1, 40), diffusion=0.01)
+    times, x = np.linspace(0.11, 1, 100), np.linspace(0.3, 0.7, 17)[:, None]
+    frames = [tf.Observation.at_points(model.mesh, t, x, t * x[:, 0], window=True) for t in times]
+    seen = [*observe(model, noise=0.02), *(f.with_noise(0.3, k) for k, f in enumerate(frames))]
+    laplace, grid = approximation(model, seen, {}, mu=TRUTH["mu"], xi=TRUTH["xi"])
+    assert len(grid) < 60
+    return laplace, grid
 
 
 def order(function, h):
@@ -68,45 +78,48 @@ def order(function, h):
     return np.log2(far / near)
 
 
-@pytest.mark.parametrize("link", [Link(0, np.inf, 0.3), Link(-1, 2, 0.2), Link(-np.inf, 1, 0.1)])
-@pytest.mark.parametrize("row", [0, 1])
-def test_links(link, row):
+@pytest.mark.parametrize(
+    "link",
+    [
+        Link(low=0, softness=0.3),
+        Link(low=-1, high=2, softness=0.2),
+        Link("log", high=1, softness=0.1),
+        Link("logit", top=3),
+    ],
+)
+def test_links(link):
     latent = np.linspace(-1.5, 2.5, 17)
-    assert order(lambda t: link.derivatives(latent + t)[row : row + 2], 1e-3) == pytest.approx(
-        2, 0.02
-    )
-    assert link.inverse(link(np.array([0.4]))) == pytest.approx(0.4, abs=1e-3)
+    assert order(lambda t: link(latent + t), 1e-3) == pytest.approx(2, 0.02)
+    assert order(lambda t: (link(latent + t)[1], link.bend(latent)), 1e-2) == pytest.approx(2, 0.02)
+    assert link.inverse(link(latent[:12])[0]) == pytest.approx(latent[:12], abs=1e-6)
 
 
-def bounded():
-    return prepared({"mu": tf.Unknown(bounds=(0, 2.1)), "xi": "constant", "diffusion": "field"})
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_volume_above_a_level_and_its_area(dim):
+    space = space_of(unit_mesh(dim, 9))
+    values = np.linalg.norm(space.points, axis=1)
+    change = np.cos(5 * space.points.sum(axis=1) + 1)
+
+    def volume(t):
+        shares, cut, slopes = shares_above(space, values + t * change, 0.71)
+        return shares @ space.cell_volumes, space.cell_volumes[cut] @ slopes @ change
+
+    assert order(volume, 1e-4) == pytest.approx(2, abs=0.05)
+    sphere = {1: 1, 2: np.pi / 2 * 0.71, 3: np.pi / 2 * 0.71**2}[dim]
+    assert Contour(space, values, 0.71).areas.sum() == pytest.approx(sphere, rel=0.02)
 
 
-def filmed():
-    """With frames that lie between the nodes of the time grid."""
-    model = tf.Model(unit_mesh(1, 40), diffusion=0.01)
-    times, x = np.linspace(0.01, 1, 100), np.linspace(0.3, 0.7, 17)[:, None]
-    frames = [tf.Observation.at_points(model.mesh, t, x, t * x[:, 0], window=True) for t in times]
-    seen = [*observe(model, noise=0.02), *(f.with_noise(0.3, k) for k, f in enumerate(frames))]
-    problem = Problem(model, seen, {}, tf.Solver(tolerance=1e-13))
-    fit = fit_at(problem, model_fields(model, **TRUTH))
-    assert len(fit.misfit.times) < 60
-    return fit
-
-
-@pytest.mark.parametrize("make", [bounded, invading, filmed])
+@pytest.mark.parametrize("make", [bounded, outlined, filmed])
 def test_objective_in_whitened_variables(make):
-    fit = make()
-    misfit, state, model = fit.misfit, fit.state, quadratic(fit)
-    # The first guess is rough, and so far out in the prior that rounding would hide the remainder.
-    latent = Search(fit.priors, state.theta, model, state.latent).optimum(1e4)
-    whitened = Whitened(fit.priors, state.theta, model, latent[0].latent_of(latent[1]), fit.comm)
-    step = 0.1 * np.random.default_rng(0).normal(size=whitened.size)
+    laplace, times = make()
+    given, origin = laplace.covariances, projected(laplace)[0]
+    whitening = Whitening(laplace, origin)
+    step = 0.1 * np.random.default_rng(0).normal(size=len(origin))
 
     def along(t):
-        x = (t + 0.3) * step
-        value, gradient = whitened.objective(x, misfit.gradient(whitened.latent(x)))
-        return value, gradient @ step
+        z, coefficients = whitening.at((t + 0.3) * step)
+        here = given.objective.evaluate(coefficients, times, given)
+        return here.value + z @ z / 2, whitening.gradient(here, z) @ step
 
     assert order(along, 1e-3) == pytest.approx(2, abs=0.03)
 
@@ -116,120 +129,98 @@ def test_restarts_in_the_sweeps():
     x = misfit.sweeper.space.points[:, 0]
     plain = misfit(fields)
     misfit.sweeper.restarts = {0.0: (0.2 + x / 7,) * 2, 0.1: (0.3 + 0 * x, 0.33 + 0 * x)}
-    fields["restart"], directions["restart"] = 0.6 + 0 * x, 1 + 0 * x
+    misfit.sweeper.share = 0.6
     assert abs(misfit(fields) / plain - 1) > 0.1
     assert all(check.passed for check in check_directions(misfit, fields, directions).values())
 
 
-@pytest.mark.parametrize("prior", ["smooth", "h1"])
-def test_marginal_likelihood_and_estimate_in_the_settings(prior):
-    unknowns = {"mu": tf.Unknown(prior=prior), "xi": tf.Unknown(bounds=(-np.inf, np.inf))}
-    fit = prepared(unknowns, density=False)
-    model, priors, latent = quadratic(fit), fit.priors, fit.state.latent
-    assert {"smooth", "warp", "shift"} < priors.terms.keys()
+@pytest.mark.parametrize("make", [lambda: smooth({"mu": tf.Unknown(prior="h1")})[0], lambda: outlined()[0]])
+def test_the_evidence_and_the_estimate_in_each_hyperparameter(make, monkeypatch):
+    # Dropping a direction of the errors would be a jump of its own.
+    monkeypatch.setattr("tumor_fem.inverse.auto.objective._INVISIBLE", 0)
+    first = make()
+    given = first.covariances
+    assert {"noise", "smooth.std", "warp.length", "shift.std"} < given.theta.keys()
+    for key, value in given.theta.items():
 
-    def along(t):
-        theta = fit.state.theta + t
-        posterior = Gaussian(priors, priors.factor(theta, latent), model, latent)
-        found, best = slopes(posterior, theta), posterior.latent_of(posterior.newton())
-        return (posterior.surprise(), found.gradient.sum()), (best, found.moves.sum(axis=1))
+        def along(t, key=key, value=value):
+            theta = given.theta | {key: value * np.exp(t)}
+            laplace = Laplace(first.model, Covariances(given.objective, theta, given.pilot))
+            gradient, _, moves = laplace.slopes([key])
+            estimate = laplace.covariances.coefficients(laplace.mode[0])
+            return (-laplace.log_evidence, gradient[0]), (estimate, laplace.covariances.unknowns.apply(moves[:, 0]))
 
-    for k in (0, 1):
-        assert order(lambda t, k=k: along(t)[k], 0.01) == pytest.approx(2, abs=0.1)
-
-
-def test_far_from_the_optimum_the_errors_grow_by_one_step_at_most():
-    fit = invading()
-    state, model = fit.state, quadratic(fit)
-    far = replace(model, gradient=100 * model.gradient)
-    change = (
-        choose_settings(fit.priors, state.theta, far, state.latent, False, True)[0] - state.theta
-    )
-    assert 0 < change.max() < 1.001 and not change[~fit.priors.error_sizes].any()
+        for k in (0, 1):
+            assert order(lambda t, k=k: along(t)[k], 0.005) == pytest.approx(2, abs=0.15), key
 
 
-def test_arrow_algebra_agrees_with_dense():
-    random = np.random.default_rng(1)
-    roots = random.normal(size=(2, 9, 7))
-    products = [root.T @ root for root in roots]
-    arrow = Arrow(
-        sum(p[:4, :4] for p in products),
-        [p[4:, :4] for p in products],
-        [p[4:, 4:] for p in products],
-    )
-    parts, vector = list(random.normal(size=(2, 2, 2))), random.normal(size=10)
-    factor = Cholesky(Condensed.of(arrow.corner, arrow.edges, arrow.blocks), Diagonal(parts))
-    basis, matrix = linalg.block_diag(*parts, np.eye(6)), arrow @ np.eye(10)
-    dense = np.eye(10) + basis.T @ matrix @ basis
-    inverse = linalg.inv(dense)
-    assert dense == pytest.approx(dense.T) and not dense[4:7, 7:].any()
-    left = matrix - matrix @ basis @ inverse @ basis.T @ matrix
-    assert factor.unexplained(slice(1, 3)) == pytest.approx(left[1:3, 1:3])
-    explained = factor.explained(matrix[:4, 7:], 1, matrix[7:, 7:])
-    assert matrix[7:, 7:] - explained == pytest.approx(left[7:, 7:])
-    assert factor.solve(vector) == pytest.approx(inverse @ vector)
-    assert factor.shared_root() @ factor.shared_root().T == pytest.approx(inverse[:4, :4])
-    assert factor.freedom() == pytest.approx(10 - np.trace(inverse))
-    assert 2 * factor.half_log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+def dense_jacobians(laplace, times):
+    """Each observation's residuals, and their derivative in the coefficients by the full tangent."""
+    objective, here = laplace.covariances.objective, laplace.here
+    fields, tangents = objective.parameters.linearised(here.coefficients)
+    nodes = [np.abs(times - term.scan.time).argmin() for term in objective.likelihoods]
+    pairs = [t.linearised(state) for t, state in zip(objective.likelihoods, here.states, strict=True)]
+
+    def times_them(change):
+        direction = {name: tangent @ change for name, tangent in tangents.items()}
+        states = [moved for _, moved in objective.sweeper.tangent(fields, list(times), direction)]
+        return [jacobian @ states[node] for (_, jacobian), node in zip(pairs, nodes, strict=True)]
+
+    return [residuals for residuals, _ in pairs], times_them
 
 
-def curvatures(fit, change):
+def test_the_evidence_is_the_gaussian_density_of_the_linear_models_data(monkeypatch):
+    monkeypatch.setattr(Defaults, "redundancy", lambda *_: 1.0)
+    laplace, times = smooth({"mu": "constant", "xi": "constant"}, cells=12)
+    given, objective = laplace.covariances, laplace.covariances.objective
+    residuals, times_them = dense_jacobians(laplace, times)
+    factor, errors = (sparse.block_diag(f.blocks).toarray() for f in (given.unknowns, given.errors))
+    of_unknowns = np.transpose([np.concatenate(times_them(column)) for column in factor.T])
+    of_errors = sparse.block_diag([t.sampler @ (t.modes @ errors) for t in objective.likelihoods]).toarray()
+    white = np.concatenate([given.theta["noise"] ** 2 / term.weights for term in objective.likelihoods])
+    covariance = of_unknowns @ of_unknowns.T + of_errors @ of_errors.T + np.diag(white)
+    at_mean = np.concatenate(residuals) + np.concatenate(times_them(objective.parameters.mean - laplace.here.coefficients))
+    assert objective.counts.sum() == len(white)
+    assert laplace.log_marginal == pytest.approx(stats.multivariate_normal.logpdf(at_mean, cov=covariance), abs=0.02)
+
+
+def curvatures(laplace, times, change):
     """Along a change of the coefficients: by the Hessian, and by the full model's tangent."""
-    misfit, latent = fit.linear.objective, fit.state.latent
-    shared = change[: fit.blocks.size]
-    direction = {name: basis @ shared for name, basis in fit.blocks.tangents(latent).items()}
-    tangent = fit.layout.problem.sweeper.tangent(fit.fields(), misfit.times, direction)
-    cost, errors = (
-        misfit.likelihood(latent, fit.seen),
-        change[len(shared) :].reshape(len(misfit.visits), -1),
-    )
-    exact = sum(
-        cost.loss(o).weights
-        @ (o.sampler.of(moved) + misfit.patterns[o] @ errors[misfit.visits.index(o.time)]) ** 2
-        for node, (_, moved) in enumerate(tangent)
-        for o in cost.nodes.get(node, [])
-    )
-    return change @ (fit.linear.hessian(misfit) @ change), exact
+    terms, moved = laplace.covariances.objective.likelihoods, dense_jacobians(laplace, times)[1](change)
+    exact = sum(term.weights @ rows**2 for term, rows in zip(terms, moved, strict=True))
+    return change @ laplace.hessian.own.sum(axis=0) @ change, exact
 
 
 @pytest.mark.parametrize("dim, cells", [(1, 300), (2, 12)])
-def test_reduced_hessian_is_close_to_the_gauss_newton_one(dim, cells):
-    fit = prepared({"diffusion": "field"}, dim=dim, cells=cells)
-    for block, part in fit.blocks:
-        change = np.zeros(len(fit.state.latent))
-        change[part] = np.cos(6 * block.nodes[:, 0])
-        reduced, exact = curvatures(fit, change)
+def test_the_projected_hessian_is_close_to_the_gauss_newton_one(dim, cells, monkeypatch):
+    monkeypatch.setattr(assembly, "_WORTHWHILE", 0)
+    monkeypatch.setattr(assembly, "Exact", None)
+    laplace, times = smooth({"diffusion": "field"}, dim, cells)
+    parameters = laplace.covariances.objective.parameters
+    for parameter, part in parameters:
+        change = np.zeros(parameters.size)
+        change[part] = np.cos(6 * parameter.nodes[:, 0])
+        reduced, exact = curvatures(laplace, times, change)
         assert reduced == pytest.approx(exact, rel=0.1)
 
 
 def test_the_hessian_of_a_front_is_exact():
-    fit = invading()
-    reduced, exact = curvatures(fit, np.random.default_rng(0).normal(size=len(fit.state.latent)))
+    laplace, times = outlined()
+    change = np.random.default_rng(0).normal(size=len(laplace.here.coefficients))
+    reduced, exact = curvatures(laplace, times, change)
     assert reduced == pytest.approx(exact, rel=1e-4)
 
 
-def test_a_marquardt_step_that_fails_or_misleads_is_shortened(monkeypatch):
-    fit = prepared({})
-    misfit, state = fit.misfit, fit.state
-    state.latent[fit.blocks.parts["mu"]] *= 1.3
-    here = misfit.gradient(state.latent)
-    arguments = (misfit, here, fit.priors, state.theta, fit.model(here), state.latent, 0.0)
-    whole, value, trials = marquardt.marquardt_step(*arguments)[0], Objective.value, []
+def test_the_first_whitened_step_is_newtons():
+    trials = []
 
-    def treacherous(self, latent):
-        trials.append(latent)
-        if len(trials) == 1:
-            raise tf.SolveError("blown up")
-        found = value(self, latent)
-        return replace(found, value=found.value + 1e9 * (len(trials) == 2))
+    def function(x):
+        trials.append(x)
+        return 1e6 + (x - 3) @ (x - 3) / 2, x - 3
 
-    monkeypatch.setattr(Objective, "value", treacherous)
-    step = marquardt.marquardt_step(*arguments)[0]
-    moved = [
-        np.linalg.norm((s.latent - state.latent)[fit.blocks.parts["mu"]]) for s in (step, whole)
-    ]
-    assert len(trials) == 3 and step.refused and moved[0] < 0.8 * moved[1]
-    assert value(misfit, step.latent).value < here.value
+    stage = Stage("test")
+    minimise(unit_mesh(1, 2).comm, function, np.zeros(4), stage, Stopping(9, 1e-8), newton_scaled=True)
+    assert len(trials) == 2 and stage.history == pytest.approx([1e6 + 18, 1e6], abs=1e-6)
 
 
 @pytest.mark.parametrize("newton_scaled", [False, True])

@@ -5,13 +5,12 @@ import pytest
 from scipy import ndimage
 
 import tumor_fem as tf
-from tumor_fem.inverse.auto import representation
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.problem import Problem
 
 
 @pytest.mark.parametrize("draw", range(8))
-def test_a_faint_tumours_seed_is_closer_to_its_blotchy_scan_than_a_gaussian_is(draw):
+def test_a_faint_tumours_profile_follows_its_blotchy_scan_and_has_no_blotch_far_away(draw):
     model = tf.Model(tf.box_mesh([[0, 120]] * 2, [60, 60]), diffusion=0.1)
     points = np.mgrid[0:121:2, 0:121:2].reshape(2, -1).T
     radius, random = np.hypot(*(points - 60).T), np.random.default_rng(draw)
@@ -20,8 +19,8 @@ def test_a_faint_tumours_seed_is_closer_to_its_blotchy_scan_than_a_gaussian_is(d
         noise = ndimage.gaussian_filter(random.standard_normal((61, 61)), 3).ravel()
         values = peak * np.exp(-((radius / width) ** 2)) + 0.05 * noise / noise.std()
         scans.append(tf.Observation.at_points(model.mesh, day, points, values))
-    layout = Layout(Problem(model, scans, {"mu": "constant", "xi": "constant"}, tf.Solver()))
-    scan = layout.denoised(0)
-    block, latent = representation.seed(layout, scan)
-    seed, gaussian = block.field(latent), block.field(block.prior.mean)
-    assert np.linalg.norm(seed - scan) < np.linalg.norm(gaussian - scan)
+    defaults = Defaults(Problem(model, scans, {"mu": "constant", "xi": "constant"}, tf.Solver()))
+    link, latent = defaults.visits[0].profile(defaults.capacity, defaults.thickness)
+    profile, radii = link(latent)[0], np.hypot(*(defaults.space.points - 60).T)
+    assert profile.min() > 0 and np.mean(profile[radii > 30] > 0.01) < 0.05
+    assert profile[radii < 6] == pytest.approx(defaults.problem.density_at(0)[radii < 6], abs=0.02)

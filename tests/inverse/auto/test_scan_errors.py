@@ -10,8 +10,8 @@ from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.inverse.auto.misfit.visits import Visits
-from tumor_fem.inverse.auto.scans.layout import Layout
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.representation import Data
 from tumor_fem.inverse.problem import Problem
 
 X = np.linspace(0, 120, 241)
@@ -143,15 +143,13 @@ def test_a_forecast_starts_from_the_last_scan_when_the_model_errs(model):
     days = range(0, 121, 15)
     truth = grown(model, days, extra_terms=push)
     found, plain = (fit(model, noisy(truth), days=days, **e) for e in ({}, {"restart": 0}))
-    assert found.summary["errors"]["restart"] > 0.5 and noted(found, "The model errs")
+    assert noted(found, "edge lies about")
     starts = [tf.forecast(model, r, [120], samples=0)["density_0"] for r in (found, plain)]
     misses = np.linalg.norm(tf.values_at(starts, X) - truth[-2], axis=1)
     assert misses[0] < 0.7 * misses[1]
     assert forecast_error(model, found, truth) < forecast_error(model, plain, truth)
     spread = tf.forecast(model, found, [125, LATER], samples=10).arrays
-    exact = replace(
-        found, summary=found.summary | {"errors": {"restart": found.summary["errors"]["restart"]}}
-    )
+    exact = replace(found, summary=found.summary | {"errors": {}})
     alone = tf.forecast(model, exact, [125, LATER], samples=10).arrays
     assert spread["density_std_1"].max() > 1.3 * alone["density_std_1"].max()
 
@@ -166,11 +164,12 @@ def test_a_uniform_mu_is_reported_as_one_number(model, truth):
 
 
 @pytest.mark.slow
-def test_a_sheer_edge_is_fitted_by_the_porous_law_and_saved(tmp_path):
+def test_zeros_beside_a_sharp_edge_are_measured_and_the_fit_is_saved(tmp_path):
     model, scans = disc_scans()
     result = tf.reconstruct(model, scans[:-1], {"diffusion": "constant"})
-    assert result.summary["exponent"] == 1 and noted(result, "porous law")
-    assert result.summary["errors"]["restart"] > 0.9
+    assumed = result.summary["assumptions"]
+    assert assumed["errors.hidden_below"]["value"] == assumed["model.exponent"]["value"] == 0
+    assert result.summary["front_speed"] == pytest.approx(0.5, rel=0.15)
     tf.save_result(result, tmp_path)
     saved = tf.load_result(tmp_path)
     held = tf.hold_out(
@@ -183,8 +182,8 @@ def test_a_sheer_edge_is_fitted_by_the_porous_law_and_saved(tmp_path):
 
 def test_a_stated_law_of_diffusion_is_kept():
     model, scans = disc_scans()
-    linear = replace(model, exponent=0)
-    assert tf.reconstruct(linear, scans[:2], CONSTANTS).summary["exponent"] == 0
+    summary = tf.reconstruct(replace(model, exponent=1), scans[:2], CONSTANTS).summary
+    assert summary["exponent"] == 1 and summary["assumptions"]["model.exponent"]["given"]
 
 
 def test_xi_stays_positive_unless_its_bounds_say_otherwise():
@@ -220,22 +219,15 @@ def test_noise_too_fine_for_the_splines_does_not_average_out():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("threshold", [0.5, None])
-def test_finer_scans_of_a_warped_front_say_little_more_of_where_it_is(threshold):
+def test_finer_scans_of_an_outline_say_little_more_of_its_shape():
     def information(cells):
         model = tf.Model(tf.box_mesh([[0, 10]] * 2, [cells] * 2), diffusion=0.05)
         points = space_of(model.mesh).points
         states = {t: 1 / (1 + np.exp(4 * (np.hypot(*(points - 5).T) - 1 - t))) for t in (0, 1)}
-        shown = {t: 1.0 * (rho > threshold) if threshold else rho for t, rho in states.items()}
         scans = [
-            tf.Observation.at_points(model.mesh, t, points, values, threshold=threshold)
-            for t, values in shown.items()
+            tf.Observation.at_points(model.mesh, t, points, 1.0 * (rho > 0.5), threshold=0.5)
+            for t, rho in states.items()
         ]
-        layout = Layout(Problem(model, scans, CONSTANTS, tf.Solver()))
-        visits = Visits(layout, layout.observations, layout.errors)
-        patterns, variances, _ = visits.rows(states, tf.ScanErrors(warp=0.2))
-        return sum(
-            np.sum(patterns[o].lift[:, -2:].toarray().T ** 2 / variances[o]) for o in patterns
-        )
+        return Data(Defaults(Problem(model, scans, CONSTANTS))).likelihoods[-1].count
 
     assert information(240) == pytest.approx(information(120), rel=0.25)

@@ -178,7 +178,7 @@ def test_two_runs_cannot_share_a_folder(command, case, tmp_path):
 def test_a_result_records_how_it_was_made(finished):
     summary = json.loads((finished / "summary.json").read_text())
     made = summary["provenance"]
-    assert summary["format_version"] == 3 and made["seed"] == 0
+    assert summary["format_version"] == 4 and made["seed"] == 0
     assert made["settings"]["model"]["diffusion"] == 0.01 and "petsc" in made["versions"]
     assert [len(digest) for digest in made["input_hashes"].values()] == [64] * 4
 
@@ -217,8 +217,8 @@ def test_the_stored_version_3_result_opens_whole():
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    archive.write_archive(tmp_path / "result.npz", {"format_version": 4}, {})
-    with pytest.raises(tf.InputError, match="format version 4"):
+    archive.write_archive(tmp_path / "result.npz", {"format_version": 5}, {})
+    with pytest.raises(tf.InputError, match="format version 5"):
         tf.load_result(tmp_path)
 
 

@@ -86,7 +86,8 @@ def _finished(out: Path, identity: dict, file: CaseFile) -> bool:
 def _describe(summary: dict) -> None:
     for stage in summary["stages"]:
         say(f"{stage['name']}: {stage['iterations']} iterations; {stage['reason']}")
-    for name, value in summary["constants"].items():
+    speed = {key: summary[key] for key in summary.keys() & {"front_speed"}}
+    for name, value in (summary["constants"] | speed).items():
         interval = summary.get("intervals", {}).get(name)
         doubt = " (95%: {:.4g} to {:.4g})".format(*interval) if interval else ""
         say(f"{name} = {value:.4g}{doubt}")

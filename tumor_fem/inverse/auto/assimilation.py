@@ -18,11 +18,15 @@ _HEADROOM, FLOOR = 1.05, 1e-5
 
 
 class Logits:
-    """The scale on which a state is moved onto a visit."""
+    """The scale on which densities up to a `peak` are moved."""
 
-    def __init__(self, state: np.ndarray, visit: Visit) -> None:
-        seen = largest(visit.space.comm, visit.density) if isinstance(visit, Measured) else visit.peak
-        self.top = _HEADROOM * max(largest(visit.space.comm, state), seen)
+    def __init__(self, peak: float) -> None:
+        self.top = _HEADROOM * max(peak, np.finfo(float).tiny)
+
+    @classmethod
+    def covering(cls, state: np.ndarray, visit: Visit) -> "Logits":
+        seen = visit.density if isinstance(visit, Measured) else visit.peak
+        return cls(largest(visit.space.comm, np.maximum(state, seen)))
 
     def of(self, density: np.ndarray) -> np.ndarray:
         return logit(np.clip(density / self.top, FLOOR, 1 - FLOOR))
@@ -30,12 +34,16 @@ class Logits:
     def density(self, logits: np.ndarray) -> np.ndarray:
         return self.top * expit(logits)
 
+    def shifted(self, density: np.ndarray, change: np.ndarray | float) -> np.ndarray:
+        """With this change of its logit. Below the floor, a density keeps its share of that."""
+        return self.density(self.of(density) + change) * np.clip(density / (FLOOR * self.top), 0, 1)
+
 
 def assimilated(
     defaults: Defaults, visit: Visit, state: np.ndarray, artefact: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """A local state that agrees with the visit. `artefact` is known to be the scan's own error."""
-    space, scale = defaults.space, Logits(state, visit)
+    space, scale = defaults.space, Logits.covering(state, visit)
     thickness = min(front_thickness(space, state) or defaults.thickness, defaults.radius)
     least, most = visit.bounds(scale.top, thickness)
     if isinstance(visit, Outlined):
@@ -49,6 +57,4 @@ def assimilated(
         most = np.where(known, np.inf, most + np.abs(artefact))
     change = np.where(known, scale.of(wanted) - scale.of(state), np.nan)
     change = fill_gaps(defaults.problem.sweeper.pattern, change) if total(space.comm, known) else 0
-    # Below the floor, a density keeps its share of it.
-    moved = scale.density(scale.of(state) + change) * np.clip(state / (FLOOR * scale.top), 0, 1)
-    return np.clip(np.where(known, wanted, moved), least, most) * visit.tissue
+    return np.clip(np.where(known, wanted, scale.shifted(state, change)), least, most) * visit.tissue

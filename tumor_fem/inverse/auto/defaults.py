@@ -34,7 +34,7 @@ _ERROR_SPLINES = 2000
 # the tissue that a forecast will cross.
 _MARGIN, _AHEAD = 0.15, 0.4
 # No mesh is taken to be more exact than this share of the signal, however exact the data.
-_MESH_ERROR = 1e-3
+_MESH_ERROR = 2e-3
 # Where the scans do not show them: a scan's noise-to-signal ratio, and a front's thickness as a
 # share of the tumour's radius.
 _USUAL_NOISE, _USUAL_THICKNESS = 0.05, 1 / 6

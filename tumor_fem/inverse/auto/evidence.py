@@ -23,12 +23,12 @@ def more_probable(laplace: Laplace) -> Laplace:
     if not (keys := free_keys(laplace)):
         return laplace
     with np.errstate(divide="ignore"):
-        least = np.log([objective.hypers[key].least for key in keys])
+        ends = np.log([(objective.hypers[key].least, objective.hypers[key].most) for key in keys]).T
     longest = _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         theta = laplace.covariances.theta
         logs, (gradient, information, _) = np.log([theta[k] for k in keys]), laplace.slopes(keys)
-        step = _newton_step(gradient, information, np.maximum(least - logs, -longest), longest)
+        step = _newton_step(gradient, information, np.clip(ends - logs, -longest, longest))
         if -gradient @ step < SETTLED / 2 and np.array_equal(laplace.covariances.pilot, here.coefficients):
             break
         theta = {**theta, **dict(zip(keys, np.exp(logs + step).tolist(), strict=True))}
@@ -43,8 +43,8 @@ def more_probable(laplace: Laplace) -> Laplace:
 
 
 def _newton_step(
-    gradient: np.ndarray, information: np.ndarray, low: np.ndarray, high: float
+    gradient: np.ndarray, information: np.ndarray, box: np.ndarray
 ) -> np.ndarray:
     """The minimum of the quadratic model within a box."""
     root = np.linalg.cholesky(information)
-    return lsq_linear(root.T, -np.linalg.solve(root, gradient), (low, high), "bvls").x
+    return lsq_linear(root.T, -np.linalg.solve(root, gradient), tuple(box), "bvls").x

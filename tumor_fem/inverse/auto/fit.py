@@ -10,14 +10,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import cast
 
 import numpy as np
-from scipy import linalg
 
 from tumor_fem.errors import SolveError
 from tumor_fem.inverse.auto.evidence import SETTLED, more_probable
 from tumor_fem.inverse.auto.hessian.assembly import Curvature
 from tumor_fem.inverse.auto.laplace import Hessian, Laplace, Linear
-from tumor_fem.inverse.auto.objective import Covariances, Evaluation, Objective, cholesky
+from tumor_fem.inverse.auto.objective import Covariances, Evaluation, Objective
 from tumor_fem.inverse.auto.priors import Theta
+from tumor_fem.inverse.auto.whitening import Whitening, projected
 from tumor_fem.inverse.journal import Journal, Record
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root, only_root
@@ -58,13 +58,16 @@ class Progress(Stage):
 
     Attributes:
         rounds: for each value of the hyperparameters that was tried, the `objective` at each
-            iterate, the `log_evidence` at the last, and whether it was `kept`.
+            iterate, the `log_evidence` at the last, and whether it was `kept`. The last round
+            finishes the best of them, and is not judged.
         settled: True once the hyperparameters are final.
+        reach: how many of the parameters' scales a first step may span.
     """
 
     rounds: list[dict] = field(default_factory=list)
     runs: int = 0
     settled: bool = False
+    reach: float = 1.0
 
 
 class Fit:
@@ -160,10 +163,11 @@ class Fit:
     def _advance(self) -> None:
         """One run of BFGS, or one move of the hyperparameters."""
         stage, z = self.stage, self._z
-        distance, freedom = self.ask(lambda laplace: _distance(laplace, z))
+        whitening = only_root(self.comm, lambda: Whitening(cast(Laplace, self._laplace), z))
+        distance, freedom = self.comm.bcast(whitening and (whitening.distance, whitening.freedom))
         tolerance = (_CONVERGED if stage.settled else _NEAR) * np.sqrt(max(freedom, 1))
         if DEBUG: print(f"  dist {distance:.3g} tol {tolerance:.3g} dof {freedom:.1f} J {self.here.value + z @ z / 2:.6g} evals {stage.evaluations} its {stage.iterations} t {stage.seconds:.1f}", {k: float(f"{v.mean():.3g}") for k, v in self.fields().items()}, self.here.squares.round()[:6], round(z @ z), self.objective.counts.round())
-        if distance > tolerance and stage.runs < _MOST_RUNS and self._descend(tolerance / 2):
+        if distance > tolerance and stage.runs < _MOST_RUNS and self._descend(cast(Whitening, whitening), tolerance / 2):
             return
         stage.converged = bool(distance <= tolerance)
         if stage.converged:
@@ -171,7 +175,7 @@ class Fit:
         evidence = stage.rounds[-1]["log_evidence"] = self.log_evidence
         if DEBUG: print(f" evidence {evidence:.2f}", {k: float(f"{v:.3g}") for k, v in self.point.theta.items()})
         if stage.settled or (not stage.iterations and not stage.converged):
-            self._done = stage.rounds[-1]["kept"] = True
+            self._done = True
             return
         earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
         stage.rounds[-1]["kept"] = not earlier or evidence > earlier[-1]
@@ -189,7 +193,7 @@ class Fit:
         try:
             self._new_round(self._regridded(point), laplace)
         except SolveError:
-            self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": False})
+            self.stage.rounds.append(_round() | {"kept": False})
             self._retreat(point.theta)
 
     def _retreat(self, refused: Theta) -> None:
@@ -201,13 +205,14 @@ class Fit:
             return self._try(self.point, self._laplace)
         self.stand_at(best)
         self._z = self._whitened()
-        self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": True})
         self._settle()
 
     def _settle(self) -> None:
         self.stage.settled, point = True, self._regridded(self.point)
         if point is not self.point:
             self._new_round(point, self._laplace)
+        else:
+            self.stage.rounds.append(_round())
 
     def _regridded(self, point: Point) -> Point:
         """The same point, unless its solution needs half as many time steps again, or half as few."""
@@ -216,20 +221,20 @@ class Fit:
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""
-        z, coefficients = from_root(self.comm, lambda: _projected(cast(Laplace, laplace)))
+        z, coefficients = from_root(self.comm, lambda: projected(cast(Laplace, laplace)))
         self._covariances = laplace and laplace.covariances
         self.stand_at(replace(point, coefficients=coefficients))
         self._z = z
-        self.stage.rounds.append({"objective": [], "log_evidence": None, "kept": False})
+        self.stage.rounds.append(_round())
 
     def _whitened(self) -> np.ndarray:
         shift = self.point.coefficients - self.parameters.mean
         return self.ask(lambda laplace: laplace.covariances.unknowns.solve(shift))
 
-    def _descend(self, tolerance: float) -> bool:
+    def _descend(self, whitening: Whitening, tolerance: float) -> bool:
         """Run BFGS, with each rank holding a share of the variables. False if it cannot go on."""
         comm, stage, origin, start = self.comm, self.stage, self._z, self.here
-        root = only_root(comm, lambda: _damped_root(cast(Laplace, self._laplace), origin))
+        damped = from_root(comm, lambda: whitening.damp(stage.reach))
         mine, latest = np.array_split(np.arange(len(origin)), comm.size)[comm.rank], {}
 
         def at(part: np.ndarray) -> tuple[np.ndarray, Evaluation]:
@@ -237,8 +242,7 @@ class Fit:
             if not x.any():
                 return origin, start
             if x.tobytes() not in latest:
-                z = from_root(comm, lambda: origin + linalg.solve_triangular(root, x, check_finite=False))
-                coefficients = self.ask(lambda laplace: laplace.covariances.coefficients(z))
+                z, coefficients = from_root(comm, lambda: whitening.at(x))
                 stage.evaluations += 1
                 latest.clear()
                 latest[x.tobytes()] = z, self.objective.evaluate(coefficients, self.point.times, self._covariances)
@@ -246,14 +250,17 @@ class Fit:
 
         def function(part: np.ndarray) -> tuple[float, np.ndarray]:
             z, here = at(part)
-            slope = self.ask(lambda laplace: _whitened_gradient(laplace.covariances, root, here, z))
+            slope = from_root(comm, lambda: whitening.gradient(here, z))
             return here.value + z @ z / 2, slope[mine]
 
         run, options = Stage(stage.name), self.objective.sweeper.solver.overrides(("tao_",))
         # A damped step is the first of a long way, over which the Hessian will not hold.
-        damped = self.ask(lambda laplace: root is not laplace.root)
         stopping = Stopping(_ITERATIONS // (3 if damped else 1), tolerance)
+        before = stage.evaluations
         found = minimise(comm, function, np.zeros(len(mine)), run, stopping, newton_scaled=True, options=options)
+        # The reach grows while the line search takes nearly every step whole.
+        whole = stage.evaluations - before <= run.iterations + 1
+        stage.reach = 3 * stage.reach if damped and whole else stage.reach if whole else max(stage.reach / 3, 1)
         values = stage.rounds[-1]["objective"]
         values += run.history[bool(values) :]
         stage.history = [value for entry in stage.rounds for value in entry["objective"]]
@@ -290,40 +297,5 @@ class Fit:
         return True
 
 
-def _whitened_gradient(
-    covariances: Covariances, root: np.ndarray, here: Evaluation, z: np.ndarray
-) -> np.ndarray:
-    slope = covariances.unknowns.pull(here.gradient) + z
-    return linalg.solve_triangular(root, slope, trans="T", check_finite=False)
-
-
-def _distance(laplace: Laplace, z: np.ndarray) -> tuple[float, float]:
-    """To the minimum, in posterior standard deviations, and the effective degrees of freedom."""
-    slope = _whitened_gradient(laplace.covariances, laplace.root, laplace.here, z)
-    return float(np.linalg.norm(slope)), len(z) - float(np.sum(linalg.lapack.dtrtri(laplace.root)[0] ** 2))
-
-
-def _damped_root(laplace: Laplace, z: np.ndarray) -> np.ndarray:
-    """The Hessian's factor, damped until Gauss-Newton's step is within the parameters' scales."""
-    given, root, damping = laplace.covariances, laplace.root, 0.0
-    metric, penalty = given.objective.parameters.metric, None
-    while True:
-        slope = _whitened_gradient(given, root, laplace.here, z)
-        length = metric @ given.unknowns.apply(linalg.solve_triangular(root, slope)) ** 2
-        if not length > 1:
-            if DEBUG and damping: print("    damping", damping)
-            return root
-        penalty = given.unknowns.around(np.diag(metric)) if penalty is None else penalty
-        damping = max(4 * damping, slope @ slope / length / 30)
-        root = laplace.root_with(laplace.information + damping * penalty)
-
-
-def _projected(laplace: Laplace) -> tuple[np.ndarray, np.ndarray]:
-    """The most probable z among those that the data cannot tell from the present coefficients."""
-    given, hessian = laplace.covariances, laplace.hessian.own
-    parameters = given.objective.parameters
-    # What the data do not see is held to a tenth of its scale, for the model is not linear.
-    norm = np.tensordot(given.precisions, hessian, 1) + np.diag(100 * parameters.metric)
-    pull = given.unknowns.pull(norm @ (laplace.here.coefficients - parameters.mean))
-    z = linalg.cho_solve((cholesky(given.unknowns.around(norm)), False), pull)
-    return z, given.coefficients(z)
+def _round() -> dict:
+    return {"objective": [], "log_evidence": None, "kept": None}

@@ -129,7 +129,9 @@ class Edge(Likelihood):
             owners, areas[0], used[0] = sparse.csr_array(np.ones((len(space.cells), 1))), cell, True
         # A sliver of a stretch says little, however much volume happens to lie nearest to it.
         counts, areas = areas[used] / cell, areas[used] + cell / 20
-        volumes = scaled_rows(space.cell_volumes * np.isfinite(outline.shares[space.cells]).all(axis=1), owners)
+        self.area = outline.area
+        self._volumes = space.cell_volumes * np.isfinite(outline.shares[space.cells]).all(axis=1)
+        volumes = scaled_rows(self._volumes, owners)
         self._rows, self._capacity = volumes @ sparse.diags_array(1 / areas), capacity
         self._level = float(self._logit(np.array(outline.level))[0])
         self._drawn = shares_above(space, np.nan_to_num(outline.shares), 0.5)[0]
@@ -153,3 +155,8 @@ class Edge(Likelihood):
         inside, cut, change = shares_above(self.scan.sampler.space, logits, self._level)
         residuals = summed(self.comm, (inside - self._drawn) @ self._rows)
         return residuals, scaled_rows(self.comm.size * slope, change.T.tocsr() @ self._rows[cut]).T.tocsr()
+
+    def volume_between(self, state: np.ndarray) -> float:
+        """That which is inside only the outline, or only the state's edge. Collective."""
+        inside = shares_above(self.scan.sampler.space, self._logit(state)[0], self._level)[0]
+        return total(self.comm, self._volumes @ np.abs(inside - self._drawn))

@@ -16,7 +16,7 @@ from tumor_fem.solvers.sweeps import Fields
 _RATE_DOUBT, _DIFFUSION_DOUBT = 3.0, 2.5
 # So is the capacity's logarithm, if densities are measured and if they are not. From place to
 # place it varies this share as much as a rate does, and has this share of its splines.
-_CAPACITY_DOUBTS, _CAPACITY_VARIATION = (1.5, 0.1), 0.3
+_CAPACITY_DOUBTS, _CAPACITY_VARIATION = (1.5, 0.1), 0.5
 # Over a study, cells are expected to diffuse across this share of the tumour's radius.
 _SPREAD = 0.2
 # At this share of the expected rates a tumour keeps its edge, without which outlines give no gradient.

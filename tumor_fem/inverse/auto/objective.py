@@ -34,6 +34,7 @@ class Evaluation:
         states: the solution at each observation's time.
         squares: for each observation, the χ² of its residuals less its errors.
         value, gradient: of J without the term in z; the gradient is in the coefficients.
+        stiffness: see `Parameters.stiffness`.
         slopes: for each observation, that value's additive derivative in its state.
         errors, error_gradients: for each scan, its errors and the gradient of |r|²_W / 2 in them.
         precisions: the 1 / s² of each factor s that all these hold.
@@ -44,6 +45,7 @@ class Evaluation:
     squares: np.ndarray
     value: float
     gradient: np.ndarray
+    stiffness: np.ndarray
     slopes: dict[int, np.ndarray]
     errors: np.ndarray
     error_gradients: np.ndarray
@@ -121,14 +123,14 @@ class Objective:
         if not np.isfinite(value := squares.sum() / 2 + penalty):
             raise SolveError("the objective is not finite")
         slopes = {k: weighted[k] @ jacobian for k, (_, jacobian) in enumerate(pairs)}
-        gradient = self.pull_back(coefficients, times, slopes) if adjoint else np.empty(0)
+        gradient, stiffness = self.pull_back(coefficients, times, slopes) if adjoint else np.empty((2, 0))
         on_errors = np.einsum("kij,kj->ki", self.grams, errors) - moments
-        return Evaluation(coefficients, states, squares, value, gradient, slopes, errors, on_errors, precisions)
+        return Evaluation(coefficients, states, squares, value, gradient, stiffness, slopes, errors, on_errors, precisions)
 
     def by_factor(self, here: Evaluation, times: np.ndarray) -> np.ndarray:
         """The gradient's part from the observations of each factor s."""
         parts = [
-            self.pull_back(here.coefficients, times, {k: v for k, v in here.slopes.items() if self.groups[k] == group})
+            self.pull_back(here.coefficients, times, {k: v for k, v in here.slopes.items() if self.groups[k] == group})[0]
             for group in range(1, len(self.noises))
         ]
         return np.array([here.gradient - sum(parts), *parts])
@@ -136,12 +138,16 @@ class Objective:
     def pull_back(
         self, coefficients: np.ndarray, times: np.ndarray, slopes: Mapping[int, np.ndarray]
     ) -> np.ndarray:
-        """The gradient of Σₖ slopesₖ · stateₖ, by the adjoint. The slopes are additive."""
+        """The gradient of Σₖ slopesₖ · stateₖ, by the adjoint, above the links' stiffness in it.
+
+        The slopes are additive.
+        """
         fields, tangents = self.parameters.linearised(coefficients)
         cost, space = _Linear(self._shares(times), slopes), self.sweeper.space
-        found = self.sweeper.gradient(fields, list(times), cost, list(tangents))[1]
-        ghosts = (0, space.size - space.owned)
-        return summed(self.comm, sum(np.pad(found[n], ghosts) @ tangents[n] for n in tangents))
+        owned = self.sweeper.gradient(fields, list(times), cost, list(tangents))[1]
+        found = {name: np.pad(values, (0, space.size - space.owned)) for name, values in owned.items()}
+        gradient = sum(found[name] @ tangent for name, tangent in tangents.items())
+        return summed(self.comm, np.array([gradient, self.parameters.stiffness(coefficients, found)]))
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,17 @@ class Parameters:
             fields[parameter.name], tangents[parameter.name] = values, tangent
         return fields, tangents
 
+    def stiffness(self, vector: np.ndarray, gradients: Fields) -> np.ndarray:
+        """This rank's share of the links' own curvature, which Gauss-Newton omits, as a diagonal.
+
+        It is what holds a value that the data press against a bound. `gradients` are additive.
+        """
+        found = np.zeros(self.size)
+        for p, part in self:
+            bend = p.pattern * p.link.bend(p.offset + p.basis @ vector[part]) * (not p.times)
+            found[part] = np.maximum(gradients[p.name] * bend, 0) @ p.basis
+        return found
+
 
 def scaled_rows(factors: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
     """diag(factors) @ matrix."""

@@ -28,6 +28,7 @@ class Hyper:
     Attributes:
         spread: the standard deviation of its logarithm.
         first: where the search starts, if not at the median.
+        least, most: where its law is cut off.
     """
 
     median: float
@@ -35,10 +36,11 @@ class Hyper:
     given: float | None = None
     first: float | None = None
     least: float = 0.0
+    most: float = np.inf
 
     @property
     def start(self) -> float:
-        return self.given or self.first or self.median
+        return self.given or max(self.first or self.median, self.least)
 
 
 class Prior:

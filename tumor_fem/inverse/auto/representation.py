@@ -24,7 +24,9 @@ from tumor_fem.solvers.level_sets import gradient
 VARIATION = 0.3
 # and over this share of its lattice's extent.
 _LENGTH = 0.2
-# The standard deviation of the logarithm of either.
+# A coefficient that varied by more would change sign freely, and could paint any error of the model.
+_MOST_VARIATION = 0.6
+# The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_DOUBT = 0.5
 # The slope of an unseen tail is known to this share, down to a density of no consequence.
 _TAIL_DOUBT, _NO_CELLS = 0.3, 1e-12
@@ -56,7 +58,8 @@ def coefficient(
     basis = banks.basis if banks else lattice.basis(defaults.space.points)
     places = np.hstack([lattice.nodes[banks.splines], banks.detours]) if banks else lattice.nodes
     prior = Prior(np.full(basis.shape[1], mean), np.full((basis.shape[1], 1), doubt))
-    std = Hyper(VARIATION * scale, _HYPER_DOUBT, unknown.std)
+    most = np.inf if name == "rho0" else _MOST_VARIATION * scale
+    std = Hyper(VARIATION * scale, _HYPER_DOUBT, unknown.std, most=most)
     if unknown.prior == "smooth":
         prior = Smooth(prior, places, std, Hyper(_LENGTH * _extent(lattice), _HYPER_DOUBT, unknown.length))
     else:

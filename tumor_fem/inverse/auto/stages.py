@@ -14,8 +14,9 @@ from tumor_fem.inverse.auto.likelihoods import Likelihood, Values
 from tumor_fem.inverse.auto.objective import Objective
 from tumor_fem.inverse.auto.parameters import Parameter, Parameters
 from tumor_fem.inverse.auto.priors import Theta
+from tumor_fem.inverse.auto.scans.visits import Outlined
 from tumor_fem.inverse.auto.uncertainty.diagnostics import add_diagnostics, scan_errors
-from tumor_fem.inverse.auto.uncertainty.front_speed import add_front_speed
+from tumor_fem.inverse.auto.uncertainty.front_speed import add_front_speed, edge_error
 from tumor_fem.inverse.auto.uncertainty.logistic_findings import add_findings
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.journal import Journal
@@ -119,14 +120,11 @@ def _stage_one(study: Study) -> Fit:
     problem, defaults, scan = study.problem, study.defaults, study.problem.snapshots[0]
     unknowns, data = logistic.coefficients(defaults), study.between(problem.first_time)
     starts, known = logistic.starts(defaults, unknowns), dict(problem.given)
-    start = representation.start(defaults)
-    # Outlines leave a free start free nearly everywhere, and a table's rows at time 0 are the
-    # start by convention. Then it is held, and its uncertainty is added afterwards.
-    if scan.threshold or (scan.time == 0 and scan.sampler.scattered):
-        profile = start.field(start.prior.mean)[0] if scan.threshold else problem.density_at(0)
-        known["rho0"], data = profile.clip(0), [t for t in data if t.scan.time > scan.time]
+    # A table's rows have no neighbours to be smoothed with; at time 0 they are the start.
+    if scan.time == 0 and scan.sampler.scattered and not scan.threshold:
+        known["rho0"], data = problem.density_at(0).clip(0), [t for t in data if t.scan.time > 0]
     else:
-        unknowns.append(start)
+        unknowns.append(representation.start(defaults))
     fit = study.fit(STAGE_NAMES[0], unknowns, known, problem.first_time, data)
     return fit.run(map(fit.parameters.joined, starts))
 
@@ -140,6 +138,9 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
     density = representation.initial_density(defaults, shrunk)
     data = study.between(0, defaults.visits[1].time if first else np.inf)
     fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, first and _of_scans(first))
+    if first and "noise" in first.point.theta:
+        # A ρ₀ that is still far off, or cannot fit, needs more noise than stage 1 found.
+        fit.objective.hypers["noise"] = replace(defaults.noise_factors()["noise"], least=first.point.theta["noise"])
     guesses = [shrunk, *([problem.given["rho0"]] if "rho0" in problem.given else [])]
     return fit.run(representation.nearest(defaults, density, guess, 1e-6) for guess in guesses)
 
@@ -158,7 +159,7 @@ def _joint(study: Study, first: Fit, second: Fit | None) -> Fit | None:
         unknowns.pop("rho0", None)
     fit = study.fit(JOINT, unknowns.values(), problem.given, 0.0, study.between(0), _of_scans(first))
     try:
-        return fit.run([fit.parameters.joined(pieces)], theta)
+        return fit.run([fit.parameters.joined(pieces)], theta | dict(_of_scans(first)))
     except SolveError:
         return None
 
@@ -202,6 +203,7 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     result = assemble_result(problem, "auto", stages, misfit, fit.fields(), defaults.noise)
     result.summary["assumptions"] = defaults.record
     result.summary["errors"] = scan_errors(defaults, fit)
+    result.summary["edge_error"] = edge_error(defaults, fit)
     result.summary["time_tolerance"] = defaults.time_tolerance(fit.point.theta)
     for j, bounds in enumerate(problem.sweeper.restarts.values()):
         result.arrays[f"least_{j}"], result.arrays[f"most_{j}"] = bounds
@@ -216,9 +218,14 @@ def _last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:
     scans = (t.scan.time == visit.time and not t.scan.window for t in objective.likelihoods)
     k = list(scans).index(True)
     term, part = objective.likelihoods[k], objective.error_parts.get("shift")
+    state = fit.here.states[k]
+    if isinstance(visit, Outlined) and not visit.thickness(defaults.capacity) and visit.outlines[0].area:
+        # One outline does not show the front's shape, and the rates were fitted to the assumed one.
+        link, latent = visit.profile(defaults.capacity, defaults.thickness)
+        return np.where(visit.seen, link(latent)[0], state.clip(0)) * visit.tissue
     if part and isinstance(term, Values) and term.modes is not None:
         shift = -term.modes[:, part] @ fit.here.errors[objective.scans.index(k), part]
-    return assimilated(defaults, visit, fit.here.states[k], shift)
+    return assimilated(defaults, visit, state, shift)
 
 
 def _shrunk(problem: Problem, fields: Fields) -> np.ndarray:

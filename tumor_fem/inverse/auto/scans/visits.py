@@ -20,7 +20,7 @@ from tumor_fem.solvers.level_sets import Fronts, gradient
 # this many times its own most negative value.
 _ABOVE_WHITE, _ABOVE_TROUGH = 2.0, 1.3
 # Whatever its noise, a scan is taken to show tumour somewhere between these shares of its peak.
-_FAINT, _CLEAR = 0.005, 0.3
+_FAINT, _CLEAR = 0.005, 0.6
 #: A positive density is linear in its latent above this share of its peak, and exponential below.
 SOFTNESS = 0.1
 # A tail may be this many times as thick as expected, or as thin.

@@ -1,11 +1,13 @@
-"""How fast the fitted tumour's edge moves, which is what outlines decide. Collective."""
+"""How fast the fitted tumour's edge moves, which outlines decide, and how far it errs. Collective."""
 
 from itertools import pairwise
 
 import numpy as np
 
 from tumor_fem.inverse.auto.defaults import Defaults
-from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
+from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.likelihoods import Edge
+from tumor_fem.inverse.auto.uncertainty.posterior import Z95, Posterior
 from tumor_fem.inverse.result import Result
 from tumor_fem.parallel import total
 from tumor_fem.solvers.contours import Contour, volume_above
@@ -22,10 +24,11 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
     level = min(levels or [visit.peak / 2 for visit in defaults.visits])
     terms, states = fit.objective.likelihoods, fit.here.states
     visits = {term.scan.time: k for k, term in enumerate(terms) if not term.scan.window}
-    gained, swept, slopes = 0.0, 0.0, {k: np.zeros(space.size) for k in visits.values()}
+    gained, swept, span, slopes = 0.0, 0.0, 0.0, {k: np.zeros(space.size) for k in visits.values()}
     for (begin, earlier), (end, later) in pairwise(visits.items()):
         if any(begin <= time < end for time in problem.cavities.times):
             continue
+        span += end - begin
         tissue = problem.cavities.tissue_at(end)
         for sign, k in ((-1, earlier), (1, later)):
             edge = Contour(space, np.where(tissue, states[k], np.nan), level)
@@ -33,6 +36,19 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
             swept += (end - begin) * total(space.comm, edge.areas) / 2
             slopes[k] += sign * (edge.areas / edge.slopes) @ edge.pieces
     if swept:
-        gradient = fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes) / swept
-        result.summary["constants"]["front_speed"] = gained / swept
-        result.summary["intervals"]["front_speed"] = posterior.interval(gained / swept, gradient)
+        gradient = fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes)[0] / swept
+        speed = result.summary["front_speed"] = gained / swept
+        # The first and the last outline may each be drawn too wide, within half a voxel.
+        drawn = max((o.voxel for o in defaults.outlines.values()), default=0) / np.sqrt(6) / span
+        reach = float(np.hypot(posterior.interval(0, gradient)[1], Z95 * drawn))
+        result.summary["intervals"]["front_speed"] = [speed - reach, speed + reach]
+
+
+def edge_error(defaults: Defaults, fit: Fit) -> float:
+    """The RMS distance of the later outlines from the fit's edge, from the volume between them."""
+    between, area = 0.0, 0.0
+    for term, state in zip(fit.objective.likelihoods, fit.here.states, strict=True):
+        if isinstance(term, Edge) and term.scan.time > defaults.problem.first_time:
+            between, area = between + term.volume_between(state), area + term.area
+    # A normal distance is on average √(2/π) of its RMS.
+    return float(np.sqrt(np.pi / 2) * between / area) if area else 0.0

@@ -1,0 +1,62 @@
+"""The variables in which BFGS works. Serial."""
+
+import numpy as np
+from scipy import linalg
+
+from tumor_fem.inverse.auto.laplace import Laplace
+from tumor_fem.inverse.auto.objective import Evaluation, cholesky
+
+
+class Whitening:
+    """x = R (z − origin), where RᵀR is about the objective's Hessian. Newton's step is then −∇ₓ.
+
+    Attributes:
+        distance: from the origin to the minimum, in posterior standard deviations.
+        freedom: the unknowns' effective degrees of freedom.
+    """
+
+    def __init__(self, laplace: Laplace, origin: np.ndarray) -> None:
+        self._laplace, self._origin, self._factor = laplace, origin, laplace.covariances.unknowns
+        self._information = laplace.information + self._factor.around_diagonal(laplace.here.stiffness)
+        self._root = laplace.root_with(self._information)
+        self.distance = float(np.linalg.norm(self.gradient(laplace.here, origin)))
+        self.freedom = len(origin) - float(np.sum(linalg.lapack.dtrtri(laplace.root)[0] ** 2))
+
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z and the coefficients."""
+        z = self._origin + linalg.solve_triangular(self._root, x, check_finite=False)
+        return z, self._laplace.covariances.coefficients(z)
+
+    def gradient(self, here: Evaluation, z: np.ndarray) -> np.ndarray:
+        """The objective's, in x."""
+        slope = self._factor.pull(here.gradient) + z
+        return linalg.solve_triangular(self._root, slope, trans="T", check_finite=False)
+
+    def damp(self, reach: float) -> bool:
+        """Stiffen R as Levenberg does, until Newton's step spans at most `reach` of the scales.
+
+        True if that was needed.
+        """
+        here, damping = self._laplace.here, 0.0
+        metric = self._laplace.covariances.objective.parameters.metric / reach**2
+        while True:
+            slope = self.gradient(here, self._origin)
+            length = metric @ (self.at(slope)[1] - here.coefficients) ** 2
+            if not length > 1:
+                return damping > 0
+            damping = max(4 * damping, slope @ slope / length / 30)
+            self._root = self._laplace.root_with(self._information + self._factor.around_diagonal(damping * metric))
+
+
+def projected(laplace: Laplace) -> tuple[np.ndarray, np.ndarray]:
+    """The most probable z among those that the data cannot tell from the present coefficients.
+
+    This is a change of variables, and no step: the residuals do not enter it.
+    """
+    given = laplace.covariances
+    parameters = given.objective.parameters
+    # What the data do not see is held to a tenth of its scale, for the model is not linear.
+    norm = np.tensordot(given.precisions, laplace.hessian.own, 1) + np.diag(100 * parameters.metric)
+    pull = given.unknowns.pull(norm @ (laplace.here.coefficients - parameters.mean))
+    z = linalg.cho_solve((cholesky(given.unknowns.around(norm)), False), pull)
+    return z, given.coefficients(z)
