@@ -112,9 +112,13 @@ def test_the_gradient_in_seeds_and_rates_passes_taylors_test():
     problem = one_visit_problem(model, scans, None, tf.Solver(tolerance=1e-14))
     study, outlines = Study(problem, Journal()), outlines_of(problem)
     growth = Growth(study.defaults, outlines, guesses(problem.space, outlines)[1])
-    objective = study.fit("test", growth.parameters(uniform=False), {}, 0.0, study.between(0)).objective
+    objective = study.fit(
+        "test", growth.parameters(uniform=False), {}, 0.0, study.between(0)
+    ).objective
     mean, times = objective.parameters.mean, np.linspace(0, 1, 13)
-    given = Covariances(objective, {key: hyper.start for key, hyper in objective.hypers.items()}, mean)
+    given = Covariances(
+        objective, {key: hyper.start for key, hyper in objective.hypers.items()}, mean
+    )
     here, random = objective.evaluate(mean, times, given), np.random.default_rng(0)
     for name, part in objective.parameters.parts.items():
         step = np.zeros_like(here.gradient)

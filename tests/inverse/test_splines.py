@@ -8,7 +8,7 @@ import tumor_fem as tf
 from tumor_fem.function_space import space_of
 from tumor_fem.inverse.auto.scans.detail import lattice_for
 from tumor_fem.inverse.banks import banks_of
-from tumor_fem.inverse.splines import nearest_coefficients, Lattice, lattice_over
+from tumor_fem.inverse.splines import Lattice, lattice_over, nearest_coefficients
 
 
 def everywhere(space):

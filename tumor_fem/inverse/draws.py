@@ -23,10 +23,14 @@ class Draws:
     forecast carries them by the tangent.
     """
 
-    def __init__(self, stored: Stored, estimates: Stored, space: Space, tissues: MeshTags | None) -> None:
+    def __init__(
+        self, stored: Stored, estimates: Stored, space: Space, tissues: MeshTags | None
+    ) -> None:
         names = [key.removesuffix("/draws") for key in stored if key.endswith("/draws")]
         self._forms = {name: _within(stored, name) for name in names if name in estimates}
-        self._bases = {name: _basis(name, form, space, tissues) for name, form in self._forms.items()}
+        self._bases = {
+            name: _basis(name, form, space, tissues) for name, form in self._forms.items()
+        }
         self._estimates, self.count = estimates, len(stored[f"{names[0]}/draws"]) if names else 0
 
     def widest(self) -> float:
@@ -39,7 +43,10 @@ class Draws:
         """One draw, with its departure in the latent cut to a share."""
         found: dict[str, np.ndarray] = {}
         for name, form in self._forms.items():
-            estimate, move = self._estimates[name], self._bases[name] @ (share * form["draws"][index])
+            estimate, move = (
+                self._estimates[name],
+                self._bases[name] @ (share * form["draws"][index]),
+            )
             link, before, after = _link(form, "link"), np.ones(1), np.ones(1)
             if "times" in form and (other := str(form["times"])) in found:
                 values = self._estimates[other], self._estimates[other] + found[other]
@@ -65,7 +72,9 @@ def _link(form: Stored, name: str) -> Link:
     return Link(**{f.name: stored[f.name].item() for f in fields(Link) if f.name in stored})
 
 
-def _basis(name: str, form: Stored, space: Space, tissues: MeshTags | None) -> sparse.csr_array | np.ndarray:
+def _basis(
+    name: str, form: Stored, space: Space, tissues: MeshTags | None
+) -> sparse.csr_array | np.ndarray:
     count = form["draws"].shape[1]
     if "active" in form:
         lattice = Lattice.restored(form)
@@ -73,7 +82,11 @@ def _basis(name: str, form: Stored, space: Space, tissues: MeshTags | None) -> s
     if count == 1:
         return np.ones((space.size, 1))
     shares = np.array(list(tissue_shares(space, tissues, name).values())).T
-    return with_borders(space, shares, int(form.get("reach", 0)))[0] if count > shares.shape[1] else shares
+    return (
+        with_borders(space, shares, int(form.get("reach", 0)))[0]
+        if count > shares.shape[1]
+        else shares
+    )
 
 
 def moved(density: np.ndarray, change: np.ndarray) -> np.ndarray:

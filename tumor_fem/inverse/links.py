@@ -50,6 +50,8 @@ class Link:
         elif self.kind == "logit":
             values = logit(np.clip(np.divide(values, self.top), margin, 1 - margin))
         inside = np.clip(values, self.low, self.high)
-        depths = np.maximum(np.array([inside - self.low, self.high - inside]) / self.softness, margin)
+        depths = np.maximum(
+            np.array([inside - self.low, self.high - inside]) / self.softness, margin
+        )
         lower, upper = self.softness * np.log(-np.expm1(-depths))
         return inside + lower - upper

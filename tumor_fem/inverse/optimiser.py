@@ -143,8 +143,7 @@ class _Guarded:
             value, slope = self._function(x.array_r.copy())
             if not np.isfinite(value):
                 raise SolveError("the objective is not finite")
-        except SolveError as e:
-            if __import__("os").environ.get("TFD"): print("     FAIL", str(e)[:60])
+        except SolveError:
             if self._best is None:
                 raise
             gradient.array_w[:] = -self._best[1]

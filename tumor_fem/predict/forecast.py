@@ -69,13 +69,17 @@ def forecast(
     scans = sorted(set(result.summary["snapshot_times"]))
     drift = Drift(space, result, sweeper.equation.cavities)
     _restore_restarts(sweeper, result, scans)
+    restarts = sweeper.restarts
     begin = result.summary["start_time"]
     tolerance = max(_TIME_TOLERANCE, result.summary.get("time_tolerance", 0) / 2)
     past = choose_times(sweeper, fields, begin, scans, tolerance)
 
     def at_last_scan(fields: Fields) -> np.ndarray:
-        (state,) = states_at(sweeper, fields, past, [last])
-        return sweeper.restarted(state, last)[0] * sweeper.equation.cavities.tissue_at(last)
+        sweeper.restarts = restarts
+        state = sweeper.restarted(*states_at(sweeper, fields, past, [last]), last)[0]
+        # The last scan has had its effect.
+        sweeper.restarts = {}
+        return state * sweeper.equation.cavities.tissue_at(last)
 
     fitted = at_last_scan(fields)
     now = result.arrays_on(space, ["last"])["last"] if "last" in result.arrays else fitted.clip(0)
@@ -100,7 +104,10 @@ def forecast(
     def change_by_now(pair: int) -> np.ndarray:
         """The posterior is Gaussian only as far as the fit is linear; a finite draw would stray
         from the very data that it was drawn to agree with."""
-        up, down = ({**d, "rho0": d.get("start", 0)} for d in (draws.at(2 * pair + k, _SMALL) for k in (0, 1)))
+        up, down = (
+            {**d, "rho0": d.get("start", 0)}
+            for d in (draws.at(2 * pair + k, _SMALL) for k in (0, 1))
+        )
         nudged = {n: f + (up.get(n, 0) - down.get(n, 0)) / 2 for n, f in fields.items()}
         return left * (at_last_scan(nudged) - fitted) / _SMALL
 

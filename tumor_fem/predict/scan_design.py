@@ -1,7 +1,7 @@
 """Rank scan times and window placements by the uncertainty that they would leave."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
@@ -127,13 +127,24 @@ class _Study:
         fields["rho0"] = states_at(sweeper, fields, lead, [first])[0]
         unknowns = logistic.coefficients(defaults, _RESOLUTION)
         point = logistic.guessed(defaults, unknowns, fields)
-        parameters = Parameters([*unknowns, representation.start(defaults, fields["rho0"], _RESOLUTION)], fields)
-        tangents, priors = parameters.linearised(parameters.joined(point))[1], {p.name: p.prior for p, _ in parameters}
-        theta = {f"{n}.{key}": hyper.start for n, p in priors.items() for key, hyper in p.hypers.items()}
+        parameters = Parameters(
+            [*unknowns, representation.start(defaults, fields["rho0"], _RESOLUTION)], fields
+        )
+        tangents, priors = (
+            parameters.linearised(parameters.joined(point))[1],
+            {p.name: p.prior for p, _ in parameters},
+        )
+        theta = {
+            f"{n}.{key}": hyper.start for n, p in priors.items() for key, hyper in p.hypers.items()
+        }
         for name, chosen in result.summary.get("priors", {}).items():
             # A ξ that follows μ has a prior of another meaning than one that does not.
-            if name in problem.sought and ("relative" in chosen) == (parameters.named[name].link.kind == "log"):
-                theta |= {f"{name}.{key}": chosen[key] for key in priors[name].hypers if key in chosen}
+            if name in problem.sought and ("relative" in chosen) == (
+                parameters.named[name].link.kind == "log"
+            ):
+                theta |= {
+                    f"{name}.{key}": chosen[key] for key in priors[name].hypers if key in chosen
+                }
         self._stops, self._factor = stops, linalg.block_diag(*Factor(priors, theta).blocks)
         self._norms = {}
         for name in problem.sought:
@@ -165,7 +176,9 @@ class _Study:
             inside = (vertices.points >= low - margin) & (vertices.points <= high + margin)
             views.append(vertices.select(inside.all(axis=1)))
         sampled = [view.matrix @ reduced.basis for view in views]
-        seen = [reduced.pooled(gram(s, v.counts, s), True) for s, v in zip(sampled, views, strict=True)]
+        seen = [
+            reduced.pooled(gram(s, v.counts, s), True) for s, v in zip(sampled, views, strict=True)
+        ]
         # The window's frames are spread evenly in time, and each candidate stands for those nearby.
         frames = np.gradient(np.minimum(stops, latest)) * (len(problem.window) or _FRAMES)
         frames /= latest - stops[0]

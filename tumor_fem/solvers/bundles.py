@@ -26,7 +26,7 @@ Bundle = dict[str, np.ndarray]
 _WIDTH = 64
 # A stage's relative residual may be this many times the root of the solver's tolerance. What is
 # left of it differs with the partition, and shows in the uncertainty. 1D can afford less.
-_SLACK = {1: 3, 2: 30, 3: 30}
+_SLACK = {1: 1, 2: 30, 3: 30}
 _MOST_ITERATIONS = 2000
 # Tangents are scaled to about 1, and kept above this, since denormal numbers are slow.
 _NIL = 1e-12

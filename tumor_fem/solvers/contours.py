@@ -30,7 +30,9 @@ class Contour:
         self.areas = self.volumes * self.slopes * _share_slopes(heights).sum(axis=1)
 
 
-def shares_above(space: Space, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+def shares_above(
+    space: Space, values: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
     """The share of each owned cell that exceeds the level, and which cells the level cuts.
 
     Last comes the derivative of those cells' shares in the local values.
@@ -50,7 +52,9 @@ def _whole_and_cut(space: Space, marked: np.ndarray) -> tuple[np.ndarray, np.nda
 def _by_corners(space: Space, chosen: np.ndarray, entries: np.ndarray) -> sparse.csr_array:
     """A row for each chosen cell, with these entries at its corners."""
     starts = np.arange(len(entries) + 1) * (space.dim + 1)
-    return sparse.csr_array((entries.ravel(), space.cells[chosen].ravel(), starts), (len(entries), space.size))
+    return sparse.csr_array(
+        (entries.ravel(), space.cells[chosen].ravel(), starts), (len(entries), space.size)
+    )
 
 
 def _share_slopes(heights: np.ndarray) -> np.ndarray:

@@ -70,7 +70,9 @@ class Fronts:
         """From the marked vertices: the straight distance, or the way round a gap in the mesh."""
         space, graph = self._space, self._graph
         starts = space.gather(marked)
-        ways = only_root(space.comm, lambda: dijkstra(graph, False, np.flatnonzero(starts), min_only=True))
+        ways = only_root(
+            space.comm, lambda: dijkstra(graph, False, np.flatnonzero(starts), min_only=True)
+        )
         return np.maximum(distance_from(space, marked), space.scatter(ways) / _ZIGZAG)
 
     @cached_property

@@ -183,7 +183,9 @@ class Sweeper:
             change = self._linear_step(step, change, pushes)
             yield step.state, change
 
-    def _linear_step(self, step: Step, change: np.ndarray, pushes: Sequence[np.ndarray]) -> np.ndarray:
+    def _linear_step(
+        self, step: Step, change: np.ndarray, pushes: Sequence[np.ndarray]
+    ) -> np.ndarray:
         """Carry a small change through a step. `pushes` has an additive source for each stage."""
         if step.kept is not None:
             change = step.kept * change

@@ -40,13 +40,24 @@ def approximation(model, scans, unknowns, time_step=None, **guess):
     fields = objective.parameters.fields(point)
     times = choose_times(problem.sweeper, fields, begin, stops, 1e-3, frames)
     given = Covariances(objective, {key: h.start for key, h in objective.hypers.items()}, point)
-    here, hessian = objective.evaluate(point, times, given), assembly.Curvature(objective).at(point, times)[0]
+    here, hessian = (
+        objective.evaluate(point, times, given),
+        assembly.Curvature(objective).at(point, times)[0],
+    )
     return Laplace(Linear(here, objective.by_factor(here, times), hessian), given), times
 
 
 def smooth(unknowns, dim=1, cells=40):
     model = tf.Model(unit_mesh(dim, cells), diffusion="0.01 + 0.01 * rho")
-    return approximation(model, observe(model, noise=0.02), unknowns, 0.1, mu=TRUTH["mu"], xi=TRUTH["xi"], diffusion=1.0)
+    return approximation(
+        model,
+        observe(model, noise=0.02),
+        unknowns,
+        0.1,
+        mu=TRUTH["mu"],
+        xi=TRUTH["xi"],
+        diffusion=1.0,
+    )
 
 
 def bounded():
@@ -57,7 +68,9 @@ def outlined():
     """With outlines beside values, ξ as μ over a capacity, and nudging."""
     model, scans = disc_scans(12)
     model = replace(model, errors=tf.ScanErrors(restart=0.6))
-    return approximation(model, scans[:3], {"diffusion": "constant"}, 0.5, mu=1, xi=1.6, diffusion=0.05)
+    return approximation(
+        model, scans[:3], {"diffusion": "constant"}, 0.5, mu=1, xi=1.6, diffusion=0.05
+    )
 
 
 def filmed():
@@ -134,7 +147,9 @@ def test_restarts_in_the_sweeps():
     assert all(check.passed for check in check_directions(misfit, fields, directions).values())
 
 
-@pytest.mark.parametrize("make", [lambda: smooth({"mu": tf.Unknown(prior="h1")})[0], lambda: outlined()[0]])
+@pytest.mark.parametrize(
+    "make", [lambda: smooth({"mu": tf.Unknown(prior="h1")})[0], lambda: outlined()[0]]
+)
 def test_the_evidence_and_the_estimate_in_each_hyperparameter(make, monkeypatch):
     # Dropping a direction of the errors would be a jump of its own.
     monkeypatch.setattr("tumor_fem.inverse.auto.objective._INVISIBLE", 0)
@@ -148,7 +163,10 @@ def test_the_evidence_and_the_estimate_in_each_hyperparameter(make, monkeypatch)
             laplace = Laplace(first.model, Covariances(given.objective, theta, given.pilot))
             gradient, _, moves = laplace.slopes([key])
             estimate = laplace.covariances.coefficients(laplace.mode[0])
-            return (-laplace.log_evidence, gradient[0]), (estimate, laplace.covariances.unknowns.apply(moves[:, 0]))
+            return (-laplace.log_evidence, gradient[0]), (
+                estimate,
+                laplace.covariances.unknowns.apply(moves[:, 0]),
+            )
 
         for k in (0, 1):
             assert order(lambda t, k=k: along(t)[k], 0.005) == pytest.approx(2, abs=0.15), key
@@ -159,7 +177,9 @@ def dense_jacobians(laplace, times):
     objective, here = laplace.covariances.objective, laplace.here
     fields, tangents = objective.parameters.linearised(here.coefficients)
     nodes = [np.abs(times - term.scan.time).argmin() for term in objective.likelihoods]
-    pairs = [t.linearised(state) for t, state in zip(objective.likelihoods, here.states, strict=True)]
+    pairs = [
+        t.linearised(state) for t, state in zip(objective.likelihoods, here.states, strict=True)
+    ]
 
     def times_them(change):
         direction = {name: tangent @ change for name, tangent in tangents.items()}
@@ -176,17 +196,28 @@ def test_the_evidence_is_the_gaussian_density_of_the_linear_models_data(monkeypa
     residuals, times_them = dense_jacobians(laplace, times)
     factor, errors = (sparse.block_diag(f.blocks).toarray() for f in (given.unknowns, given.errors))
     of_unknowns = np.transpose([np.concatenate(times_them(column)) for column in factor.T])
-    of_errors = sparse.block_diag([t.sampler @ (t.modes @ errors) for t in objective.likelihoods]).toarray()
-    white = np.concatenate([given.theta["noise"] ** 2 / term.weights for term in objective.likelihoods])
+    of_errors = sparse.block_diag(
+        [t.sampler @ (t.modes @ errors) for t in objective.likelihoods]
+    ).toarray()
+    white = np.concatenate(
+        [given.theta["noise"] ** 2 / term.weights for term in objective.likelihoods]
+    )
     covariance = of_unknowns @ of_unknowns.T + of_errors @ of_errors.T + np.diag(white)
-    at_mean = np.concatenate(residuals) + np.concatenate(times_them(objective.parameters.mean - laplace.here.coefficients))
+    at_mean = np.concatenate(residuals) + np.concatenate(
+        times_them(objective.parameters.mean - laplace.here.coefficients)
+    )
     assert objective.counts.sum() == len(white)
-    assert laplace.log_marginal == pytest.approx(stats.multivariate_normal.logpdf(at_mean, cov=covariance), abs=0.02)
+    assert laplace.log_marginal == pytest.approx(
+        stats.multivariate_normal.logpdf(at_mean, cov=covariance), abs=0.02
+    )
 
 
 def curvatures(laplace, times, change):
     """Along a change of the coefficients: by the Hessian, and by the full model's tangent."""
-    terms, moved = laplace.covariances.objective.likelihoods, dense_jacobians(laplace, times)[1](change)
+    terms, moved = (
+        laplace.covariances.objective.likelihoods,
+        dense_jacobians(laplace, times)[1](change),
+    )
     exact = sum(term.weights @ rows**2 for term, rows in zip(terms, moved, strict=True))
     return change @ laplace.hessian.own.sum(axis=0) @ change, exact
 
@@ -219,7 +250,9 @@ def test_the_first_whitened_step_is_newtons():
         return 1e6 + (x - 3) @ (x - 3) / 2, x - 3
 
     stage = Stage("test")
-    minimise(unit_mesh(1, 2).comm, function, np.zeros(4), stage, Stopping(9, 1e-8), newton_scaled=True)
+    minimise(
+        unit_mesh(1, 2).comm, function, np.zeros(4), stage, Stopping(9, 1e-8), newton_scaled=True
+    )
     assert len(trials) == 2 and stage.history == pytest.approx([1e6 + 18, 1e6], abs=1e-6)
 
 

@@ -23,7 +23,9 @@ def grown(start, mu=0.06, diffusion=0.15):
     def rate(_, rho):
         return diffusion * ndimage.laplace(rho, mode="mirror") / x[1] ** 2 + mu * rho * (1 - rho)
 
-    solved = integrate.solve_ivp(rate, (0, LATER), start(x), t_eval=[*DAYS, LATER], rtol=1e-6, atol=1e-12)
+    solved = integrate.solve_ivp(
+        rate, (0, LATER), start(x), t_eval=[*DAYS, LATER], rtol=1e-6, atol=1e-12
+    )
     return solved.y.T[:, ::4]
 
 
@@ -37,7 +39,9 @@ def study(kind, cells=100, zero=0.0, truth=TRUTH, noise=0.02, **settings):
         rows = np.where(truth[:-1] > 0.15, rows, zero)
     levels = (0.15, 0.5) if kind == "segmented" else (None,)
     return model, [
-        tf.Observation.at_points(model.mesh, day, X, 1.0 * (true > level) if level else row, threshold=level)
+        tf.Observation.at_points(
+            model.mesh, day, X, 1.0 * (true > level) if level else row, threshold=level
+        )
         for day, row, true in zip(DAYS, rows, truth, strict=False)
         for level in levels
     ]
@@ -59,7 +63,12 @@ def smooth_study():
 
 
 @pytest.mark.parametrize(
-    "make", [smooth_study, lambda: (*disc_scans(12), UNKNOWNS), *(lambda k=k: (*study(k), UNKNOWNS) for k in KINDS)]
+    "make",
+    [
+        smooth_study,
+        lambda: (*disc_scans(12), UNKNOWNS),
+        *(lambda k=k: (*study(k), UNKNOWNS) for k in KINDS),
+    ],
 )
 def test_the_objective_never_rises_and_the_evidence_never_falls(make):
     summary = tf.reconstruct(*make()).summary
@@ -69,7 +78,9 @@ def test_the_objective_never_rises_and_the_evidence_never_falls(make):
             assert np.all(np.diff(entry["objective"]) <= 0)
         assert np.all(np.diff([e["log_evidence"] for e in stage["rounds"] if e["kept"]]) > 0)
     first = summary["stages"][0]["rounds"]
-    assert len(summary["stages"][0]["history"]) > 1 and sum(bool(entry["kept"]) for entry in first) > 1
+    assert (
+        len(summary["stages"][0]["history"]) > 1 and sum(bool(entry["kept"]) for entry in first) > 1
+    )
     assert np.isfinite(summary["log_evidence"])
 
 
@@ -77,7 +88,9 @@ def test_with_tao_stopped_a_fit_does_not_converge():
     stopped = tf.Solver(petsc={"tao_gatol": "1e30"})
     result = tf.reconstruct(*study("density"), UNKNOWNS, solver=stopped)
     stage = result.summary["stages"][0]
-    assert not stage["converged"] and not stage["iterations"] and "TAO stopped" in result.warnings[0]
+    assert (
+        not stage["converged"] and not stage["iterations"] and "TAO stopped" in result.warnings[0]
+    )
     whole = tf.reconstruct(*study("density"), UNKNOWNS)
     assert result.summary["rms_residual"] > 1.5 * whole.summary["rms_residual"]
 
@@ -98,7 +111,10 @@ def test_small_changes_of_the_case_move_a_forecast_by_under_2_per_cent(kind):
     assert {name: d for name, found in others.items() if (d := distance(found, plain)) > 0.02} == {}
 
 
-@pytest.mark.parametrize("start", [lambda x: 0.8 * np.exp(-((x - 27) ** 2) / 18), lambda x: 0.8 / (1 + np.exp((x - 18) / 2))])
+@pytest.mark.parametrize(
+    "start",
+    [lambda x: 0.8 * np.exp(-((x - 27) ** 2) / 18), lambda x: 0.8 / (1 + np.exp((x - 18) / 2))],
+)
 def test_noise_in_healthy_tissue_grows_into_no_density_of_either_sign(start):
     truth = grown(start, mu=0.08)
     model, scans = study("density", truth=truth)
@@ -113,12 +129,18 @@ def test_a_forecast_starts_from_a_lesion_that_only_the_last_scan_has():
 
 
 def test_the_evidence_prefers_the_true_diffusivity():
-    evidence = [tf.reconstruct(*study("density", diffusion=d)).summary["log_evidence"] for d in (0.01, 0.15, 1.5)]
+    evidence = [
+        tf.reconstruct(*study("density", diffusion=d)).summary["log_evidence"]
+        for d in (0.01, 0.15, 1.5)
+    ]
     assert evidence[1] > max(evidence[0], evidence[2]) + 3
 
 
 def test_residuals_that_persist_widen_the_intervals():
-    model, random = tf.Model(unit_mesh(1, 60), diffusion=0.01, errors=tf.ScanErrors(0, None, 0, 0)), np.random.default_rng(0)
+    model, random = (
+        tf.Model(unit_mesh(1, 60), diffusion=0.01, errors=tf.ScanErrors(0, None, 0, 0)),
+        np.random.default_rng(0),
+    )
     clean = observe(model, {"mu": 1.5, "xi": 2, "rho0": "0.1 + x / 2"}, list(np.linspace(0, 2, 30)))
     widths = []
     for errors in (random.normal(0, 0.02, (30, 61)), np.tile(random.normal(0, 0.02, 61), (30, 1))):
@@ -133,11 +155,18 @@ def test_each_assumption_is_printed_stored_and_can_be_set(command, case, tmp_pat
     output = command("reconstruct", case, "--out", tmp_path / "chosen")
     chosen = json.loads((tmp_path / "chosen/summary.json").read_text())["assumptions"]
     text, page = case.read_text(), (tmp_path / "chosen/report.html").read_text()
-    assert {"model.capacity", "errors.hidden_below", "prior.mu.mean", "prior.diffusion.mean"} < chosen.keys()
+    assert {
+        "model.capacity",
+        "errors.hidden_below",
+        "prior.mu.mean",
+        "prior.diffusion.mean",
+    } < chosen.keys()
     wanted = {key: round(1.1 * item["value"], 6) for key, item in chosen.items()}
     for key, value in wanted.items():
         section, _, name = key.rpartition(".")
-        assert f"Assumed [{section}] {name} = " in output and key in page and not chosen[key]["given"]
+        assert (
+            f"Assumed [{section}] {name} = " in output and key in page and not chosen[key]["given"]
+        )
         text += f"\n[{section}]\n" * (f"[{section}]" not in text)
         text = re.sub(rf"(\[{section}\]\]?\n)", rf"\1{name} = {value}\n", text)
     case.write_text(text)
@@ -148,12 +177,18 @@ def test_each_assumption_is_printed_stored_and_can_be_set(command, case, tmp_pat
 
 def test_a_priors_mean_and_std_hold_a_constant():
     unknowns = {"mu": tf.Unknown("constant", mean=0.09, std=1e-5), "xi": "constant"}
-    assert tf.reconstruct(*study("density"), unknowns).constants["mu"] == pytest.approx(0.09, rel=0.01)
+    assert tf.reconstruct(*study("density"), unknowns).constants["mu"] == pytest.approx(
+        0.09, rel=0.01
+    )
     with pytest.raises(tf.InputError, match="mean must lie between"):
         tf.reconstruct(*study("density"), {"diffusion": tf.Unknown("constant", mean=-1)})
 
 
 def test_only_the_preset_and_the_paper_name_the_laws_parameters():
     files = (ROOT / "tumor_fem/inverse").rglob("*.py")
-    named = {f.name for f in files if f.parent.name != "paper" and re.search(r"""["'](mu|xi)\b""", f.read_text())}
+    named = {
+        f.name
+        for f in files
+        if f.parent.name != "paper" and re.search(r"""["'](mu|xi)\b""", f.read_text())
+    }
     assert named == {"logistic.py", "logistic_findings.py"}

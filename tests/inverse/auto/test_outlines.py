@@ -50,7 +50,10 @@ def test_the_fit_matches_the_scans_and_the_forecast_goes_on_from_the_last(before
 
 def test_a_tumour_whose_outline_vanishes_is_forecast_below_its_threshold():
     model = tf.Model(tf.box_mesh([[0, 80], [0, 60]], [24, 18]), diffusion=0.1)
-    scans = [on_pixels(model.mesh, 1.0 * ragged((r,), 0), t, threshold=0.6) for t, r in ((0, 12), (30, 7), (60, 0))]
+    scans = [
+        on_pixels(model.mesh, 1.0 * ragged((r,), 0), t, threshold=0.6)
+        for t, r in ((0, 12), (30, 7), (60, 0))
+    ]
     result = tf.reconstruct(model, scans, {"diffusion": "constant"})
     assert result.summary["stages"][0]["converged"] and result.summary["front_speed"] < 0
     assert 0 < tf.forecast(model, result, [60], samples=0).arrays["density_0"].max() <= 0.6
@@ -60,7 +63,9 @@ def test_a_tumour_whose_outline_vanishes_is_forecast_below_its_threshold():
 def test_holes_count_as_inside_only_if_the_case_says_so(tmp_path, thickness):
     x, y, _ = np.mgrid[-10:11, -10:11, :6]
     tube = (np.hypot(x, y) < 8) & (np.hypot(x, y) > 5)
-    nibabel.save(nibabel.Nifti1Image(tube.astype("u1"), np.diag([1, 1, thickness, 1])), tmp_path / "rim.nii")
+    nibabel.save(
+        nibabel.Nifti1Image(tube.astype("u1"), np.diag([1, 1, thickness, 1])), tmp_path / "rim.nii"
+    )
     text = f"domain = {{box = [[0, 20], [0, 20], [0, {5 * thickness}]], cells = [5, 5, 2]}}\n"
     text += '[[snapshots]]\ntime = 0\nfile = "rim.nii"\nkind = "segmentation"\nthreshold = 0.5\n'
 

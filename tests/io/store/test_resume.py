@@ -216,6 +216,22 @@ def test_the_stored_version_3_result_opens_whole():
     assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
 
 
+def test_the_stored_version_4_result_opens_whole():
+    """Its draws have links, its ξ follows μ, and it holds the state at the last scan."""
+    stored = STORED.with_name("result_v4")
+    result, expected = tf.load_result(stored), json.loads((stored / "expected.json").read_text())
+    assert {n: result.arrays[n].sum() for n in expected["sums"]} == pytest.approx(expected["sums"])
+    draw = {name: field.x.array.sum() for name, field in next(result.samples(1)).items()}
+    assert {name: draw[name] for name in expected["first_draw"]} == pytest.approx(
+        expected["first_draw"]
+    )
+    ahead = tf.forecast(
+        tf.Model(result.mesh, diffusion=0.05), result, [2], threshold=0.3, samples=4
+    )
+    assert ahead.arrays["density_0"].sum() == pytest.approx(expected["forecast"], rel=1e-3)
+    assert ahead.summary["observed_volume"]["values"] == pytest.approx(expected["observed"])
+
+
 def test_a_newer_format_is_refused(tmp_path):
     archive.write_archive(tmp_path / "result.npz", {"format_version": 5}, {})
     with pytest.raises(tf.InputError, match="format version 5"):

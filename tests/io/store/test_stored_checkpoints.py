@@ -38,7 +38,11 @@ def test_a_later_stored_checkpoint_ends_in_a_result(command, stored, version):
     """Only version 4 has today's unknowns, and so goes on where it stopped."""
     out = shutil.copytree(ROOT / f"tests/data/checkpoint_v{version}", stored / "later")
     output = command("reconstruct", stored / "auto.toml", "--out", out, "--resume")
-    assert ("coefficients: starting again" in output) == ("coefficients: round" in output) == (version < 4)
+    assert (
+        ("coefficients: starting again" in output)
+        == ("coefficients: round" in output)
+        == (version < 4)
+    )
     assert "joint refinement: round 1" in output and not (out / "checkpoint").exists()
     truth = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 17))
     assert np.load(out / "mu.npy") == pytest.approx(truth, rel=0.1)
@@ -47,7 +51,9 @@ def test_a_later_stored_checkpoint_ends_in_a_result(command, stored, version):
 def test_a_stage_whose_splines_have_changed_starts_again(command, stored):
     out = shutil.copytree(ROOT / "tests/data/checkpoint_v4", stored / "later")
     record, arrays = read_archive(out / "checkpoint/coefficients.npz")
-    write_archive(out / "checkpoint/coefficients.npz", record, arrays | {"now/coefficients": np.ones(3)})
+    write_archive(
+        out / "checkpoint/coefficients.npz", record, arrays | {"now/coefficients": np.ones(3)}
+    )
     output = command("reconstruct", stored / "auto.toml", "--out", out, "--resume")
     assert "coefficients: starting again" in output and "coefficients: round 1" in output
 

@@ -96,7 +96,9 @@ def _describe(summary: dict) -> None:
         say(f"Prior of {name}: {prior['kind']}, {', '.join(settings)}")
     say_assumptions(summary)
     last = summary["agreement"][-1]
-    say(f"At the last visit: volume {last['fitted']:.4g} for the scan's {last['measured']:.4g}, Dice {last['dice']:.3f}")
+    say(
+        f"At the last visit: volume {last['fitted']:.4g} for the scan's {last['measured']:.4g}, Dice {last['dice']:.3f}"
+    )
     say(f"RMS residual: {summary['rms_residual']:.4g}")
     say(*(f"Note: {note}" for note in summary["notes"]))
     warn(summary["warnings"])

@@ -8,7 +8,13 @@ import numpy as np
 from scipy.special import expit, logit
 
 from tumor_fem.inverse.auto.defaults import Defaults
-from tumor_fem.inverse.auto.scans.visits import Measured, Outlined, Visit, front_thickness, wiener_gain
+from tumor_fem.inverse.auto.scans.visits import (
+    Measured,
+    Outlined,
+    Visit,
+    front_thickness,
+    wiener_gain,
+)
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.parallel import largest, total
 
@@ -57,4 +63,6 @@ def assimilated(
         most = np.where(known, np.inf, most + np.abs(artefact))
     change = np.where(known, scale.of(wanted) - scale.of(state), np.nan)
     change = fill_gaps(defaults.problem.sweeper.pattern, change) if total(space.comm, known) else 0
-    return np.clip(np.where(known, wanted, scale.shifted(state, change)), least, most) * visit.tissue
+    return (
+        np.clip(np.where(known, wanted, scale.shifted(state, change)), least, most) * visit.tissue
+    )

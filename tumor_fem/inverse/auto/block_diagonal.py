@@ -40,7 +40,10 @@ class BlockDiagonal:
 
     def around_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
         """The same for S = diag(diagonal), which is not negative."""
-        roots = (np.sqrt(diagonal[part, None]) * b for b, part in zip(self.blocks, self.rows, strict=True))
+        roots = (
+            np.sqrt(diagonal[part, None]) * b
+            for b, part in zip(self.blocks, self.rows, strict=True)
+        )
         return linalg.block_diag(*(root.T @ root for root in roots))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tumor_fem.errors import InputError
 from tumor_fem.inverse.auto.priors import Hyper, Independent, Prior, Smooth, Theta
 from tumor_fem.inverse.auto.scans.censoring import Zeros, zeros_of
 from tumor_fem.inverse.auto.scans.detail import lattice_for
@@ -18,11 +19,10 @@ from tumor_fem.inverse.auto.scans.visits import Measured, Outlined, Visit
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.model.equation import OpenExponent
-from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.observation import Observation, scrambled
 from tumor_fem.observations.volumes import ball_radius
 from tumor_fem.parallel import total
 from tumor_fem.solvers.level_sets import Fronts, distance_from
-from tumor_fem.errors import InputError
 
 #: By dimension, the splines of a coefficient. The dense algebra is cubic in their number.
 SPLINES = {1: 70, 2: 300, 3: 250}
@@ -40,6 +40,8 @@ _MESH_ERROR = 2e-3
 _USUAL_NOISE, _USUAL_THICKNESS = 0.05, 1 / 6
 #: The `noise` of a segmentation that is as exact as its voxels.
 OUTLINE_NOISE = 0.3
+# Two estimates of one noise can differ by this factor.
+_BY_CHANCE = 1.2
 # A time step errs by at least the first share of the solution, and at most the second.
 _TIME_TOLERANCES = (2e-5, 1e-2)
 
@@ -61,7 +63,9 @@ class Defaults:
         self.record: dict[str, dict[str, Any]] = {}
         model, measured = problem.model, [o for o in problem.observations if not o.threshold]
         exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
-        self.assume("model.exponent", exponent, 0, "diffusion is linear unless the case says otherwise")
+        self.assume(
+            "model.exponent", exponent, 0, "diffusion is linear unless the case says otherwise"
+        )
         self.noise = self._noise(measured)
         self._mesh_errors = {o: _MESH_ERROR * typical_size(o) for o in measured}
         self.zeros = self._zeros([o for o in measured if not o.window])
@@ -77,11 +81,15 @@ class Defaults:
         self.tumour = np.any([visit.shown for visit in self.visits], axis=0)
         self.radius = self._radius(self.tumour)
         self._distance = distance_from(self.space, self.tumour)
-        self._around_first = distance_from(self.space, self.visits[0].shown) <= _MARGIN * self.radius
+        self._around_first = (
+            distance_from(self.space, self.visits[0].shown) <= _MARGIN * self.radius
+        )
         self.has_density = any(isinstance(visit, Measured) for visit in self.visits)
         self.capacity = self._capacity()
         self.thickness = self._thickness()
-        reason = "the fit follows the model from the first visit on; a forecast starts from the last"
+        reason = (
+            "the fit follows the model from the first visit on; a forecast starts from the last"
+        )
         self.assume("errors.restart", model.errors.restart, 0, reason)
 
     def assume(self, key: str, given: float | None, chosen: float, reason: str) -> float:
@@ -117,7 +125,9 @@ class Defaults:
         """A segmentation, or where a scan of density is not zero."""
         if scan.threshold:
             return scan
-        return replace(scan, values=scan.shown, threshold=self.zeros.level, noise=None, nonzero=None)
+        return replace(
+            scan, values=scan.shown, threshold=self.zeros.level, noise=None, nonzero=None
+        )
 
     def _visit(self, time: float) -> Visit:
         scans = [o for o in self.problem.snapshots if o.time == time]
@@ -126,16 +136,26 @@ class Defaults:
         return Measured(self.problem, self.fronts, scans[0], self.noise[scans[0]], self.zeros.limit)
 
     def _radius(self, marked: np.ndarray) -> float:
-        return float(ball_radius(np.array(self.space.mean(marked) * self.space.volume), self.space.dim))
+        return float(
+            ball_radius(np.array(self.space.mean(marked) * self.space.volume), self.space.dim)
+        )
 
     def _capacity(self) -> float:
         highest = max((outline.level for outline in self.outlines.values()), default=0.0)
-        found, reason = max(1.0, 1.1 * highest), "outlines cannot show it, so thresholds are taken as shares of it"
+        found, reason = (
+            max(1.0, 1.1 * highest),
+            "outlines cannot show it, so thresholds are taken as shares of it",
+        )
         if self.has_density:
-            found, reason = 1.1 * max(highest, *(v.peak for v in self.visits)), "a little above the highest density seen"
+            found, reason = (
+                1.1 * max(highest, *(v.peak for v in self.visits)),
+                "a little above the highest density seen",
+            )
         capacity = self.assume("model.capacity", self.problem.model.capacity, found, reason)
         if capacity <= highest:
-            raise InputError(f"the capacity, {capacity:g}, must exceed every threshold, and one is {highest:g}")
+            raise InputError(
+                f"the capacity, {capacity:g}, must exceed every threshold, and one is {highest:g}"
+            )
         return capacity
 
     def _thickness(self) -> float:
@@ -143,7 +163,12 @@ class Defaults:
         if not (found := first.thickness(self.capacity)):
             found = _USUAL_THICKNESS * self._radius(first.shown)
             reason = "the first visit does not show it, so it is a sixth of the tumour's radius"
-        return self.assume("model.front_thickness", self.problem.model.front_thickness, min(found, self.radius), reason)
+        return self.assume(
+            "model.front_thickness",
+            self.problem.model.front_thickness,
+            min(found, self.radius),
+            reason,
+        )
 
     def tumour_mean(self, values: np.ndarray) -> float:
         """The mean over the tumour; of True and False, the share of its volume that is marked."""
@@ -169,7 +194,11 @@ class Defaults:
             first = self.problem.density_at(self.problem.first_time)
             counts = [unknown.splines or int(n * usual) for n in (1, 2)]
             return lattice_for(self.space, first, region, *counts)
-        return lattice_over(self.space, region, unknown.splines) if unknown.splines else self._lattice(region, usual)
+        return (
+            lattice_over(self.space, region, unknown.splines)
+            if unknown.splines
+            else self._lattice(region, usual)
+        )
 
     def start_lattice(self, share: float = 1.0) -> Lattice:
         """That of the start's correction. The first visit itself supplies the finer detail."""
@@ -183,8 +212,13 @@ class Defaults:
         Their priors lie far below that, so an error that the data do not show dies away.
         """
         given, dim = self.problem.model.errors, self.space.dim
-        rows = max(total(self.space.comm, o.sampler.matrix @ self.tumour) for o in self.problem.snapshots)
-        lattice = self._lattice(self._distance <= _MARGIN * self.radius, min(SPLINES[dim], _ERROR_SPLINES / len(self.visits), rows))
+        rows = max(
+            total(self.space.comm, o.sampler.matrix @ self.tumour) for o in self.problem.snapshots
+        )
+        lattice = self._lattice(
+            self._distance <= _MARGIN * self.radius,
+            min(SPLINES[dim], _ERROR_SPLINES / len(self.visits), rows),
+        )
         spacing, peak = float(lattice.spacing.min()), max(visit.peak for visit in self.visits)
 
         def size(scale: float, value: float | None) -> Hyper:
@@ -202,7 +236,9 @@ class Defaults:
         priors = {
             "smooth": field(size(peak, given.smooth), given.smooth_length),
             "warp": field(warp, given.warp_length),
-            "shift": Independent(np.zeros(dim), np.empty((dim, 0)), std=size(self.radius, given.shift)),
+            "shift": Independent(
+                np.zeros(dim), np.empty((dim, 0)), std=size(self.radius, given.shift)
+            ),
         }
         return lattice, {
             name: prior
@@ -213,24 +249,29 @@ class Defaults:
     def white(self, scan: Observation) -> float:
         """An observation's white noise, with the mesh's error.
 
-        Beside a true step, an edge that is a voxel out of place changes a value by the whole step.
+        Beside a true step, an edge that is a voxel out of place changes a value by up to all of it.
         """
-        step = (self.zeros.step - self.zeros.limit) * (scan in self.outlines)
+        step = (self.zeros.step - self.zeros.limit) / 2 * (scan in self.outlines)
         return float(np.linalg.norm([self.noise[scan], self._mesh_errors[scan], step]))
 
     def redundancy(self, lattice: Lattice) -> float:
         """How many neighbouring rows count as one measurement, of those under a cell of the lattice.
 
         Noise that is smooth, but too fine for the errors' splines, does not average out. It shows
-        as more scatter about stiffer polynomials, which white noise would not have.
+        as more scatter among rows that lie further apart, which white noise would not have.
         """
-        scans = [o for o in self.problem.snapshots if not o.threshold][-1:]
+        space, scans = self.space, [o for o in self.problem.snapshots if not o.threshold]
         if not scans or self.problem.model.errors.smooth == 0:
             return 1.0
-        stiff, supple = (np.hypot(estimate_noise(scans, n)[0], self._mesh_errors[scans[0]]) for n in (2, 0))
-        rows = total(self.space.comm, scans[0].sampler.matrix @ self.tumour)
-        most = rows * lattice.spacing.prod() / (self.space.mean(self.tumour) * self.space.volume)
-        return float(np.clip(np.nan_to_num((stiff / supple) ** 2), 1, max(most, 1)))
+        scan, volume = scans[-1], space.mean(self.tumour) * space.volume
+        most = (
+            total(space.comm, scan.sampler.matrix @ self.tumour) * lattice.spacing.prod() / volume
+        )
+        sparse = scan.select(scrambled(scan.sampler.ids, 1) * most < 2**space.dim)
+        near, far = (
+            np.hypot(estimate_noise([o])[0], self._mesh_errors[scan]) for o in (scan, sparse)
+        )
+        return float(np.clip(np.nan_to_num((far / near / _BY_CHANCE) ** 2), 1, max(most, 1)))
 
     def noise_factors(self) -> dict[str, Hyper]:
         """The factors on the white noise of densities and of outlines.
@@ -242,20 +283,30 @@ class Defaults:
         least = float(np.sqrt(1 - min(estimated) ** 2))
         ratios = [_USUAL_NOISE * typical_size(o) / self.white(o) for o in self.noise] or [1.0]
         first = max(float(np.median(ratios)), 1.0)
-        return {"noise": Hyper(1.0, 1.5, None, first, least), "outline_noise": Hyper(1.0, 1.5, None, 2.0, 1.0)}
+        return {
+            "noise": Hyper(1.0, 1.5, None, first, least),
+            "outline_noise": Hyper(1.0, 0.3, None, 2.0, 1.0),
+        }
 
     def slack(self) -> float:
         """How many times less exact than for exact data the implicit solves may be.
 
         Their errors grow with the tumour wherever it starts from a faint tail.
         """
-        return (self.time_tolerance({}) / _TIME_TOLERANCES[0]) ** self.space.mean(self.visits[0].shown)
+        return (self.time_tolerance({}) / _TIME_TOLERANCES[0]) ** self.space.mean(
+            self.visits[0].shown
+        )
 
     def time_tolerance(self, theta: Theta) -> float:
         """A relative error of the time steps that hides in the errors of any scan."""
         patterns, ratios = SPLINES[self.space.dim], [np.inf]
         for scan in self.noise:
             count = total(self.space.comm, scan.sampler.counts)
-            ratios.append(theta.get("noise", 1) * self.white(scan) / typical_size(scan) * min(patterns / count, 1) ** 0.5)
+            ratios.append(
+                theta.get("noise", 1)
+                * self.white(scan)
+                / typical_size(scan)
+                * min(patterns / count, 1) ** 0.5
+            )
         drift = theta.get("warp.std", 0) / self.radius / 20
         return float(np.clip(min(ratios) / 4 + drift, *_TIME_TOLERANCES))

@@ -29,7 +29,9 @@ def more_probable(laplace: Laplace) -> Laplace:
         theta = laplace.covariances.theta
         logs, (gradient, information, _) = np.log([theta[k] for k in keys]), laplace.slopes(keys)
         step = _newton_step(gradient, information, np.clip(ends - logs, -longest, longest))
-        if -gradient @ step < SETTLED / 2 and np.array_equal(laplace.covariances.pilot, here.coefficients):
+        if -gradient @ step < SETTLED / 2 and np.array_equal(
+            laplace.covariances.pilot, here.coefficients
+        ):
             break
         theta = {**theta, **dict(zip(keys, np.exp(logs + step).tolist(), strict=True))}
         trial = Laplace(laplace.model, Covariances(objective, theta, here.coefficients))
@@ -42,9 +44,7 @@ def more_probable(laplace: Laplace) -> Laplace:
     return laplace
 
 
-def _newton_step(
-    gradient: np.ndarray, information: np.ndarray, box: np.ndarray
-) -> np.ndarray:
+def _newton_step(gradient: np.ndarray, information: np.ndarray, box: np.ndarray) -> np.ndarray:
     """The minimum of the quadratic model within a box."""
     root = np.linalg.cholesky(information)
     return lsq_linear(root.T, -np.linalg.solve(root, gradient), tuple(box), "bvls").x

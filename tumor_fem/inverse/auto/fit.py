@@ -23,8 +23,6 @@ from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.timegrid import choose_times
-import os
-DEBUG = os.environ.get("TFD")
 
 # The distance to the minimum, in posterior standard deviations for each effective degree of
 # freedom: at which hyperparameters may move, and at which the stage ends.
@@ -41,15 +39,16 @@ class Point:
 
     Attributes:
         pilot: the coefficients that an adaptive prior follows.
-        anchor: the coefficients at which the Hessian is taken.
         times: the time grid.
+        anchor, anchor_times: the coefficients and the grid at which the Hessian is taken.
     """
 
     coefficients: np.ndarray
     theta: Theta
     pilot: np.ndarray
-    anchor: np.ndarray
     times: np.ndarray
+    anchor: np.ndarray
+    anchor_times: np.ndarray
 
 
 @dataclass
@@ -88,7 +87,9 @@ class Fit:
         stage, clock = self.stage, time.perf_counter()
         self._journal.say(Advance(stage.name, 0, f"{stage.name}: linearising the model"))
         if not self._resume():
-            self._begin(starts, {k: h.start for k, h in self.objective.hypers.items()} | dict(theta or {}))
+            self._begin(
+                starts, {k: h.start for k, h in self.objective.hypers.items()} | dict(theta or {})
+            )
         stage, before = self.stage, self.stage.seconds
         while not self._done:
             self._advance()
@@ -116,11 +117,14 @@ class Fit:
 
     def _begin(self, starts: Iterable[np.ndarray], theta: Theta) -> None:
         first, *others = {start.tobytes(): start for start in starts}.values()
-        point = Point(first, theta, first, first, self._grid(first, theta))
+        times = self._grid(first, theta)
+        point = Point(first, theta, first, times, first, times)
 
         def value(start: np.ndarray) -> float:
             try:
-                return self.objective.evaluate(start, point.times, self._covariances_at(point), adjoint=False).value
+                return self.objective.evaluate(
+                    start, point.times, self._covariances_at(point), adjoint=False
+                ).value
             except SolveError:
                 return np.inf
 
@@ -132,7 +136,10 @@ class Fit:
         """On rank 0."""
         old = self._covariances
         same = old and old.theta == point.theta and np.array_equal(old.pilot, point.pilot)
-        self._covariances = only_root(self.comm, lambda: old if old and same else Covariances(self.objective, point.theta, point.pilot))
+        self._covariances = only_root(
+            self.comm,
+            lambda: old if old and same else Covariances(self.objective, point.theta, point.pilot),
+        )
         return self._covariances
 
     def stand_at(self, point: Point, here: Evaluation | None = None) -> None:
@@ -146,9 +153,7 @@ class Fit:
             self._laplace = None
             keep = self._best.anchor if self._best else None
             self._hessians = [item for item in self._hessians if np.array_equal(item[0], keep)]
-            t0 = time.perf_counter()
-            known = [(point.anchor, *self._curvature.at(point.anchor, point.times))]
-            if DEBUG: print(f"   hessian {time.perf_counter() - t0:.1f}s n={self.parameters.size} steps={len(point.times)-1} {type(self._curvature._tangents).__name__}")
+            known = [(point.anchor, *self._curvature.at(point.anchor, point.anchor_times))]
             self._hessians += known
         _, hessian, self._anchor_states = known[0]
         model = Linear(self.here, self.objective.by_factor(self.here, point.times), hessian)
@@ -166,14 +171,16 @@ class Fit:
         whitening = only_root(self.comm, lambda: Whitening(cast(Laplace, self._laplace), z))
         distance, freedom = self.comm.bcast(whitening and (whitening.distance, whitening.freedom))
         tolerance = (_CONVERGED if stage.settled else _NEAR) * np.sqrt(max(freedom, 1))
-        if DEBUG: print(f"  dist {distance:.3g} tol {tolerance:.3g} dof {freedom:.1f} J {self.here.value + z @ z / 2:.6g} evals {stage.evaluations} its {stage.iterations} t {stage.seconds:.1f}", {k: float(f"{v.mean():.3g}") for k, v in self.fields().items()}, self.here.squares.round()[:6], round(z @ z), self.objective.counts.round())
-        if distance > tolerance and stage.runs < _MOST_RUNS and self._descend(cast(Whitening, whitening), tolerance / 2):
+        if (
+            distance > tolerance
+            and stage.runs < _MOST_RUNS
+            and self._descend(cast(Whitening, whitening), tolerance / 2)
+        ):
             return
         stage.converged = bool(distance <= tolerance)
         if stage.converged:
             stage.reason = "the gradient is below its tolerance"
         evidence = stage.rounds[-1]["log_evidence"] = self.log_evidence
-        if DEBUG: print(f" evidence {evidence:.2f}", {k: float(f"{v:.3g}") for k, v in self.point.theta.items()})
         if stage.settled or (not stage.iterations and not stage.converged):
             self._done = True
             return
@@ -183,8 +190,9 @@ class Fit:
             return self._retreat(self.point.theta)
         self._best = self.point
         better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace)))
-        gain, theta = self.comm.bcast(better and (better.log_evidence - evidence, better.covariances.theta))
-        if DEBUG: print(f" gain {gain:.2f}")
+        gain, theta = self.comm.bcast(
+            better and (better.log_evidence - evidence, better.covariances.theta)
+        )
         if gain < SETTLED or stage.runs >= _MOST_RUNS:
             return self._settle()
         self._try(replace(self.point, theta=theta, pilot=self.point.coefficients), better)
@@ -245,7 +253,10 @@ class Fit:
                 z, coefficients = from_root(comm, lambda: whitening.at(x))
                 stage.evaluations += 1
                 latest.clear()
-                latest[x.tobytes()] = z, self.objective.evaluate(coefficients, self.point.times, self._covariances)
+                latest[x.tobytes()] = (
+                    z,
+                    self.objective.evaluate(coefficients, self.point.times, self._covariances),
+                )
             return latest[x.tobytes()]
 
         def function(part: np.ndarray) -> tuple[float, np.ndarray]:
@@ -257,40 +268,63 @@ class Fit:
         # A damped step is the first of a long way, over which the Hessian will not hold.
         stopping = Stopping(_ITERATIONS // (3 if damped else 1), tolerance)
         before = stage.evaluations
-        found = minimise(comm, function, np.zeros(len(mine)), run, stopping, newton_scaled=True, options=options)
+        found = minimise(
+            comm, function, np.zeros(len(mine)), run, stopping, newton_scaled=True, options=options
+        )
         # The reach grows while the line search takes nearly every step whole.
         whole = stage.evaluations - before <= run.iterations + 1
-        stage.reach = 3 * stage.reach if damped and whole else stage.reach if whole else max(stage.reach / 3, 1)
+        stage.reach = (
+            3 * stage.reach
+            if damped and whole
+            else stage.reach
+            if whole
+            else max(stage.reach / 3, 1)
+        )
         values = stage.rounds[-1]["objective"]
         values += run.history[bool(values) :]
         stage.history = [value for entry in stage.rounds for value in entry["objective"]]
-        stage.iterations, stage.runs, stage.reason = stage.iterations + run.iterations, stage.runs + 1, run.reason
+        stage.iterations, stage.runs, stage.reason = (
+            stage.iterations + run.iterations,
+            stage.runs + 1,
+            run.reason,
+        )
         share = stage.runs / (stage.runs + 4)
         line = f"{stage.name}: round {len(stage.rounds)}, iteration {stage.iterations}, objective {values[-1]:.6g}"
         self._journal.say(Advance(stage.name, share, line))
-        if DEBUG: print("   ", run.reason, run.iterations)
 
         self._z, here = at(found)
         fresh = np.array_equal(self.point.anchor, here.coefficients)
         holds = run.converged and self._hessian_holds(here)
-        anchor = self.point.anchor if holds else here.coefficients
-        self.stand_at(replace(self.point, coefficients=here.coefficients, anchor=anchor), here)
+        point = replace(self.point, coefficients=here.coefficients)
+        self.stand_at(
+            point
+            if holds or fresh
+            else replace(point, anchor=here.coefficients, anchor_times=point.times),
+            here,
+        )
         if here is start and run.converged:
             stage.reason = f"TAO stopped far from the minimum: {run.reason}"
         return here is not start or not (fresh or holds)
 
     def _record(self) -> Record:
         points = {"now": self.point, "best": self._best}
-        found = {f"{n}/{k}": v for n, point in points.items() if point for k, v in vars(point).items()}
+        found = {
+            f"{n}/{k}": v for n, point in points.items() if point for k, v in vars(point).items()
+        }
         return found | {"stage": asdict(self.stage), "done": self._done}
 
     def _resume(self) -> bool:
         if not (record := self._journal.recall(self.stage.name)):
             return False
         if len(record.get("now/coefficients", ())) != self.parameters.size:
-            self._journal.say(f"{self.stage.name}: starting again, since the checkpoint has other unknowns")
+            self._journal.say(
+                f"{self.stage.name}: starting again, since the checkpoint has other unknowns"
+            )
             return False
-        now, best = ({k.partition("/")[2]: v for k, v in record.items() if k.startswith(n)} for n in ("now/", "best/"))
+        now, best = (
+            {k.partition("/")[2]: v for k, v in record.items() if k.startswith(n)}
+            for n in ("now/", "best/")
+        )
         self._best, self._done = Point(**best) if best else None, record["done"]
         self.stand_at(Point(**now))
         self.stage, self._z = Progress(**record["stage"]), self._whitened()

@@ -38,15 +38,29 @@ class Laplace:
     """
 
     def __init__(self, model: Linear, covariances: Covariances) -> None:
-        self.model, self.here, self.hessian, self.covariances = model, model.here, model.hessian, covariances
-        unknowns, errors, objective = covariances.unknowns, covariances.errors, covariances.objective
+        self.model, self.here, self.hessian, self.covariances = (
+            model,
+            model.here,
+            model.hessian,
+            covariances,
+        )
+        unknowns, errors, objective = (
+            covariances.unknowns,
+            covariances.errors,
+            covariances.objective,
+        )
         self._groups = objective.groups[objective.scans]
-        scans = zip(covariances.triangles, covariances.of_scans, self.hessian.with_errors, strict=True)
+        scans = zip(
+            covariances.triangles, covariances.of_scans, self.hessian.with_errors, strict=True
+        )
         self._edges = [
             _solve(triangle, -weight * unknowns.pull(errors.pull(products).T).T, "T")
             for triangle, weight, products in scans
         ]
-        self._told = [w * unknowns.around(own) for w, own in zip(covariances.precisions, self.hessian.own, strict=True)]
+        self._told = [
+            w * unknowns.around(own)
+            for w, own in zip(covariances.precisions, self.hessian.own, strict=True)
+        ]
         self._sizes = np.sum([np.diag(told) for told in self._told], axis=0)
         for group, edge in zip(self._groups, self._edges, strict=True):
             self._told[group] -= edge.T @ edge
@@ -64,18 +78,31 @@ class Laplace:
         z = z - sum(edge.T @ half for edge, half in zip(edges, halves, strict=True))
         z = _solve(self.root, _solve(self.root, z, "T"))
         scans = zip(triangles, edges, halves, strict=True)
-        return z, np.reshape([_solve(r, half - edge @ z) for r, edge, half in scans], np.shape(errors))
+        return z, np.reshape(
+            [_solve(r, half - edge @ z) for r, edge, half in scans], np.shape(errors)
+        )
 
     def _misfit(self, z: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each factor s: the linear residuals' χ², and the gradients of half of it in z and e."""
         here, given, crossed = self.here, self.covariances, self.hessian.with_errors
-        step, moves = given.coefficients(z) - here.coefficients, given.errors.apply(e.T).T - here.errors
+        step, moves = (
+            given.coefficients(z) - here.coefficients,
+            given.errors.apply(e.T).T - here.errors,
+        )
         gradients = self.model.parts / here.precisions[:, None]
         sums = np.bincount(given.objective.groups, here.squares) / here.precisions
         members, weights = np.equal.outer(range(len(sums)), self._groups), given.precisions
-        slope = gradients + self.hessian.own @ step - members @ np.einsum("km,kmn->kn", moves, crossed)
-        slopes = here.error_gradients - crossed @ step + np.einsum("kij,kj->ki", given.objective.grams, moves)
-        change = (gradients + slope) @ step + members @ np.sum(moves * (here.error_gradients + slopes), 1)
+        slope = (
+            gradients + self.hessian.own @ step - members @ np.einsum("km,kmn->kn", moves, crossed)
+        )
+        slopes = (
+            here.error_gradients
+            - crossed @ step
+            + np.einsum("kij,kj->ki", given.objective.grams, moves)
+        )
+        change = (gradients + slope) @ step + members @ np.sum(
+            moves * (here.error_gradients + slopes), 1
+        )
         on_errors = (given.of_scans * given.errors.pull(slopes.T)).T
         squares = weights * np.maximum(sums + change, 0)
         return squares, (weights * given.unknowns.pull(slope.T)).T, members[:, :, None] * on_errors
@@ -104,7 +131,9 @@ class Laplace:
     def log_evidence(self) -> float:
         """The same, less the hyperpriors' penalty on θ."""
         theta, hypers = self.covariances.theta, self.covariances.objective.hypers
-        scores = [np.log(theta[key] / h.median) / h.spread for key, h in hypers.items() if not h.given]
+        scores = [
+            np.log(theta[key] / h.median) / h.spread for key, h in hypers.items() if not h.given
+        ]
         return self.log_marginal - float(np.sum(np.square(scores))) / 2
 
     @cached_property
@@ -116,7 +145,9 @@ class Laplace:
         spread, size = _inverse(self.root), self.covariances.errors.shape[1]
         covariance, of_errors = spread @ spread.T, np.zeros((size, size))
         given = np.array([np.vdot(covariance, told) for told in self._told])
-        for group, triangle, edge in zip(self._groups, self.covariances.triangles, self._edges, strict=True):
+        for group, triangle, edge in zip(
+            self._groups, self.covariances.triangles, self._edges, strict=True
+        ):
             inverse = _inverse(triangle)
             own = np.hstack([inverse, inverse @ (edge @ spread)])
             of_errors += np.eye(size) - own @ own.T
@@ -150,7 +181,10 @@ class Laplace:
         noise = np.isin(keys, objective.noises)
         chosen = [objective.noises.index(key) for key in keys if key in objective.noises]
         gradient[noise] = (objective.counts - squares - self._explained[2])[chosen]
-        pushes[:, noise], on_errors[:, :, noise] = 2 * on_z[chosen].T, 2 * np.moveaxis(on_e[chosen], 0, 2)
+        pushes[:, noise], on_errors[:, :, noise] = (
+            2 * on_z[chosen].T,
+            2 * np.moveaxis(on_e[chosen], 0, 2),
+        )
         for j, key in enumerate(keys):
             for factor, values, moves, explained in groups:
                 if key in factor.slopes:

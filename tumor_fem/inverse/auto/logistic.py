@@ -42,22 +42,38 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
         # A negative ξ would let a growing tumour blow up.
         positive = unknowns["xi"].bounds is NO_BOUNDS and problem.model.reaction == "growth"
         bounds = (0, np.inf) if positive else unknowns["xi"].bounds
-        level, size = (value / defaults.capacity for value in (abs(rate) if positive else rate, size))
-        found.append(_plain(defaults, "xi", level, size, bounds, "that of mu over the capacity", share))
+        level, size = (
+            value / defaults.capacity for value in (abs(rate) if positive else rate, size)
+        )
+        found.append(
+            _plain(defaults, "xi", level, size, bounds, "that of mu over the capacity", share)
+        )
     if "diffusion" in problem.sought:
         usual = (_SPREAD * defaults.radius) ** 2 / problem.duration / law_of_diffusion(defaults)
         reason = "cells diffuse across a fifth of the tumour's radius during the study"
         level = defaults.assume("prior.diffusion.mean", unknowns["diffusion"].mean, usual, reason)
-        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, problem.given["diffusion"], share))
+        found.append(
+            diffusivity(defaults, level, _DIFFUSION_DOUBT, problem.given["diffusion"], share)
+        )
     return found
 
 
 def _plain(
-    defaults: Defaults, name: str, level: float, size: float, bounds: tuple[float, float], reason: str, share: float
+    defaults: Defaults,
+    name: str,
+    level: float,
+    size: float,
+    bounds: tuple[float, float],
+    reason: str,
+    share: float,
 ) -> Parameter:
     link = bounded(*bounds, 0.03 * size)
-    mean = defaults.assume(f"prior.{name}.mean", defaults.problem.unknowns[name].mean, level, reason)
-    return coefficient(defaults, name, link, (float(link.inverse(mean, 1)), _RATE_DOUBT * size), size, share)
+    mean = defaults.assume(
+        f"prior.{name}.mean", defaults.problem.unknowns[name].mean, level, reason
+    )
+    return coefficient(
+        defaults, name, link, (float(link.inverse(mean, 1)), _RATE_DOUBT * size), size, share
+    )
 
 
 def _follows_mu(defaults: Defaults) -> bool:
@@ -70,7 +86,14 @@ def _follows_mu(defaults: Defaults) -> bool:
 def _over_capacity(defaults: Defaults, size: float, share: float) -> Parameter:
     """ξ = μ₊ / K by the logarithm of 1 / K. With the softplus μ₊, a negative μ is plain decay."""
     level = -np.log(defaults.capacity), _CAPACITY_DOUBTS[not defaults.has_density]
-    found = coefficient(defaults, "xi", Link("log"), level, _CAPACITY_VARIATION * min(level[1], 1), share * _CAPACITY_VARIATION)
+    found = coefficient(
+        defaults,
+        "xi",
+        Link("log"),
+        level,
+        _CAPACITY_VARIATION * min(level[1], 1),
+        share * _CAPACITY_VARIATION,
+    )
     return replace(found, scale=1.0, times=("mu", Link(low=0, softness=0.1 * size)))
 
 
@@ -89,7 +112,9 @@ def starts(defaults: Defaults, parameters: list[Parameter]) -> list[dict[str, np
     return [guessed(defaults, parameters, fields) for fields in ({}, still, defaults.problem.given)]
 
 
-def guessed(defaults: Defaults, parameters: list[Parameter], given: Fields) -> dict[str, np.ndarray]:
+def guessed(
+    defaults: Defaults, parameters: list[Parameter], given: Fields
+) -> dict[str, np.ndarray]:
     """The coefficients of those parameters for which fields are given."""
     found, fields = {}, dict(given)
     for parameter in parameters:

@@ -81,11 +81,15 @@ class Objective:
         self.hypers = {key: noises[key] for key in self.noises} | {
             f"{name}.{key}": hyper for name, p in priors.items() for key, hyper in p.hypers.items()
         }
-        self.error_parts = dict(zip(errors, slices(len(p.mean) for p in errors.values()), strict=True))
+        self.error_parts = dict(
+            zip(errors, slices(len(p.mean) for p in errors.values()), strict=True)
+        )
         self.scans = [k for k, term in enumerate(likelihoods) if term.modes is not None]
         size = sum(len(prior.mean) for prior in errors.values())
         #: For each scan, Pᵀ W P.
-        self.grams = np.reshape([likelihoods[k].gram for k in self.scans], (len(self.scans), size, size))
+        self.grams = np.reshape(
+            [likelihoods[k].gram for k in self.scans], (len(self.scans), size, size)
+        )
 
     def states(self, coefficients: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         """The solution on a time grid, at each observation's time."""
@@ -105,7 +109,11 @@ class Objective:
         return shares
 
     def evaluate(
-        self, coefficients: np.ndarray, times: np.ndarray, covariances: "Covariances | None", adjoint: bool = True
+        self,
+        coefficients: np.ndarray,
+        times: np.ndarray,
+        covariances: "Covariances | None",
+        adjoint: bool = True,
     ) -> Evaluation:
         """Only rank 0 needs the covariances. Without the `adjoint` there is no gradient."""
         states, terms = self.states(coefficients, times), self.likelihoods
@@ -114,23 +122,44 @@ class Objective:
         moments = summed(self.comm, np.array([terms[k].moments(residuals[k]) for k in self.scans]))
         moments = moments.reshape(self.grams.shape[:2])
         errors, penalty, precisions = from_root(
-            self.comm, lambda: covariances.errors_from(moments)  # type: ignore[union-attr]
+            self.comm,
+            lambda: covariances.errors_from(moments),  # type: ignore[union-attr]
         )
         for k, amplitudes in zip(self.scans, errors, strict=True):
             residuals[k] = residuals[k] - terms[k].errors(amplitudes)
-        weighted = [w * t.weights * r for w, t, r in zip(precisions[self.groups], terms, residuals, strict=True)]
+        weighted = [
+            w * t.weights * r
+            for w, t, r in zip(precisions[self.groups], terms, residuals, strict=True)
+        ]
         squares = summed(self.comm, np.array(list(map(np.dot, weighted, residuals))))
         if not np.isfinite(value := squares.sum() / 2 + penalty):
             raise SolveError("the objective is not finite")
         slopes = {k: weighted[k] @ jacobian for k, (_, jacobian) in enumerate(pairs)}
-        gradient, stiffness = self.pull_back(coefficients, times, slopes) if adjoint else np.empty((2, 0))
+        gradient, stiffness = (
+            self.pull_back(coefficients, times, slopes) if adjoint else np.empty((2, 0))
+        )
         on_errors = np.einsum("kij,kj->ki", self.grams, errors) - moments
-        return Evaluation(coefficients, states, squares, value, gradient, stiffness, slopes, errors, on_errors, precisions)
+        return Evaluation(
+            coefficients,
+            states,
+            squares,
+            value,
+            gradient,
+            stiffness,
+            slopes,
+            errors,
+            on_errors,
+            precisions,
+        )
 
     def by_factor(self, here: Evaluation, times: np.ndarray) -> np.ndarray:
         """The gradient's part from the observations of each factor s."""
         parts = [
-            self.pull_back(here.coefficients, times, {k: v for k, v in here.slopes.items() if self.groups[k] == group})[0]
+            self.pull_back(
+                here.coefficients,
+                times,
+                {k: v for k, v in here.slopes.items() if self.groups[k] == group},
+            )[0]
             for group in range(1, len(self.noises))
         ]
         return np.array([here.gradient - sum(parts), *parts])
@@ -145,9 +174,13 @@ class Objective:
         fields, tangents = self.parameters.linearised(coefficients)
         cost, space = _Linear(self._shares(times), slopes), self.sweeper.space
         owned = self.sweeper.gradient(fields, list(times), cost, list(tangents))[1]
-        found = {name: np.pad(values, (0, space.size - space.owned)) for name, values in owned.items()}
+        found = {
+            name: np.pad(values, (0, space.size - space.owned)) for name, values in owned.items()
+        }
         gradient = sum(found[name] @ tangent for name, tangent in tangents.items())
-        return summed(self.comm, np.array([gradient, self.parameters.stiffness(coefficients, found)]))
+        return summed(
+            self.comm, np.array([gradient, self.parameters.stiffness(coefficients, found)])
+        )
 
 
 @dataclass(frozen=True)
@@ -186,7 +219,10 @@ class Covariances:
             for name, part in objective.error_parts.items()
         }
         self.unknowns, self.errors = Factor(priors, theta), Factor(objective.errors, theta, floors)
-        self.triangles = [cholesky(w * self.errors.around(g)) for w, g in zip(self.of_scans, objective.grams, strict=True)]
+        self.triangles = [
+            cholesky(w * self.errors.around(g))
+            for w, g in zip(self.of_scans, objective.grams, strict=True)
+        ]
 
     def coefficients(self, z: np.ndarray) -> np.ndarray:
         return self.objective.parameters.mean + self.unknowns.apply(z)
@@ -194,7 +230,9 @@ class Covariances:
     def errors_from(self, moments: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """The most probable errors Lₑ e, their ½ |e|², and the precisions."""
         pulls = (self.of_scans * self.errors.pull(moments.T)).T
-        found = [linalg.cho_solve((r, False), b) for r, b in zip(self.triangles, pulls, strict=True)]
+        found = [
+            linalg.cho_solve((r, False), b) for r, b in zip(self.triangles, pulls, strict=True)
+        ]
         whitened = np.reshape(found, pulls.shape)
         return self.errors.apply(whitened.T).T, float(np.sum(whitened**2)) / 2, self.precisions
 
@@ -203,7 +241,9 @@ def cholesky(matrix: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """R with RᵀR = I + matrix, and a ridge just above the rounding of terms of these sizes."""
     for ridge in (1e-13, 1e-10, 1e-7):
         shifted = matrix.copy()
-        shifted[np.diag_indices_from(shifted)] += 1 + ridge * (np.diag(matrix) if sizes is None else sizes)
+        shifted[np.diag_indices_from(shifted)] += 1 + ridge * (
+            np.diag(matrix) if sizes is None else sizes
+        )
         try:
             return linalg.cholesky(shifted, overwrite_a=True)
         except (linalg.LinAlgError, ValueError):

@@ -171,10 +171,14 @@ class Factor(BlockDiagonal):
             covariance, *changes = prior.variation(**settings_of(name, prior, theta))
             peak = np.diag(covariance).max()
             least = max(_RANK * peak, (floors or {}).get(name, 0))
-            triangle, order, rank, _ = linalg.lapack.dpstrf(covariance, tol=least, lower=1)
+            # A slight tilt settles the lattice's ties between pivots, which rounding would decide.
+            tilt = 1 + 1e-3 * np.sin(np.arange(len(covariance)))
+            triangle, order, rank, _ = linalg.lapack.dpstrf(
+                tilt[:, None] * covariance * tilt, tol=least, lower=1
+            )
             rank *= peak > least
             root = np.empty((len(covariance), rank))
-            root[order - 1] = np.tril(triangle)[:, :rank]
+            root[order - 1] = np.tril(triangle)[:, :rank] / tilt[order - 1, None]
             self._pivots[name] = root, order[:rank] - 1, changes
             blocks.append(np.hstack([prior.trend, root]))
         super().__init__(blocks)

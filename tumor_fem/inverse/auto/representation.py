@@ -37,7 +37,12 @@ def bounded(low: float, high: float, softness: float, kind: str = "identity") ->
 
 
 def coefficient(
-    defaults: Defaults, name: str, link: Link, level: tuple[float, float], scale: float, share: float = 1.0
+    defaults: Defaults,
+    name: str,
+    link: Link,
+    level: tuple[float, float],
+    scale: float,
+    share: float = 1.0,
 ) -> Parameter:
     """Constants or a field, as the case says, whose latent varies on this `scale`.
 
@@ -61,18 +66,26 @@ def coefficient(
     most = np.inf if name == "rho0" else _MOST_VARIATION * scale
     std = Hyper(VARIATION * scale, _HYPER_DOUBT, unknown.std, most=most)
     if unknown.prior == "smooth":
-        prior = Smooth(prior, places, std, Hyper(_LENGTH * _extent(lattice), _HYPER_DOUBT, unknown.length))
+        prior = Smooth(
+            prior, places, std, Hyper(_LENGTH * _extent(lattice), _HYPER_DOUBT, unknown.length)
+        )
     else:
-        prior = (H1 if unknown.prior == "h1" else TotalVariation)(prior, lattice, std, unknown.weight)
+        prior = (H1 if unknown.prior == "h1" else TotalVariation)(
+            prior, lattice, std, unknown.weight
+        )
     return Parameter(name, basis, prior, scale, link, lattice, banks)
 
 
-def diffusivity(defaults: Defaults, level: float, doubt: float, given: np.ndarray, share: float) -> Parameter:
+def diffusivity(
+    defaults: Defaults, level: float, doubt: float, given: np.ndarray, share: float
+) -> Parameter:
     """Its logarithm, whose tissues stray from their ratios in the `given` field."""
     problem = defaults.problem
     with np.errstate(divide="ignore"):
         link = bounded(*np.log(problem.unknowns["diffusion"].bounds), 0.03, "log")
-    found = coefficient(defaults, "diffusion", link, (float(link.inverse(level, 1)), doubt), 1.0, share)
+    found = coefficient(
+        defaults, "diffusion", link, (float(link.inverse(level, 1)), doubt), 1.0, share
+    )
     if len(found.labels) < 2:
         return found
     logs, prior = np.log(given), found.prior
@@ -108,7 +121,9 @@ def initial_density(defaults: Defaults, guess: np.ndarray) -> Parameter:
     link = bounded(*unknown.bounds, SOFTNESS * peak)
     shown, mean = defaults.visits[0].shown, defaults.space.mean
     reason = "the first visit's mean density, less its growth since time 0"
-    level = defaults.assume("prior.rho0.mean", unknown.mean, mean(guess * shown) / mean(shown), reason)
+    level = defaults.assume(
+        "prior.rho0.mean", unknown.mean, mean(guess * shown) / mean(shown), reason
+    )
     found = coefficient(defaults, "rho0", link, (float(link.inverse(level, 1)), peak), peak)
     if found.lattice:
         fall = link.softness * _folds(defaults, found.basis)
@@ -117,7 +132,9 @@ def initial_density(defaults: Defaults, guess: np.ndarray) -> Parameter:
     return found
 
 
-def nearest(defaults: Defaults, parameter: Parameter, values: np.ndarray, margin: float = 0.01) -> np.ndarray:
+def nearest(
+    defaults: Defaults, parameter: Parameter, values: np.ndarray, margin: float = 0.01
+) -> np.ndarray:
     """The coefficients whose latent is nearest to that of local values."""
     latent = parameter.link.inverse(values / parameter.pattern, margin) - parameter.offset
     return nearest_coefficients(defaults.space, parameter.basis, latent)
@@ -138,7 +155,9 @@ class Data:
         self._defaults, (lattice, self.errors) = defaults, defaults.error_model()
         self._splines = replace(lattice, partial=False).basis(defaults.space.points)
         self._lattice, self._redundancy = lattice, defaults.redundancy(lattice)
-        self.likelihoods = [term for scan in defaults.problem.observations for term in self._of(scan)]
+        self.likelihoods = [
+            term for scan in defaults.problem.observations for term in self._of(scan)
+        ]
 
     def _of(self, scan: Observation) -> Iterator[Likelihood]:
         """A scan that is zero outside an outline is that outline, and its values."""
@@ -149,7 +168,14 @@ class Data:
         elif not scan.threshold:
             visit = next(cast(Measured, v) for v in defaults.visits if v.time == scan.time)
             slopes = gradient(space, visit.density) * (space.smooth(1.0 * visit.shown) > 0)[:, None]
-            yield Values(scan, free, defaults.white(scan), defaults.zeros.hidden, self._redundancy, self._modes(1.0, slopes))
+            yield Values(
+                scan,
+                free,
+                defaults.white(scan),
+                defaults.zeros.hidden,
+                self._redundancy,
+                self._modes(1.0, slopes),
+            )
         if outline := defaults.outlines.get(scan):
             normals = gradient(space, np.nan_to_num(outline.shares))
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-6 / outline.grain

@@ -41,7 +41,9 @@ class Study:
         sweeper.remembers = True
         sweeper.implicit.loosen(defaults.slack())
         if share := problem.model.errors.restart:
-            bounds = {v.time: v.bounds(defaults.capacity, defaults.thickness) for v in defaults.visits}
+            bounds = {
+                v.time: v.bounds(defaults.capacity, defaults.thickness) for v in defaults.visits
+            }
             sweeper.restarts, sweeper.share = bounds, share
 
     def fit(
@@ -55,7 +57,9 @@ class Study:
     ) -> Fit:
         """A stage that is ready to run, with some hyperparameters `held`."""
         unknowns, errors = Parameters(parameters, known), self.data.errors
-        objective = Objective(self.problem.sweeper, unknowns, likelihoods, errors, self._noise, start)
+        objective = Objective(
+            self.problem.sweeper, unknowns, likelihoods, errors, self._noise, start
+        )
         for key, value in (held or {}).items():
             objective.hypers[key] = replace(objective.hypers[key], given=value)
         return Fit(name, objective, self.defaults.time_tolerance, self._journal)
@@ -140,7 +144,9 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
     fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, first and _of_scans(first))
     if first and "noise" in first.point.theta:
         # A ρ₀ that is still far off, or cannot fit, needs more noise than stage 1 found.
-        fit.objective.hypers["noise"] = replace(defaults.noise_factors()["noise"], least=first.point.theta["noise"])
+        fit.objective.hypers["noise"] = replace(
+            defaults.noise_factors()["noise"], least=first.point.theta["noise"]
+        )
     guesses = [shrunk, *([problem.given["rho0"]] if "rho0" in problem.given else [])]
     return fit.run(representation.nearest(defaults, density, guess, 1e-6) for guess in guesses)
 
@@ -157,7 +163,9 @@ def _joint(study: Study, first: Fit, second: Fit | None) -> Fit | None:
         pieces |= fit.parameters.split(fit.point.coefficients)
     if not second:
         unknowns.pop("rho0", None)
-    fit = study.fit(JOINT, unknowns.values(), problem.given, 0.0, study.between(0), _of_scans(first))
+    fit = study.fit(
+        JOINT, unknowns.values(), problem.given, 0.0, study.between(0), _of_scans(first)
+    )
     try:
         return fit.run([fit.parameters.joined(pieces)], theta | dict(_of_scans(first)))
     except SolveError:
@@ -178,7 +186,6 @@ def _fits_as_well(joint: Fit, first: Fit) -> bool:
     # That start also holds some of the first scan's own noise.
     copied = max(terms[0].count - first.here.squares[0], 0) / 2 * ("rho0" in first.parameters.named)
     freedom = first.ask(lambda laplace: laplace.freedom().get("rho0", 0))
-    if __import__("os").environ.get("TFD"): print("joint", misfit, first.here.value, copied, freedom)
     return bool(misfit <= 1.01 * first.here.value + copied + 1.5 * freedom)
 
 
@@ -188,7 +195,9 @@ def _with_free_start(study: Study, fit: Fit) -> Fit:
         return fit
     point, fields, begin = fit.point, fit.fields(), fit.objective.start
     start = representation.start(study.defaults, fields["rho0"])
-    free = study.fit(fit.stage.name, [*fit.parameters.named.values(), start], fields, begin, study.between(begin))
+    free = study.fit(
+        fit.stage.name, [*fit.parameters.named.values(), start], fields, begin, study.between(begin)
+    )
     here, pilot = (np.append(c, start.prior.mean) for c in (point.coefficients, point.pilot))
     free.stand_at(replace(point, coefficients=here, pilot=pilot, anchor=here))
     return free
@@ -219,7 +228,11 @@ def _last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:
     k = list(scans).index(True)
     term, part = objective.likelihoods[k], objective.error_parts.get("shift")
     state = fit.here.states[k]
-    if isinstance(visit, Outlined) and not visit.thickness(defaults.capacity) and visit.outlines[0].area:
+    if (
+        isinstance(visit, Outlined)
+        and not visit.thickness(defaults.capacity)
+        and visit.outlines[0].area
+    ):
         # One outline does not show the front's shape, and the rates were fitted to the assumed one.
         link, latent = visit.profile(defaults.capacity, defaults.thickness)
         return np.where(visit.seen, link(latent)[0], state.clip(0)) * visit.tissue

@@ -34,13 +34,18 @@ def density_std(posterior: Posterior) -> np.ndarray:
 
 def doubted(posterior: Posterior, share: float) -> np.ndarray:
     """The posterior's spread, with this share of the prior's: a wrong model teaches less."""
-    prior = posterior.fit.ask(lambda laplace: linalg.block_diag(*laplace.covariances.unknowns.blocks))
+    prior = posterior.fit.ask(
+        lambda laplace: linalg.block_diag(*laplace.covariances.unknowns.blocks)
+    )
     return np.hstack([np.sqrt(1 - share) * posterior.spread, np.sqrt(share) * prior])
 
 
 def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, Any]:
     """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
-    seeds, part = cast(Seeds, posterior.parameters.named["rho0"]), posterior.parameters.parts["rho0"]
+    seeds, part = (
+        cast(Seeds, posterior.parameters.named["rho0"]),
+        posterior.parameters.parts["rho0"],
+    )
     space, variances = posterior.space, np.sum(spread[part] ** 2, axis=1)
     places = seeds.places(posterior.coefficients[part])
     errors = seeds.width * np.sqrt(seeds.rows(variances)[:, 1:].sum(axis=1))

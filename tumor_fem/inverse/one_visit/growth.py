@@ -49,7 +49,9 @@ class Growth:
         self._seeds = self._seeds_at(foci)
         level, inside = next(iter(outlines.items()))
         for _ in range(2):
-            ratio = defaults.space.mean(inside) / (defaults.space.mean(self._guess() > level) or 1e-9)
+            ratio = defaults.space.mean(inside) / (
+                defaults.space.mean(self._guess() > level) or 1e-9
+            )
             self._diffusion *= np.clip(ratio, 0.2, 5) ** (2 / defaults.space.dim)
 
     def _seeds_at(self, foci: Foci) -> Seeds:
@@ -88,11 +90,15 @@ class Growth:
         for prior in (rate.prior for rate in rates if "std" in rate.prior.hypers):
             prior.hypers["std"] = replace(prior.hypers["std"], spread=_VARIATION_DOUBT)
         rate, diffusion = (
-            self._number(p.name, p.prior.mean[0], p.prior.trend[0, 0]) if uniform and p.lattice else p
+            self._number(p.name, p.prior.mean[0], p.prior.trend[0, 0])
+            if uniform and p.lattice
+            else p
             for p in rates
         )
         doubt = _DOUBT["capacity" if defaults.has_density else "shares"]
-        crowding = replace(self._number(CROWDING, -np.log(self._capacity), doubt), times=(RATE, Link()))
+        crowding = replace(
+            self._number(CROWDING, -np.log(self._capacity), doubt), times=(RATE, Link())
+        )
         return [rate, crowding, replace(diffusion, pattern=self._pattern), self._seeds]
 
     def _number(self, name: str, logarithm: float, doubt: float) -> Parameter:

@@ -69,7 +69,7 @@ def _fit(
 ) -> tuple[Stage, dict[str, np.ndarray]]:
     """Run one stage, or the rest of it after a kill. Its constants are added to `constants`."""
     space, controls = problem.space, NodalControls(problem, names)
-    unit = problem.peak ** 2 * space.volume
+    unit = problem.peak**2 * space.volume
 
     def function(x: np.ndarray) -> tuple[float, np.ndarray]:
         stage.evaluations += 1

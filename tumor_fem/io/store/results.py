@@ -58,7 +58,10 @@ def _with_links(posterior: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     found = {k: v for k, v in posterior.items() if not k.endswith(("/logarithm", "/times_mu"))}
     for name in (key.partition("/")[0] for key in posterior if key.endswith("/logarithm")):
         if posterior[f"{name}/logarithm"]:
-            found |= {f"{name}/link/kind": np.array("log"), f"{name}/tangent": np.array(name == "rho0")}
+            found |= {
+                f"{name}/link/kind": np.array("log"),
+                f"{name}/tangent": np.array(name == "rho0"),
+            }
         if posterior[f"{name}/times_mu"]:
             found[f"{name}/times"] = np.array("mu")
     return found

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import sparse
 
+from tumor_fem.inverse.auto.defaults import SPLINES
 from tumor_fem.inverse.auto.hessian.galerkin import Galerkin
 from tumor_fem.inverse.auto.laplace import Hessian
 from tumor_fem.inverse.auto.objective import Objective
@@ -17,10 +18,10 @@ from tumor_fem.solvers.timegrid import node_of
 
 # Where the solution stays below this share of its peak, its sensitivities are left out.
 _UNREACHED = 3e-4
-# The projection has this many splines, or as many as any parameter has and a quarter more.
-_STATE_SPLINES = 900
+# The projection has this many times a coefficient's usual splines, or as many as any parameter.
+_STATE_SPLINES = 3
 # It serves if the vertices are this many times as many, and it misses under this share of a tangent.
-_WORTHWHILE, _MISSED = 8, 0.15
+_WORTHWHILE, _MISSED = 4, 0.1
 # Columns that a dense product takes at once.
 _BAND = 256
 
@@ -54,13 +55,18 @@ class Curvature:
         objective, terms = self._objective, self._objective.likelihoods
         states = objective.states(coefficients, times)
         fields, tangents = objective.parameters.linearised(coefficients)
-        shares = [np.abs(s) / (largest(objective.comm, np.abs(s)) or 1) for s in (fields["rho0"], *states)]
+        shares = [
+            np.abs(s) / (largest(objective.comm, np.abs(s)) or 1) for s in (fields["rho0"], *states)
+        ]
         marked = self._space.smooth(1.0 * (np.max(shares, axis=0) > _UNREACHED)) > 0
         chosen = self._projection(marked, coefficients, times) or Exact(objective.sweeper, marked)
         self._tangents, size, at_node = chosen, objective.parameters.size, defaultdict(list)
         for k, term in enumerate(terms):
             at_node[node_of(times, term.scan.time)].append(k)
-        own, with_errors = np.zeros((len(objective.noises), size, size)), np.zeros((*objective.grams.shape[:2], size))
+        own, with_errors = (
+            np.zeros((len(objective.noises), size, size)),
+            np.zeros((*objective.grams.shape[:2], size)),
+        )
 
         def add(nodes: list[int], basis: sparse.csr_array, found: np.ndarray | None) -> None:
             """For the sensitivities basis @ found, or the basis alone."""
@@ -82,30 +88,37 @@ class Curvature:
                     weights[group] = gram(jacobian, term.weights, jacobian) + weights.get(group, 0)
             for group, matrix in weights.items():
                 matrix = basis.T.tocsr() @ (matrix @ basis)
-                own[group] += matrix.toarray() if found is None else sandwich(found, chosen.pooled(matrix, True))
+                own[group] += (
+                    matrix.toarray()
+                    if found is None
+                    else sandwich(found, chosen.pooled(matrix, True))
+                )
 
         # The start is seen directly, with whatever detail it has.
         add([0], tangents.get("rho0", sparse.csr_array((self._space.size, size))), None)
         for nodes, found in chosen.sensitivities(tangents, fields, times, at_node.keys() - {0}):
             add(nodes, chosen.basis, found)
-        return Hessian(summed(objective.comm, own + own.mT) / 2, summed(objective.comm, with_errors)), states
+        return Hessian(
+            summed(objective.comm, own + own.mT) / 2, summed(objective.comm, with_errors)
+        ), states
 
     def _projection(
         self, marked: np.ndarray, coefficients: np.ndarray, times: np.ndarray
     ) -> Galerkin | None:
         """One on splines over the marked vertices, if it reproduces a random tangent."""
         objective, space, parameters = self._objective, self._space, self._objective.parameters
-        count = int(max(_STATE_SPLINES, *(1.25 * p.basis.shape[1] for p, _ in parameters)))
+        count = max(_STATE_SPLINES * SPLINES[space.dim], *(p.basis.shape[1] for p, _ in parameters))
         if total(space.comm, marked[: space.owned]) < _WORTHWHILE * count:
             return None
-        galerkin = Galerkin(objective.sweeper, lattice_over(space, marked, count).basis(space.points))
+        galerkin = Galerkin(
+            objective.sweeper, lattice_over(space, marked, count).basis(space.points)
+        )
         fields, tangents = parameters.linearised(coefficients)
         step = np.random.default_rng(0).standard_normal(parameters.size) / parameters.metric**0.5
         direction = {name: tangent @ step for name, tangent in tangents.items()}
         *_, (_, change) = objective.sweeper.tangent(fields, list(times), direction)
         missed = change - galerkin.basis @ nearest_coefficients(space, galerkin.basis, change)
         lost = space.norm(missed) / space.norm(change)
-        if __import__("os").environ.get("TFD"): print("    missed", lost)
         return galerkin if lost < _MISSED else None
 
 

@@ -123,7 +123,9 @@ class Galerkin:
     def _keep(self, carried: np.ndarray, shares: np.ndarray) -> None:
         """Multiply the sensitivities by local shares, as nudging and surgery do."""
         kept = self._moments(shares, self.basis)
-        only_root(self._space.comm, lambda: np.copyto(carried, Factored(self._mass).solve(kept @ carried)))
+        only_root(
+            self._space.comm, lambda: np.copyto(carried, Factored(self._mass).solve(kept @ carried))
+        )
 
     def _cross(
         self, carried: np.ndarray, derivatives: Derivatives, tangents: Tangents, count: int

@@ -62,7 +62,8 @@ def _by_depth(scan: Observation, free: np.ndarray) -> np.ndarray:
     """For all ranks' rows that show something: how many rows from a zero each is, and its value."""
     rows = scan.sampler
     points, shown, values, free = (
-        joined(rows.space.comm, part) for part in (rows.points, scan.shown, scan.values, rows.matrix @ free)
+        joined(rows.space.comm, part)
+        for part in (rows.points, scan.shown, scan.values, rows.matrix @ free)
     )
     seen, hidden = shown > 0, (shown == 0) & (free > 0.5)
     if rows.scattered or not hidden.any() or not seen.any():

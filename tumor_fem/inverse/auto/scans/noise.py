@@ -14,13 +14,13 @@ from tumor_fem.parallel import total
 
 # By dimension: the degree of the polynomial fitted to each patch, and the patch's size.
 _PATCH = {1: (4, 9), 2: (4, 37), 3: (3, 57)}
-_PATCHES = 400
+_PATCHES = 600
 
 
 class _Patches:
     """Neighbourhoods of a sample of rows, chosen alike on any partition."""
 
-    def __init__(self, sampler: Sampler, fewer: int) -> None:
+    def __init__(self, sampler: Sampler) -> None:
         space, comm = sampler.space, sampler.space.comm
         degree, size = _PATCH[space.dim]
         rows = int(total(comm, len(sampler.ids)))
@@ -48,7 +48,7 @@ class _Patches:
 
         offsets = pool[self._members] - centres[:, None]
         offsets /= np.maximum(np.abs(offsets).max(axis=(1, 2), keepdims=True), 1e-12)
-        powers = [p for p in product(range(degree + 1), repeat=space.dim) if sum(p) <= degree - fewer]
+        powers = [p for p in product(range(degree + 1), repeat=space.dim) if sum(p) <= degree]
         tables = np.polynomial.polynomial.polyvander(offsets, degree)
         design = np.prod([tables[:, :, a, p] for a, p in enumerate(np.transpose(powers))], axis=0)
         vectors, sizes, _ = np.linalg.svd(design * self._weights[:, :, None], full_matrices=False)
@@ -69,12 +69,11 @@ class _Patches:
         return (squares / self._median)[np.ptp(patches, axis=1) > 0]
 
 
-def estimate_noise(scans: Sequence[Observation], fewer: int = 0) -> np.ndarray:
+def estimate_noise(scans: Sequence[Observation]) -> np.ndarray:
     """The standard deviation of one measurement in each scan of density; NaN with too few rows.
 
     It is the scatter about local polynomials, so it owes nothing to the model. Zeros have no
-    scatter and are left out. The rows of one table share an estimate. The polynomials may have
-    `fewer` degrees than usual. Collective.
+    scatter and are left out. The rows of one table share an estimate. Collective.
     """
     patches: dict[Sampler, _Patches] = {}
     pools: dict[object, list[np.ndarray]] = defaultdict(list)
@@ -82,7 +81,7 @@ def estimate_noise(scans: Sequence[Observation], fewer: int = 0) -> np.ndarray:
     for scan, key in zip(scans, keys, strict=True):
         shown = scan.select(scan.shown > 1 - 1e-9)
         if shown.sampler not in patches:
-            patches = {shown.sampler: _Patches(shown.sampler, fewer)}
+            patches = {shown.sampler: _Patches(shown.sampler)}
         pools[key].append(patches[shown.sampler].variances(shown.values))
     pooled = {key: np.concatenate(pool) for key, pool in pools.items()}
     return np.sqrt([np.median(pooled[key]) if len(pooled[key]) else np.nan for key in keys])

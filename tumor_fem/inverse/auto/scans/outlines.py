@@ -31,11 +31,17 @@ class Outline:
         low, high = _LEVELS
         for _ in range(_HALVINGS):
             level = (low + high) / 2
-            low, high = (level, high) if volume_above(space, known, level, tissue) > volume else (low, level)
+            low, high = (
+                (level, high)
+                if volume_above(space, known, level, tissue) > volume
+                else (low, level)
+            )
         self.shares += 0.5 - level
         self.inside, self.contour = self.shares > 0.5, Contour(space, self.shares, 0.5)
         self.area = total(space.comm, self.contour.areas)
-        self.voxel = (total(space.comm, rows.volumes) / total(space.comm, rows.counts)) ** (1 / space.dim)
+        self.voxel = (total(space.comm, rows.volumes) / total(space.comm, rows.counts)) ** (
+            1 / space.dim
+        )
         self.grain = max(self.voxel, fronts.spacing)
 
     @cached_property
@@ -71,5 +77,7 @@ class Outline:
     def _around(self, values: np.ndarray) -> np.ndarray:
         """At each local vertex, the sum of these values of the pieces in its cells."""
         space = self.scan.sampler.space
-        additive = np.bincount(self.contour.pieces.indices, np.repeat(values, space.dim + 1), space.size)
+        additive = np.bincount(
+            self.contour.pieces.indices, np.repeat(values, space.dim + 1), space.size
+        )
         return space.spread(space.collect(additive * 1.0))

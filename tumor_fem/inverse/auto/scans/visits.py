@@ -100,7 +100,7 @@ class Measured(Visit):
         self.density = smooth + wiener_gain(space, raw - smooth, 2 * noise_here) * (raw - smooth)
 
     def thickness(self, capacity: float) -> float | None:
-        whole = self.space.smooth(self.shown * self.nonzero) > 1 - 1e-9
+        whole = self.shown & (self.space.smooth(self.nonzero) > 1 - 1e-9)
         return front_thickness(self.space, self.density, whole)
 
     def _tail(self, thickness: float) -> np.ndarray:
@@ -108,7 +108,9 @@ class Measured(Visit):
 
     def profile(self, capacity: float, thickness: float) -> tuple[Link, np.ndarray]:
         link = Link(low=0, softness=SOFTNESS * self.peak)
-        density = np.where(self.shown, np.maximum(self.density, self.floor / 2), self._tail(thickness))
+        density = np.where(
+            self.shown, np.maximum(self.density, self.floor / 2), self._tail(thickness)
+        )
         return link, link.inverse(density)
 
     def _bounds(self, capacity: float, thickness: float) -> list[np.ndarray]:
@@ -137,7 +139,10 @@ class Outlined(Visit):
         found = levels[0] + self.outlines[0].depth / thickness
         for k, (outer, inner) in enumerate(pairwise(self.outlines)):
             rise = levels[k + 1] - levels[k]
-            behind, ahead = np.maximum(outer.depth, 0), np.clip(-inner.depth, 1e-300, rise * thickness)
+            behind, ahead = (
+                np.maximum(outer.depth, 0),
+                np.clip(-inner.depth, 1e-300, rise * thickness),
+            )
             found = np.where(outer.inside, levels[k] + rise * behind / (behind + ahead), found)
             found = np.where(inner.inside, levels[k + 1] + inner.depth / thickness, found)
         return found
@@ -162,10 +167,14 @@ def wiener_gain(space: Space, detail: np.ndarray, noise: np.ndarray | float) -> 
     return np.maximum(power - noise**2, 0) / np.maximum(power, np.finfo(float).tiny)
 
 
-def front_thickness(space: Space, density: np.ndarray, where: np.ndarray | bool = True) -> float | None:
-    """ℓ of the front  peak / (1 + exp(x / ℓ))  that is as steep, over its lower half."""
-    peak, slopes = largest(space.comm, density), np.linalg.norm(gradient(space, density), axis=1)
-    # Fading in, so that no vertex joins all at once.
-    weights = where * np.clip(1 - 2 * density / peak, 0, 1) * (density > 0)
+def front_thickness(
+    space: Space, density: np.ndarray, where: np.ndarray | bool = True
+) -> float | None:
+    """ℓ of the front  peak / (1 + exp(x / ℓ))  that is as steep, above all in its lower half."""
+    peak, slopes = (
+        max(largest(space.comm, density), 1e-300),
+        np.linalg.norm(gradient(space, density), axis=1),
+    )
+    weights = where * (1 - density / peak) ** 4 * (density > 0)
     steepness = space.mean(weights * slopes)
     return space.mean(weights * density * (1 - density / peak)) / steepness if steepness else None

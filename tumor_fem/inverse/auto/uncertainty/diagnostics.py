@@ -56,9 +56,13 @@ def add_diagnostics(
     summary, errors = result.summary, result.summary["errors"]
     summary["warnings"] += _residual_warnings(defaults, fit, errors["smooth"])
     summary["noise_inflation"] = fit.point.theta.get("noise", 1.0)
-    summary["notes"] += [text.format(**errors) for name, text in _ERROR_NOTES.items() if errors[name]]
+    summary["notes"] += [
+        text.format(**errors) for name, text in _ERROR_NOTES.items() if errors[name]
+    ]
     uniform = fit.ask(lambda laplace: _uniform(laplace, defaults.problem.sought))
-    summary["uniform"] = {name: posteriors[name].mean_over(name, defaults.tumour) for name in uniform}
+    summary["uniform"] = {
+        name: posteriors[name].mean_over(name, defaults.tumour) for name in uniform
+    }
     for name, (mean, low, high) in summary["uniform"].items():
         summary["notes"].append(
             f"The data show no variation in {name}: over the tumour it is {mean:.3g} (95%: "
@@ -76,7 +80,9 @@ def add_diagnostics(
                     f"the map {name}_informed shows where."
                 )
         if name != "rho0":
-            summary["warnings"] += _vagueness_warnings(result, defaults, posterior.parameters.named[name])
+            summary["warnings"] += _vagueness_warnings(
+                result, defaults, posterior.parameters.named[name]
+            )
 
 
 def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
@@ -86,8 +92,12 @@ def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
         name, prior = parameter.name, parameter.prior
         if not parameter.lattice or (parameter.times and parameter.times[0] not in found):
             continue
-        flat = {f"{name}.{k}": v for k, v in prior.flat(**settings_of(name, prior, given.theta)).items()}
-        other = Laplace(laplace.model, Covariances(given.objective, {**given.theta, **flat}, given.pilot))
+        flat = {
+            f"{name}.{k}": v for k, v in prior.flat(**settings_of(name, prior, given.theta)).items()
+        }
+        other = Laplace(
+            laplace.model, Covariances(given.objective, {**given.theta, **flat}, given.pilot)
+        )
         if other.log_marginal > laplace.log_marginal - DECISIVE:
             found.append(name)
     return found
@@ -100,7 +110,10 @@ def _informed(defaults: Defaults, posterior: Posterior, name: str) -> np.ndarray
         # The latent of a faint tail is never known, but that the tail is faint is.
         return np.clip(1 - (posterior.std(name) / (VARIATION * defaults.problem.peak)) ** 2, 0, 1)
     prior = parameter.prior
-    thetas = settings_of(name, prior, point.theta), {k: hyper.start for k, hyper in prior.hypers.items()}
+    thetas = (
+        settings_of(name, prior, point.theta),
+        {k: hyper.start for k, hyper in prior.hypers.items()},
+    )
     covariances = from_root(defaults.space.comm, lambda: [prior.variation(**t)[0] for t in thetas])
     # If the data show a field to be flat, its chosen prior is narrow because of them.
     before = np.maximum(*(at_vertices(parameter.basis, covariance) for covariance in covariances))
@@ -144,14 +157,25 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
         if k in objective.scans:
             residuals = residuals - term.errors(shift * fit.here.errors[objective.scans.index(k)])
         squares = term.weights * (defaults.white(scan) * residuals) ** 2
-        local = [within.sum(), squares[within].sum(), np.sum(~within), np.sum(residuals[~within] ** 2)]
+        local = [
+            within.sum(),
+            squares[within].sum(),
+            np.sum(~within),
+            np.sum(residuals[~within] ** 2),
+        ]
         rows, inside, others, healthy = summed(fit.comm, np.array(local))
         noise = max(defaults.noise[scan] ** 2, healthy / max(others, rows + 1))
         noise += (_NEGLIGIBLE * typical_size(scan)) ** 2 + smooth**2 * (defaults.zeros.limit > 0)
         sums[scan.name] = sums.get(scan.name, 0) + np.array([rows, inside, rows * noise])
     # Few rows pin down neither the residual nor the noise.
-    ratios = {name: (np.sqrt(got / due), 1 + 2 / np.sqrt(rows)) for name, (rows, got, due) in sums.items() if rows}
-    excessive = [(ratio, name) for name, (ratio, slack) in ratios.items() if ratio > _EXCESS * slack]
+    ratios = {
+        name: (np.sqrt(got / due), 1 + 2 / np.sqrt(rows))
+        for name, (rows, got, due) in sums.items()
+        if rows
+    }
+    excessive = [
+        (ratio, name) for name, (ratio, slack) in ratios.items() if ratio > _EXCESS * slack
+    ]
     return [
         f"The residual is {ratio:.1f} times the noise in {name}. The uncertainty allows "
         "for this as an error of the scans and of the model, which is usual for a real tumour. "

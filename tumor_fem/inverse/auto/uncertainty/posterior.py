@@ -41,14 +41,18 @@ class Posterior:
     def interval(self, value: float, gradient: np.ndarray, positive: bool = False) -> list[float]:
         """The 95% interval of a function of the coefficients, or of its logarithm if `positive`."""
         reach = Z95 * np.linalg.norm(gradient @ self.spread) * np.array([-1, 1])
-        return (value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach).tolist()
+        return (
+            value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach
+        ).tolist()
 
     def mean_over(self, name: str, region: np.ndarray) -> tuple[float, ...]:
         """A field's mean over marked vertices, with the ends of its interval."""
         space, logarithm = self.space, self.parameters.named[name].link.kind == "log"
         weights = space.mass_share * region / (space.mean(region) * space.volume)
         mean = total(space.comm, weights @ self.fields[name])
-        return mean, *self.interval(mean, summed(space.comm, weights @ self.tangents[name]), logarithm)
+        return mean, *self.interval(
+            mean, summed(space.comm, weights @ self.tangents[name]), logarithm
+        )
 
     def constants(self, name: str) -> dict[str, list[float]]:
         """Each of a parameter's constants, followed by the ends of its interval."""
@@ -58,12 +62,17 @@ class Posterior:
             gradient[own], factor = 1.0, 1.0
             if parameter.times:
                 # Such a parameter is fitted by its logarithm, to which the factor's adds.
-                other, theirs = self.parameters.named[parameter.times[0]], parts[parameter.times[0]].start + k
+                other, theirs = (
+                    self.parameters.named[parameter.times[0]],
+                    parts[parameter.times[0]].start + k,
+                )
                 value, inner = other.link(self.coefficients[theirs])
                 factor, outer = parameter.times[1](value)
                 gradient[theirs] = outer * inner / factor
             latent = self.coefficients[own]
-            found[label] = (factor * parameter.link(np.array([latent, *self.interval(latent, gradient)]))[0]).tolist()
+            found[label] = (
+                factor * parameter.link(np.array([latent, *self.interval(latent, gradient)]))[0]
+            ).tolist()
         return found
 
     @cached_property
@@ -72,7 +81,9 @@ class Posterior:
 
         def draw() -> np.ndarray:
             # The symmetric root of the correlation is the one that no pivot order or unit changes.
-            unit = self.spread / np.maximum(np.linalg.norm(self.spread, axis=1, keepdims=True), 1e-150)
+            unit = self.spread / np.maximum(
+                np.linalg.norm(self.spread, axis=1, keepdims=True), 1e-150
+            )
             sizes, vectors = np.linalg.eigh(unit.T @ unit)
             kept = sizes > 1e-12 * sizes[-1]
             normal = np.random.default_rng(SEED).standard_normal((DRAWS // 2, len(unit)))
@@ -96,15 +107,17 @@ class Posterior:
 def _repeats(fit: Fit) -> float:
     """(1 + a) / (1 − a), for the correlation a of successive smoothed residuals, as for an AR(1)."""
     space, terms = fit.objective.sweeper.space, fit.objective.likelihoods
-    last, sums = dict[tuple, np.ndarray](), np.zeros(2)
+    last, sums = dict[tuple, np.ndarray](), np.zeros(3)
     for term, state in zip(terms, fit.here.states, strict=True):
         values, jacobian = term.linearised(state)
         additive = (term.weights * values) @ jacobian
         residual = space.smooth(space.spread(space.collect(additive) / space.mass), 2)
         if (series := (term.scan.window, term.scan.threshold)) in last:
-            sums[0] += space.mean(residual * last[series])
+            products = space.mass * (residual * last[series])[: space.owned] / space.volume
+            sums += total(space.comm, products), 0, total(space.comm, products**2)
         sums[1], last[series] = sums[1] + space.mean(residual**2), residual
-    correlation = max(sums[0] / (sums[1] or 1), 0)
+    # Less what chance would give: about twice its standard error, as neighbours are smoothed.
+    correlation = max(sums[0] - 3 * np.sqrt(sums[2]), 0) / (sums[1] or 1)
     return float(min((1 + correlation) / (1 - correlation), len(terms)))
 
 
@@ -153,7 +166,11 @@ def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterio
         if theta := settings_of(name, parameter.prior, posterior.fit.point.theta):
             if parameter.link.kind == "log" and "std" in theta:
                 theta["relative"] = theta["std"]
-            summary["priors"][name] = {"kind": parameter.prior.kind, **theta, "splines": parameter.basis.shape[1]}
+            summary["priors"][name] = {
+                "kind": parameter.prior.kind,
+                **theta,
+                "splines": parameter.basis.shape[1],
+            }
         result.posterior |= posterior.stored(name, name)
     if "rho0" in main.parameters.named:
         result.posterior |= main.stored("rho0", "start")
