@@ -45,7 +45,7 @@ def _filled(inside: np.ndarray, affine: np.ndarray) -> np.ndarray:
         return ndimage.binary_fill_holes(solid).reshape(inside.shape)
     found, sizes = solid.copy(), np.linalg.norm(affine[:3, :3], axis=0)
     for axis in np.flatnonzero(np.isclose(sizes, sizes.max(), rtol=0.01)):
-        plane = np.expand_dims(ndimage.generate_binary_structure(2, 1), axis)
+        plane = np.expand_dims(ndimage.generate_binary_structure(2, 1), int(axis))
         found |= ndimage.binary_fill_holes(solid, plane)
     return found
 

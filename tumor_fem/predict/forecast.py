@@ -76,7 +76,7 @@ def forecast(
 
     def at_last_scan(fields: Fields) -> np.ndarray:
         sweeper.restarts = restarts
-        state = sweeper.restarted(*states_at(sweeper, fields, past, [last]), last)[0]
+        state = sweeper.restarted(states_at(sweeper, fields, past, [last])[0], last)[0]
         # The last scan has had its effect.
         sweeper.restarts = {}
         return state * sweeper.equation.cavities.tissue_at(last)
@@ -97,7 +97,7 @@ def forecast(
         return [volume_above(space, state, threshold, tissue) for state, tissue in pairs]
 
     def onward(fields: Fields) -> list[np.ndarray]:
-        """The states at `stops`, without the undershoot that a mesh gives ahead of a sharp front."""
+        """The states at `stops`, without the mesh's undershoot ahead of a sharp front."""
         return [state.clip(0) for state in states_at(sweeper, fields, future, stops)]
 
     @lru_cache(1)

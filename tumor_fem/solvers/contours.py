@@ -46,7 +46,9 @@ def shares_above(
 def _whole_and_cut(space: Space, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """1 for the owned cells whose corners are all marked, and the indices of those with some."""
     counts = sum(marked.view(np.int8).take(corners) for corners in space.cells.T)
-    return 1.0 * (counts > space.dim), np.flatnonzero((counts > 0) & (counts <= space.dim))
+    return np.where(counts > space.dim, 1.0, 0.0), np.flatnonzero(
+        (counts > 0) & (counts <= space.dim)
+    )
 
 
 def _by_corners(space: Space, chosen: np.ndarray, entries: np.ndarray) -> sparse.csr_array:

@@ -173,7 +173,7 @@ def test_the_evidence_and_the_estimate_in_each_hyperparameter(make, monkeypatch)
 
 
 def dense_jacobians(laplace, times):
-    """Each observation's residuals, and their derivative in the coefficients by the full tangent."""
+    """Each observation's residuals, and their derivative by the full tangent."""
     objective, here = laplace.covariances.objective, laplace.here
     fields, tangents = objective.parameters.linearised(here.coefficients)
     nodes = [np.abs(times - term.scan.time).argmin() for term in objective.likelihoods]

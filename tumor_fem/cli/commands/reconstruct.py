@@ -97,7 +97,8 @@ def _describe(summary: dict) -> None:
     say_assumptions(summary)
     last = summary["agreement"][-1]
     say(
-        f"At the last visit: volume {last['fitted']:.4g} for the scan's {last['measured']:.4g}, Dice {last['dice']:.3f}"
+        f"At the last visit: volume {last['fitted']:.4g} for the scan's {last['measured']:.4g}, "
+        f"Dice {last['dice']:.3f}"
     )
     say(f"RMS residual: {summary['rms_residual']:.4g}")
     say(*(f"Note: {note}" for note in summary["notes"]))

@@ -62,7 +62,8 @@ def assimilated(
         wanted = np.maximum(state + wiener_gain(space, misfit * known, visit.floor) * misfit, 0)
         most = np.where(known, np.inf, most + np.abs(artefact))
     change = np.where(known, scale.of(wanted) - scale.of(state), np.nan)
-    change = fill_gaps(defaults.problem.sweeper.pattern, change) if total(space.comm, known) else 0
+    pattern = defaults.problem.sweeper.pattern
+    change = fill_gaps(pattern, change) if total(space.comm, known) else np.zeros_like(state)
     return (
         np.clip(np.where(known, wanted, scale.shifted(state, change)), least, most) * visit.tissue
     )

@@ -255,7 +255,7 @@ class Defaults:
         return float(np.linalg.norm([self.noise[scan], self._mesh_errors[scan], step]))
 
     def redundancy(self, lattice: Lattice) -> float:
-        """How many neighbouring rows count as one measurement, of those under a cell of the lattice.
+        """How many of the rows under a cell of the lattice count as one measurement.
 
         Noise that is smooth, but too fine for the errors' splines, does not average out. It shows
         as more scatter among rows that lie further apart, which white noise would not have.

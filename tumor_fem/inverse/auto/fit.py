@@ -29,7 +29,7 @@ from tumor_fem.solvers.timegrid import choose_times
 _NEAR, _CONVERGED = 0.5, 0.03
 # BFGS goes on this long before the Hessian is made again, and a stage has this many such runs.
 _ITERATIONS, _MOST_RUNS = 12, 60
-# A Hessian serves until the solution has changed by this share, or the unknowns by this many scales.
+# A Hessian serves until the solution moves by this share, or the unknowns by this many scales.
 _STATE_MOVED, _UNKNOWNS_MOVED = 0.1, 0.4
 
 
@@ -151,7 +151,7 @@ class Fit:
         known = [item for item in self._hessians if np.array_equal(item[0], point.anchor)]
         if not known:
             self._laplace = None
-            keep = self._best.anchor if self._best else None
+            keep = (self._best or point).anchor
             self._hessians = [item for item in self._hessians if np.array_equal(item[0], keep)]
             known = [(point.anchor, *self._curvature.at(point.anchor, point.anchor_times))]
             self._hessians += known
@@ -223,14 +223,14 @@ class Fit:
             self.stage.rounds.append(_round())
 
     def _regridded(self, point: Point) -> Point:
-        """The same point, unless its solution needs half as many time steps again, or half as few."""
+        """The same point, unless the number of time steps that it needs has changed by half."""
         times = self._grid(point.coefficients, point.theta)
         return point if 0.5 < len(times) / len(point.times) < 1.5 else replace(point, times=times)
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""
         z, coefficients = from_root(self.comm, lambda: projected(cast(Laplace, laplace)))
-        self._covariances = laplace and laplace.covariances
+        self._covariances = laplace.covariances if laplace else None
         self.stand_at(replace(point, coefficients=coefficients))
         self._z = z
         self.stage.rounds.append(_round())
@@ -243,7 +243,8 @@ class Fit:
         """Run BFGS, with each rank holding a share of the variables. False if it cannot go on."""
         comm, stage, origin, start = self.comm, self.stage, self._z, self.here
         damped = from_root(comm, lambda: whitening.damp(stage.reach))
-        mine, latest = np.array_split(np.arange(len(origin)), comm.size)[comm.rank], {}
+        mine = np.array_split(np.arange(len(origin)), comm.size)[comm.rank]
+        latest: dict[bytes, tuple[np.ndarray, Evaluation]] = {}
 
         def at(part: np.ndarray) -> tuple[np.ndarray, Evaluation]:
             x = np.concatenate(comm.allgather(part))
@@ -289,8 +290,8 @@ class Fit:
             run.reason,
         )
         share = stage.runs / (stage.runs + 4)
-        line = f"{stage.name}: round {len(stage.rounds)}, iteration {stage.iterations}, objective {values[-1]:.6g}"
-        self._journal.say(Advance(stage.name, share, line))
+        line = f"{stage.name}: round {len(stage.rounds)}, iteration {stage.iterations}"
+        self._journal.say(Advance(stage.name, share, f"{line}, objective {values[-1]:.6g}"))
 
         self._z, here = at(found)
         fresh = np.array_equal(self.point.anchor, here.coefficients)

@@ -12,7 +12,7 @@ from tumor_fem.inverse.auto.objective import Covariances, Evaluation, cholesky
 
 @dataclass(frozen=True)
 class Hessian:
-    """For the residuals' derivative J in the coefficients: Jᵀ W J for each factor s, and Pᵀ W J for each scan."""
+    """Jᵀ W J for each factor s and Pᵀ W J for each scan, where J is the residuals' derivative."""
 
     own: np.ndarray
     with_errors: np.ndarray
@@ -83,7 +83,7 @@ class Laplace:
         )
 
     def _misfit(self, z: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each factor s: the linear residuals' χ², and the gradients of half of it in z and e."""
+        """For each factor s: the linear residuals' χ², and the gradients of χ²/2 in z and e."""
         here, given, crossed = self.here, self.covariances, self.hessian.with_errors
         step, moves = (
             given.coefficients(z) - here.coefficients,
@@ -156,7 +156,7 @@ class Laplace:
 
     def freedom(self) -> dict[str, float]:
         """The effective degrees of freedom of each unknown and each kind of error."""
-        given, found = self.covariances, {}
+        given, found = self.covariances, dict[str, float]()
         groups = given.objective.parameters.named, given.objective.errors
         factors = given.unknowns, given.errors
         for names, factor, matrix in zip(groups, factors, self._explained[:2], strict=True):

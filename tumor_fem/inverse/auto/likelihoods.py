@@ -19,8 +19,8 @@ from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.contours import shares_above
 
 # A front is nearly straight in the logit of the density, so its edge is interpolated in that.
-# The logit is continued by a straight line below this share of the capacity, where the mesh's ripple
-# takes over, and within this share of it, since the model's own capacity may differ.
+# The logit is continued by a straight line below this share of the capacity, where the mesh's
+# ripple takes over, and within this share of it, since the model's own capacity may differ.
 _LOGIT_ENDS = (1e-4, 0.05)
 
 

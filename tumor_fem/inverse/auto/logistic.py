@@ -19,7 +19,7 @@ _RATE_DOUBT, _DIFFUSION_DOUBT = 3.0, 2.5
 _CAPACITY_DOUBTS, _CAPACITY_VARIATION = (1.5, 0.1), 0.5
 # Over a study, cells are expected to diffuse across this share of the tumour's radius.
 _SPREAD = 0.2
-# At this share of the expected rates a tumour keeps its edge, without which outlines give no gradient.
+# At this share of the expected rates a tumour keeps its edge, so that outlines give a gradient.
 _STILL = 0.1
 
 
@@ -77,7 +77,7 @@ def _plain(
 
 
 def _follows_mu(defaults: Defaults) -> bool:
-    """Whether ξ can be written as μ over a capacity. What the case says of ξ is meant of ξ itself."""
+    """Whether ξ can be written as μ over a capacity. A case's settings for ξ are for ξ itself."""
     mu, xi = (defaults.problem.unknowns[name] for name in ("mu", "xi"))
     unsaid = replace(xi, value=None, splines=None) == Unknown(xi.kind) and xi.bounds is NO_BOUNDS
     return defaults.problem.model.reaction == "growth" and unsaid and xi.kind in ("field", mu.kind)

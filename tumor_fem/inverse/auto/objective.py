@@ -2,8 +2,8 @@
 
     J(z; θ) = min over e of  ½ Σₖ |rₖ(ρ) − Pₖ Lₑ eₖ|²_W / sₖ² + ½ Σₖ |eₖ|² + ½ |z|²
 
-Here ρ solves the model with the coefficients  mean + L z,  and θ sets L, Lₑ and the factors s on the
-white noise. The errors e enter linearly, so their minimum is also their marginal.
+Here ρ solves the model with the coefficients  mean + L z,  and θ sets L, Lₑ and the factors s on
+the white noise. The errors e enter linearly, so their minimum is also their marginal.
 """
 
 from collections import defaultdict

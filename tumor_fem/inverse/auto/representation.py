@@ -24,7 +24,7 @@ from tumor_fem.solvers.level_sets import gradient
 VARIATION = 0.3
 # and over this share of its lattice's extent.
 _LENGTH = 0.2
-# A coefficient that varied by more would change sign freely, and could paint any error of the model.
+# A coefficient that varied by more would change sign freely, and mimic any error of the model.
 _MOST_VARIATION = 0.6
 # The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_DOUBT = 0.5
@@ -82,7 +82,8 @@ def diffusivity(
     """Its logarithm, whose tissues stray from their ratios in the `given` field."""
     problem = defaults.problem
     with np.errstate(divide="ignore"):
-        link = bounded(*np.log(problem.unknowns["diffusion"].bounds), 0.03, "log")
+        low, high = np.log(problem.unknowns["diffusion"].bounds)
+    link = bounded(low, high, 0.03, "log")
     found = coefficient(
         defaults, "diffusion", link, (float(link.inverse(level, 1)), doubt), 1.0, share
     )
@@ -147,8 +148,8 @@ def _extent(lattice: Lattice) -> float:
 class Data:
     """The likelihood of each of a problem's observations, and the priors of their errors.
 
-    A scan of density errs by  smooth + |∇ρ| warp + ∇ρ · shift,  with the scan's own gradient, and an
-    outline by the same displacements along its normal. Frames of a window have white noise alone.
+    A scan of density errs by  smooth + |∇ρ| warp + ∇ρ · shift,  with the scan's own gradient, and
+    an outline by the same displacements along its normal. A window's frames have white noise alone.
     """
 
     def __init__(self, defaults: Defaults) -> None:

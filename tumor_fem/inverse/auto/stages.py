@@ -105,8 +105,8 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     if first and problem.first_time > 0 and not kept:
         result.summary["warnings"].append(
             "No initial density at time 0 explains the snapshots as well as starting from the "
-            "first of them does, so the joint refinement was set aside. The coefficients stand, but "
-            "distrust rho0: check the time origin, or give rho0 more splines if it is sharp."
+            "first of them does, so the joint refinement was set aside. The coefficients stand, "
+            "but distrust rho0: check the time origin, or give rho0 more splines if it is sharp."
         )
     return result
 
@@ -141,7 +141,8 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
     shrunk = _shrunk(problem, fields)
     density = representation.initial_density(defaults, shrunk)
     data = study.between(0, defaults.visits[1].time if first else np.inf)
-    fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, first and _of_scans(first))
+    held = _of_scans(first) if first else None
+    fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, held)
     if first and "noise" in first.point.theta:
         # A ρ₀ that is still far off, or cannot fit, needs more noise than stage 1 found.
         fit.objective.hypers["noise"] = replace(
@@ -157,7 +158,7 @@ def _joint(study: Study, first: Fit, second: Fit | None) -> Fit | None:
     The scans' errors stay as stage 1 found them, or they would hide a wrong time origin.
     """
     problem, fits = study.problem, filter(None, (first, second))
-    unknowns, pieces, theta = dict[str, Parameter](), {}, dict[str, float]()
+    unknowns, pieces, theta = dict[str, Parameter](), dict[str, np.ndarray](), dict[str, float]()
     for fit in fits:
         unknowns, theta = unknowns | fit.parameters.named, theta | dict(fit.point.theta)
         pieces |= fit.parameters.split(fit.point.coefficients)

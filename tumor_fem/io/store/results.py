@@ -54,7 +54,7 @@ class Gathered:
 
 
 def _with_links(posterior: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Draws of formats 2 and 3 had a flag for a logarithm, and one for a ξ that is a multiple of μ."""
+    """Draws of formats 2 and 3 have flags for a logarithm and for a ξ that is a multiple of μ."""
     found = {k: v for k, v in posterior.items() if not k.endswith(("/logarithm", "/times_mu"))}
     for name in (key.partition("/")[0] for key in posterior if key.endswith("/logarithm")):
         if posterior[f"{name}/logarithm"]:
@@ -89,7 +89,9 @@ def gather_result(result: Result) -> Gathered | None:
     space = result.space
     mesh = gather_mesh(space, result.tissues)
     arrays = {name: space.gather(values) for name, values in result.arrays.items()}
-    return mesh and Gathered(mesh, arrays, dict(result.summary), result.posterior, result.measured)
+    if mesh is None:
+        return None
+    return Gathered(mesh, arrays, dict(result.summary), result.posterior, result.measured)
 
 
 def load_result(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:

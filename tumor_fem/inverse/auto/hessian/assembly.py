@@ -20,7 +20,7 @@ from tumor_fem.solvers.timegrid import node_of
 _UNREACHED = 3e-4
 # The projection has this many times a coefficient's usual splines, or as many as any parameter.
 _STATE_SPLINES = 3
-# It serves if the vertices are this many times as many, and it misses under this share of a tangent.
+# It serves if the vertices are this many times as many and it misses under this share of a tangent.
 _WORTHWHILE, _MISSED = 4, 0.1
 # Columns that a dense product takes at once.
 _BAND = 256

@@ -28,10 +28,12 @@ _TAIL_RANGE = 2.0
 
 
 class Visit(ABC):
-    """Attributes:
-    shown: the local vertices at which the visit shows tumour.
-    seen: those that it says anything of.
-    peak: the greatest density that it is known to hold.
+    """What the scans of one day show.
+
+    Attributes:
+        shown: the local vertices at which the visit shows tumour.
+        seen: those that it says anything of.
+        peak: the greatest density that it is known to hold.
     """
 
     shown: np.ndarray

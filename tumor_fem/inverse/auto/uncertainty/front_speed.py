@@ -1,4 +1,4 @@
-"""How fast the fitted tumour's edge moves, which outlines decide, and how far it errs. Collective."""
+"""How fast the fitted edge moves, which outlines decide, and how far it errs. Collective."""
 
 from itertools import pairwise
 

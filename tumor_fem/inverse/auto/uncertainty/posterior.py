@@ -59,7 +59,7 @@ class Posterior:
         parameter, parts, found = self.parameters.named[name], self.parameters.parts, {}
         for k, label in enumerate(parameter.labels):
             gradient, own = np.zeros(self.parameters.size), parts[name].start + k
-            gradient[own], factor = 1.0, 1.0
+            gradient[own], factor = 1.0, np.ones(())
             if parameter.times:
                 # Such a parameter is fitted by its logarithm, to which the factor's adds.
                 other, theirs = (
@@ -105,7 +105,7 @@ class Posterior:
 
 
 def _repeats(fit: Fit) -> float:
-    """(1 + a) / (1 − a), for the correlation a of successive smoothed residuals, as for an AR(1)."""
+    """(1 + a) / (1 − a), for the correlation a of successive smoothed residuals, as in AR(1)."""
     space, terms = fit.objective.sweeper.space, fit.objective.likelihoods
     last, sums = dict[tuple, np.ndarray](), np.zeros(3)
     for term, state in zip(terms, fit.here.states, strict=True):
