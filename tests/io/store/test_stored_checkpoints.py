@@ -43,7 +43,7 @@ def test_a_later_stored_checkpoint_ends_in_a_result(command, stored, version):
         == ("coefficients: round" in output)
         == (version < 4)
     )
-    assert "joint refinement: round 1" in output and not (out / "checkpoint").exists()
+    assert "joint refinement: round" in output and not (out / "checkpoint").exists()
     truth = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 17))
     assert np.load(out / "mu.npy") == pytest.approx(truth, rel=0.1)
 

@@ -224,18 +224,20 @@ class Defaults:
         def size(scale: float, value: float | None) -> Hyper:
             return Hyper(scale / 2000, 2.5, value, scale / 10)
 
-        warp = size(self.radius, given.warp)
+        usual = Hyper(1.5 * spacing, 0.7)
+        warp, reach = size(self.radius, given.warp), replace(usual, given=given.warp_length)
         if self.outlines:
-            # No outline is drawn exactly.
+            # No outline is drawn exactly, and one may be drawn too wide or too narrow all round.
+            reach = replace(reach, spread=1.2, first=self.radius)
             warp = replace(warp, median=self.radius / 20, spread=1.0)
 
-        def field(std: Hyper, length: float | None) -> Prior:
+        def field(std: Hyper, length: Hyper) -> Prior:
             level = Prior(np.zeros(len(lattice.nodes)), np.empty((len(lattice.nodes), 0)))
-            return Smooth(level, lattice.nodes, std, Hyper(1.5 * spacing, 0.7, length))
+            return Smooth(level, lattice.nodes, std, length)
 
         priors = {
-            "smooth": field(size(peak, given.smooth), given.smooth_length),
-            "warp": field(warp, given.warp_length),
+            "smooth": field(size(peak, given.smooth), replace(usual, given=given.smooth_length)),
+            "warp": field(warp, reach),
             "shift": Independent(
                 np.zeros(dim), np.empty((dim, 0)), std=size(self.radius, given.shift)
             ),
