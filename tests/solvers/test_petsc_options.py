@@ -75,7 +75,7 @@ def test_unused_options_are_warned_of_and_kept_in_the_result():
 def test_check_names_each_unused_option_once(tmp_path):
     case = write_case(tmp_path)
     case.write_text('solver = {petsc = "-pc_typ lu -ksp_type gmres"}\n' + case.read_text())
-    options = "-snes_max_itt 9 -kps_type cg -snes_max_it 9 -tao_lmvm_mat_lmvm_hist_size 9"
+    options = "-snes_max_itt 9 -kps_type cg -snes_max_it 9 -tao_bqnls_mat_lmvm_hist_size 9"
     output = run("-m", "tumor_fem", "check", case, ranks=2, env={"PETSC_OPTIONS": options})
     assert sorted(named(output)) == ["kps_type", "pc_typ", "snes_max_itt"]
     assert output.count("Warning: PETSc") == 3

@@ -103,7 +103,7 @@ class Parameters:
         found = np.zeros(self.size)
         for p, part in self:
             bend = p.pattern * p.link.bend(p.offset + p.basis @ vector[part]) * (not p.times)
-            found[part] = np.maximum(gradients[p.name] * bend, 0) @ p.basis
+            found[part] = np.maximum(gradients[p.name] * bend, 0) @ abs(p.basis)
         return found
 
 
