@@ -301,7 +301,9 @@ class Defaults:
 
     def time_tolerance(self, theta: Theta) -> float:
         """A relative error of the time steps that hides in the errors of any scan."""
-        patterns, ratios = SPLINES[self.space.dim], [np.inf]
+        patterns = SPLINES[self.space.dim]
+        # An outline is rounded to its grain.
+        ratios = [np.inf, *(o.grain / np.sqrt(12) / self.radius for o in self.outlines.values())]
         for scan in self.noise:
             count = total(self.space.comm, scan.sampler.counts)
             ratios.append(
