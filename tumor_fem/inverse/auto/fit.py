@@ -27,6 +27,8 @@ from tumor_fem.solvers.timegrid import choose_times
 # The distance to the minimum, in posterior standard deviations for each effective degree of
 # freedom: at which hyperparameters may move, and at which the stage ends.
 _NEAR, _CONVERGED = 0.5, 0.03
+# At the minimum itself, a gain in log evidence of two standard deviations reopens the search.
+_REOPENS = 4 * SETTLED
 # BFGS goes on this long before the Hessian is made again, and a stage has this many such runs.
 _ITERATIONS, _MOST_RUNS = 12, 60
 # A Hessian serves until the solution moves by this share, or the unknowns by this many scales.
@@ -181,18 +183,23 @@ class Fit:
         if stage.converged:
             stage.reason = "the gradient is below its tolerance"
         evidence = stage.rounds[-1]["log_evidence"] = self.log_evidence
-        if stage.settled or (not stage.iterations and not stage.converged):
+        earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
+        rose = not earlier or evidence > earlier[-1]
+        stuck = not stage.converged and (stage.settled or not stage.iterations)
+        if stuck or (stage.settled and not rose):
             self._done = True
             return
-        earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
-        stage.rounds[-1]["kept"] = not earlier or evidence > earlier[-1]
-        if not stage.rounds[-1]["kept"]:
+        if not rose:
+            stage.rounds[-1]["kept"] = False
             return self._retreat(self.point.theta)
-        self._best = self.point
         better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace)))
         gain, theta = self.comm.bcast(
             better and (better.log_evidence - evidence, better.covariances.theta)
         )
+        if stage.settled and (gain < _REOPENS or stage.runs >= _MOST_RUNS):
+            self._done = True
+            return
+        self._best, stage.rounds[-1]["kept"], stage.settled = self.point, True, False
         if gain < SETTLED or stage.runs >= _MOST_RUNS:
             return self._settle()
         self._try(replace(self.point, theta=theta, pilot=self.point.coefficients), better)

@@ -29,7 +29,7 @@ _MOST_VARIATION = 0.6
 # The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_DOUBT = 0.5
 # The slope of an unseen tail is known to this share, down to a density of no consequence.
-_TAIL_DOUBT, _NO_CELLS = 0.3, 1e-12
+_TAIL_DOUBT, _NO_CELLS = 0.15, 1e-12
 
 
 def bounded(low: float, high: float, softness: float, kind: str = "identity") -> Link:
