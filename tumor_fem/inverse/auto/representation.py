@@ -28,8 +28,8 @@ _LENGTH = 0.2
 _MOST_VARIATION = 0.6
 # The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_DOUBT = 0.5
-# The slope of an unseen tail is known to this share, down to a density of no consequence.
-_TAIL_DOUBT, _NO_CELLS = 0.15, 1e-12
+# An unseen tail is followed down to this density, which is of no consequence.
+_NO_CELLS = 1e-12
 
 
 def bounded(low: float, high: float, softness: float, kind: str = "identity") -> Link:
@@ -106,7 +106,8 @@ def start(defaults: Defaults, about: np.ndarray | None = None, share: float = 1.
     # The latent changes by this much where the tail changes by a factor of e.
     fold, basis = link.softness, lattice.basis(defaults.space.points)
     prior = rough(lattice, fold, _LENGTH * _extent(lattice))
-    prior.trend = np.column_stack([prior.trend, _TAIL_DOUBT * fold * _folds(defaults, basis)])
+    tilt = defaults.visits[0].tail_doubt * fold * _folds(defaults, basis)
+    prior.trend = np.column_stack([prior.trend, tilt])
     return Parameter("rho0", basis, prior, 3 * fold, link, lattice, offset=offset)
 
 

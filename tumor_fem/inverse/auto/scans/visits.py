@@ -34,10 +34,12 @@ class Visit(ABC):
         shown: the local vertices at which the visit shows tumour.
         seen: those that it says anything of.
         peak: the greatest density that it is known to hold.
+        tail_doubt: the share to which the slope of its profile's unseen tail is held.
     """
 
     shown: np.ndarray
     peak: float
+    tail_doubt = 0.3
 
     def __init__(self, problem: Problem, fronts: Fronts, scan: Observation) -> None:
         self.time, self.space, self._fronts = scan.time, problem.space, fronts
@@ -123,6 +125,10 @@ class Measured(Visit):
 
 class Outlined(Visit):
     """A visit with segmentations alone, from the lowest threshold to the highest."""
+
+    # Outlines cannot tell a thicker tail from faster growth, and a forecast restarts with the
+    # assumed tail, so the rates must be fitted for one that is close to it.
+    tail_doubt = 0.15
 
     def __init__(self, problem: Problem, fronts: Fronts, outlines: Sequence[Outline]) -> None:
         super().__init__(problem, fronts, outlines[0].scan)
