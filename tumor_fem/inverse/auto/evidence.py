@@ -8,6 +8,7 @@ from tumor_fem.inverse.auto.objective import Covariances
 
 #: A gain in log evidence below this is not worth a step: half a unit is one standard deviation.
 SETTLED = 0.5
+# A proposal is then tried on the full model, so it need not be the linearised problem's very best.
 _MOST_STEPS = 12
 # The average information holds over about this much in the logarithm of a variance's root.
 _LONGEST_STEP = 1.5

@@ -61,7 +61,7 @@ class Progress(Stage):
         rounds: for each value of the hyperparameters that was tried, the `objective` at each
             iterate, the `log_evidence` at the last, and whether it was `kept`. The last round
             finishes the best of them, and is not judged.
-        settled: True once the hyperparameters are final.
+        settled: True while the best hyperparameters are being finished; a large gain undoes it.
         reach: how many of the parameters' scales a first step may span.
     """
 
@@ -280,22 +280,16 @@ class Fit:
             comm, function, np.zeros(len(mine)), run, stopping, newton_scaled=True, options=options
         )
         # The reach grows while the line search takes nearly every step whole.
-        whole = stage.evaluations - before <= run.iterations + 1
-        stage.reach = (
-            3 * stage.reach
-            if damped and whole
-            else stage.reach
-            if whole
-            else max(stage.reach / 3, 1)
-        )
+        if stage.evaluations - before > run.iterations + 1:
+            stage.reach = max(stage.reach / 3, 1)
+        elif damped:
+            stage.reach *= 3
         values = stage.rounds[-1]["objective"]
         values += run.history[bool(values) :]
         stage.history = [value for entry in stage.rounds for value in entry["objective"]]
-        stage.iterations, stage.runs, stage.reason = (
-            stage.iterations + run.iterations,
-            stage.runs + 1,
-            run.reason,
-        )
+        stage.iterations += run.iterations
+        stage.runs += 1
+        stage.reason = run.reason
         share = stage.runs / (stage.runs + 4)
         line = f"{stage.name}: round {len(stage.rounds)}, iteration {stage.iterations}"
         self._journal.say(Advance(stage.name, share, f"{line}, objective {values[-1]:.6g}"))
@@ -304,12 +298,9 @@ class Fit:
         fresh = np.array_equal(self.point.anchor, here.coefficients)
         holds = run.converged and self._hessian_holds(here)
         point = replace(self.point, coefficients=here.coefficients)
-        self.stand_at(
-            point
-            if holds or fresh
-            else replace(point, anchor=here.coefficients, anchor_times=point.times),
-            here,
-        )
+        if not (holds or fresh):
+            point = replace(point, anchor=here.coefficients, anchor_times=point.times)
+        self.stand_at(point, here)
         if here is start and run.converged:
             stage.reason = f"TAO stopped far from the minimum: {run.reason}"
         return here is not start or not (fresh or holds)
