@@ -72,7 +72,10 @@ def test_growth_is_recovered_across_an_operation_only_if_the_case_states_it(fold
     case, without = (tf.load_case(folder / f"{name}.toml") for name in ("case", "without"))
     result, blind = (tf.reconstruct(c.model, c.observations, c.unknowns) for c in (case, without))
     assert result.constants == pytest.approx({"mu": 0.035, "xi": 0.035}, rel=0.05)
-    assert blind.constants["mu"] != pytest.approx(0.035, rel=0.25)
+    # A blind fit explains the missing cells by crowding, and its misfit shows in the evidence.
+    assert blind.summary["intervals"]["xi"][0] > 1.5 * 0.035
+    assert blind.summary["rms_residual"] > 3 * result.summary["rms_residual"]
+    assert blind.summary["log_evidence"] < result.summary["log_evidence"] - 100
 
     (truth,) = grown_pixels((40, 30), cavity=CAVITY, days=[280])
     ahead = tf.forecast(case.model, result, [170], samples=4)
