@@ -43,10 +43,8 @@ class Draws:
         """One draw, with its departure in the latent cut to a share."""
         found: dict[str, np.ndarray] = {}
         for name, form in self._forms.items():
-            estimate, move = (
-                self._estimates[name],
-                self._bases[name] @ (share * form["draws"][index]),
-            )
+            estimate = self._estimates[name]
+            move = self._bases[name] @ (share * form["draws"][index])
             link, before, after = _link(form, "link"), np.ones(1), np.ones(1)
             if "times" in form and (other := str(form["times"])) in found:
                 values = self._estimates[other], self._estimates[other] + found[other]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import linalg, stats
 from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
@@ -194,11 +194,9 @@ def test_the_evidence_is_the_gaussian_density_of_the_linear_models_data(monkeypa
     laplace, times = smooth({"mu": "constant", "xi": "constant"}, cells=12)
     given, objective = laplace.covariances, laplace.covariances.objective
     residuals, times_them = dense_jacobians(laplace, times)
-    factor, errors = (sparse.block_diag(f.blocks).toarray() for f in (given.unknowns, given.errors))
+    factor, errors = (linalg.block_diag(*f.blocks) for f in (given.unknowns, given.errors))
     of_unknowns = np.transpose([np.concatenate(times_them(column)) for column in factor.T])
-    of_errors = sparse.block_diag(
-        [t.sampler @ (t.modes @ errors) for t in objective.likelihoods]
-    ).toarray()
+    of_errors = linalg.block_diag(*(t.sampler @ (t.modes @ errors) for t in objective.likelihoods))
     white = np.concatenate(
         [given.theta["noise"] ** 2 / term.weights for term in objective.likelihoods]
     )

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 from dataclasses import replace
 
 import numpy as np
@@ -93,6 +94,13 @@ def test_with_tao_stopped_a_fit_does_not_converge():
     )
     whole = tf.reconstruct(*study("density"), UNKNOWNS)
     assert result.summary["rms_residual"] > 1.5 * whole.summary["rms_residual"]
+
+
+def test_a_minimum_on_a_kink_of_an_outlines_residual_counts_as_converged(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    assert runpy.run_path(ROOT / "benchmarks/random_tumours.py")["run"](tmp_path, 35)["converged"]
+    stage = tf.load_result(tmp_path / "segmented_35/fit").summary["stages"][0]
+    assert "no further decrease" in stage["reason"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

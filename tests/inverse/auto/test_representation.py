@@ -25,3 +25,17 @@ def test_a_faint_tumours_profile_follows_its_blotchy_scan_and_has_no_blotch_far_
     assert profile.min() > 0 and np.mean(profile[radii > 30] > 0.01) < 0.05
     truth = 0.4 * np.exp(-((radii / 6) ** 2))
     assert np.linalg.norm((profile - truth)[radii < 12]) < 0.5 * np.linalg.norm(truth)
+
+
+def test_a_profile_keeps_a_sharp_front_but_little_of_its_scans_noise():
+    model = tf.Model(tf.box_mesh([[0, 60]] * 2, [60, 60]), diffusion=0.1)
+    points = np.mgrid[0:61, 0:61].reshape(2, -1).T * 1.0
+
+    def truth(places):
+        return 0.3 + 0.5 / (1 + np.exp(2 * (places[:, 0] - 45)))
+
+    values = truth(points) + np.random.default_rng(0).normal(0, 0.01, len(points))
+    scans = [tf.Observation.at_points(model.mesh, day, points, values) for day in (0, 1)]
+    defaults = Defaults(Problem(model, scans, {"mu": "constant", "xi": "constant"}, tf.Solver()))
+    errors = defaults.visits[0].density - truth(defaults.space.points)
+    assert np.abs(errors).max() < 0.05 and errors[defaults.space.points[:, 0] < 30].std() < 0.0015

@@ -10,6 +10,7 @@ from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
+from tumor_fem.inverse.auto import logistic
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.representation import Data
 from tumor_fem.inverse.problem import Problem
@@ -178,6 +179,34 @@ def test_zeros_beside_a_sharp_edge_are_measured_and_the_fit_is_saved(tmp_path):
     scores = held.summary["holdout"]["scores"]
     assert scores["forecast"]["dice"] > 0.9 > scores["no change"]["dice"]
     assert held.arrays["density_0"].max() < 0.7
+
+
+def test_a_coefficient_may_vary_less_the_more_of_the_density_ends_in_a_step():
+    model, scans = disc_scans()
+    radii, ratios = np.hypot(*(scans[0].sampler.points - 5).T), []
+    for dome in (0, 0.2, 1):
+        domed = [
+            replace(o, values=o.values * (1 + dome * (1 - (radii / 3.5) ** 2).clip(0)))
+            for o in scans
+        ]
+        defaults = Defaults(Problem(model, domed, {"diffusion": "constant"}, tf.Solver()))
+        mu = logistic.coefficients(defaults)[0]
+        ratios.append(defaults.record["prior.mu.std"]["value"] / mu.scale)
+    assert 0 < ratios[0] < ratios[1] < ratios[2] < 0.3 and ratios[0] < 0.06
+
+
+def test_many_visits_limit_the_errors_gradually_but_not_those_that_are_given():
+    def smooth(count, **errors):
+        scans = [replace(scan, time=k / count) for k in range(count)]
+        given = replace(model, errors=tf.ScanErrors(**errors))
+        priors = Defaults(Problem(given, scans, CONSTANTS, tf.Solver())).error_model()[1]
+        return priors["smooth"].hypers["std"]
+
+    model = tf.Model(unit_mesh(1, 60), diffusion=0.01)
+    scan = observe(model, noise=0.01)[0]
+    limits = [smooth(count).most / scan.values.max() for count in (4, 30, 60, 120)]
+    assert limits == sorted(limits, reverse=True) and limits[1] > 1 and limits[3] < 0.04
+    assert smooth(120, smooth=0.3).start == 0.3
 
 
 def test_a_stated_law_of_diffusion_is_kept():

@@ -64,6 +64,5 @@ def assimilated(
     change = np.where(known, scale.of(wanted) - scale.of(state), np.nan)
     pattern = defaults.problem.sweeper.pattern
     change = fill_gaps(pattern, change) if total(space.comm, known) else np.zeros_like(state)
-    return (
-        np.clip(np.where(known, wanted, scale.shifted(state, change)), least, most) * visit.tissue
-    )
+    moved = np.where(known, wanted, scale.shifted(state, change))
+    return np.clip(moved, least, most) * visit.tissue

@@ -40,6 +40,8 @@ _MESH_ERROR = 2e-3
 _USUAL_NOISE, _USUAL_THICKNESS = 0.05, 1 / 6
 #: The `noise` of a segmentation that is as exact as its voxels.
 OUTLINE_NOISE = 0.3
+# The capacity is taken to be this many times the highest density seen.
+_HEADROOM = 1.1
 # Two estimates of one noise can differ by this factor.
 _BY_CHANCE = 1.2
 # A time step errs by at least the first share of the solution, and at most the second.
@@ -56,6 +58,9 @@ class Defaults:
         outlines: that of each segmentation, and of each scan that falls to zero in a step.
         tumour, radius: the local vertices that any visit shows, and the radius of a ball as large.
         capacity, thickness: the densest packing, and the length of the start's unseen tail.
+        gradual: the share of the capacity that is not lost in a measured step. The coefficients
+            may vary only by that share of the usual, or they would sharpen the model's front
+            wherever a visit caught it, which says nothing of the tissue.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -63,9 +68,8 @@ class Defaults:
         self.record: dict[str, dict[str, Any]] = {}
         model, measured = problem.model, [o for o in problem.observations if not o.threshold]
         exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
-        self.assume(
-            "model.exponent", exponent, 0, "diffusion is linear unless the case says otherwise"
-        )
+        reason = "diffusion is linear unless the case says otherwise"
+        self.assume("model.exponent", exponent, 0, reason)
         self.noise = self._noise(measured)
         self._mesh_errors = {o: _MESH_ERROR * typical_size(o) for o in measured}
         self.zeros = self._zeros([o for o in measured if not o.window])
@@ -81,15 +85,13 @@ class Defaults:
         self.tumour = np.any([visit.shown for visit in self.visits], axis=0)
         self.radius = self._radius(self.tumour)
         self._distance = distance_from(self.space, self.tumour)
-        self._around_first = (
-            distance_from(self.space, self.visits[0].shown) <= _MARGIN * self.radius
-        )
+        from_first = distance_from(self.space, self.visits[0].shown)
+        self._around_first = from_first <= _MARGIN * self.radius
         self.has_density = any(isinstance(visit, Measured) for visit in self.visits)
         self.capacity = self._capacity()
         self.thickness = self._thickness()
-        reason = (
-            "the fit follows the model from the first visit on; a forecast starts from the last"
-        )
+        self.gradual = max(1 - self.zeros.drop / self.capacity, 1 - 1 / _HEADROOM)
+        reason = "the fit follows the model from the first visit; a forecast starts from the last"
         self.assume("errors.restart", model.errors.restart, 0, reason)
 
     def assume(self, key: str, given: float | None, chosen: float, reason: str) -> float:
@@ -125,9 +127,8 @@ class Defaults:
         """A segmentation, or where a scan of density is not zero."""
         if scan.threshold:
             return scan
-        return replace(
-            scan, values=scan.shown, threshold=self.zeros.level, noise=None, nonzero=None
-        )
+        level = self.zeros.level
+        return replace(scan, values=scan.shown, threshold=level, noise=None, nonzero=None)
 
     def _visit(self, time: float) -> Visit:
         scans = [o for o in self.problem.snapshots if o.time == time]
@@ -136,21 +137,16 @@ class Defaults:
         return Measured(self.problem, self.fronts, scans[0], self.noise[scans[0]], self.zeros.limit)
 
     def _radius(self, marked: np.ndarray) -> float:
-        return float(
-            ball_radius(np.array(self.space.mean(marked) * self.space.volume), self.space.dim)
-        )
+        volume = self.space.mean(marked) * self.space.volume
+        return float(ball_radius(np.array(volume), self.space.dim))
 
     def _capacity(self) -> float:
         highest = max((outline.level for outline in self.outlines.values()), default=0.0)
-        found, reason = (
-            max(1.0, 1.1 * highest),
-            "outlines cannot show it, so thresholds are taken as shares of it",
-        )
+        found = max(1.0, _HEADROOM * highest)
+        reason = "outlines cannot show it, so thresholds are taken as shares of it"
         if self.has_density:
-            found, reason = (
-                1.1 * max(highest, *(v.peak for v in self.visits)),
-                "a little above the highest density seen",
-            )
+            found = _HEADROOM * max(highest, *(v.peak for v in self.visits))
+            reason = "a little above the highest density seen"
         capacity = self.assume("model.capacity", self.problem.model.capacity, found, reason)
         if capacity <= highest:
             raise InputError(
@@ -163,16 +159,15 @@ class Defaults:
         if not (found := first.thickness(self.capacity)):
             found = _USUAL_THICKNESS * self._radius(first.shown)
             reason = "the first visit does not show it, so it is a sixth of the tumour's radius"
-        return self.assume(
-            "model.front_thickness",
-            self.problem.model.front_thickness,
-            min(found, self.radius),
-            reason,
-        )
+        given = self.problem.model.front_thickness
+        return self.assume("model.front_thickness", given, min(found, self.radius), reason)
 
     def tumour_mean(self, values: np.ndarray) -> float:
         """The mean over the tumour; of True and False, the share of its volume that is marked."""
         return self.space.mean(values * self.tumour) / self.space.mean(self.tumour)
+
+    def _rows_in_tumour(self, scan: Observation) -> float:
+        return total(self.space.comm, scan.sampler.matrix @ self.tumour)
 
     def _lattice(self, region: np.ndarray, most: float) -> Lattice:
         """A mesh shows no feature narrower than two of its cells, so no more splines than that."""
@@ -194,11 +189,9 @@ class Defaults:
             first = self.problem.density_at(self.problem.first_time)
             counts = [unknown.splines or int(n * usual) for n in (1, 2)]
             return lattice_for(self.space, first, region, *counts)
-        return (
-            lattice_over(self.space, region, unknown.splines)
-            if unknown.splines
-            else self._lattice(region, usual)
-        )
+        if unknown.splines:
+            return lattice_over(self.space, region, unknown.splines)
+        return self._lattice(region, usual)
 
     def start_lattice(self, share: float = 1.0) -> Lattice:
         """That of the start's correction. The first visit itself supplies the finer detail."""
@@ -210,19 +203,18 @@ class Defaults:
 
         The search starts from generous errors, which keep a fit nearly linear while it is far off.
         Their priors lie far below that, so an error that the data do not show dies away.
+        Many visits leave each few splines. Large errors would then free only the broadest patterns,
+        and the fit would be judged by detail that errs just as much. So they are limited in step.
         """
         given, dim = self.problem.model.errors, self.space.dim
-        rows = max(
-            total(self.space.comm, o.sampler.matrix @ self.tumour) for o in self.problem.snapshots
-        )
-        lattice = self._lattice(
-            self._distance <= _MARGIN * self.radius,
-            min(SPLINES[dim], _ERROR_SPLINES / len(self.visits), rows),
-        )
+        rows = max(map(self._rows_in_tumour, self.problem.snapshots))
+        splines = min(SPLINES[dim], _ERROR_SPLINES / len(self.visits))
+        odds = splines / max(SPLINES[dim] - splines, 1e-9)
+        lattice = self._lattice(self._distance <= _MARGIN * self.radius, min(splines, rows))
         spacing, peak = float(lattice.spacing.min()), max(visit.peak for visit in self.visits)
 
         def size(scale: float, value: float | None) -> Hyper:
-            return Hyper(scale / 2000, 2.5, value, scale / 10)
+            return Hyper(scale / 2000, 2.5, value, scale / 10, most=scale / 10 * odds)
 
         usual = Hyper(1.5 * spacing, 0.7)
         warp, reach = size(self.radius, given.warp), replace(usual, given=given.warp_length)
@@ -235,12 +227,11 @@ class Defaults:
             level = Prior(np.zeros(len(lattice.nodes)), np.empty((len(lattice.nodes), 0)))
             return Smooth(level, lattice.nodes, std, length)
 
+        shift = size(self.radius, given.shift)
         priors = {
             "smooth": field(size(peak, given.smooth), replace(usual, given=given.smooth_length)),
             "warp": field(warp, reach),
-            "shift": Independent(
-                np.zeros(dim), np.empty((dim, 0)), std=size(self.radius, given.shift)
-            ),
+            "shift": Independent(np.zeros(dim), np.empty((dim, 0)), std=shift),
         }
         return lattice, {
             name: prior
@@ -253,7 +244,7 @@ class Defaults:
 
         Beside a true step, an edge that is a voxel out of place changes a value by up to all of it.
         """
-        step = (self.zeros.step - self.zeros.limit) / 2 * (scan in self.outlines)
+        step = self.zeros.drop / 2 * (scan in self.outlines)
         return float(np.linalg.norm([self.noise[scan], self._mesh_errors[scan], step]))
 
     def redundancy(self, lattice: Lattice) -> float:
@@ -266,9 +257,7 @@ class Defaults:
         if not scans or self.problem.model.errors.smooth == 0:
             return 1.0
         scan, volume = scans[-1], space.mean(self.tumour) * space.volume
-        most = (
-            total(space.comm, scan.sampler.matrix @ self.tumour) * lattice.spacing.prod() / volume
-        )
+        most = self._rows_in_tumour(scan) * lattice.spacing.prod() / volume
         sparse = scan.select(scrambled(scan.sampler.ids, 1) * most < 2**space.dim)
         near, far = (
             np.hypot(estimate_noise([o])[0], self._mesh_errors[scan]) for o in (scan, sparse)
@@ -295,9 +284,8 @@ class Defaults:
 
         Their errors grow with the tumour wherever it starts from a faint tail.
         """
-        return (self.time_tolerance({}) / _TIME_TOLERANCES[0]) ** self.space.mean(
-            self.visits[0].shown
-        )
+        filled = self.space.mean(self.visits[0].shown)
+        return (self.time_tolerance({}) / _TIME_TOLERANCES[0]) ** filled
 
     def time_tolerance(self, theta: Theta) -> float:
         """A relative error of the time steps that hides in the errors of any scan."""
@@ -305,12 +293,8 @@ class Defaults:
         # An outline is rounded to its grain.
         ratios = [np.inf, *(o.grain / np.sqrt(12) / self.radius for o in self.outlines.values())]
         for scan in self.noise:
+            noise = theta.get("noise", 1) * self.white(scan) / typical_size(scan)
             count = total(self.space.comm, scan.sampler.counts)
-            ratios.append(
-                theta.get("noise", 1)
-                * self.white(scan)
-                / typical_size(scan)
-                * min(patterns / count, 1) ** 0.5
-            )
+            ratios.append(noise * min(patterns / count, 1) ** 0.5)
         drift = theta.get("warp.std", 0) / self.radius / 20
         return float(np.clip(min(ratios) / 4 + drift, *_TIME_TOLERANCES))

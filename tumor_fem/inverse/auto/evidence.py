@@ -18,30 +18,34 @@ def free_keys(laplace: Laplace) -> list[str]:
     return [key for key, hyper in laplace.covariances.objective.hypers.items() if not hyper.given]
 
 
-def more_probable(laplace: Laplace) -> Laplace:
-    """The approximation at better hyperparameters, by Newton steps that each raise the evidence."""
+def more_probable(laplace: Laplace, worth: float = SETTLED) -> Laplace:
+    """The approximation at better hyperparameters, by Newton steps that each raise the evidence.
+
+    The search ends where a step could not gain half of `worth`.
+    """
     here, objective = laplace.here, laplace.covariances.objective
     if not (keys := free_keys(laplace)):
         return laplace
     with np.errstate(divide="ignore"):
         ends = np.log([(objective.hypers[key].least, objective.hypers[key].most) for key in keys]).T
-    longest = _LONGEST_STEP
+    # Under a much wider prior the linear model would fit by moves that the full one cannot make.
+    widest = np.log([laplace.covariances.theta[key] for key in keys]) + _LONGEST_STEP
+    ends[1], longest = np.minimum(ends[1], widest), _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         theta = laplace.covariances.theta
         logs, (gradient, information, _) = np.log([theta[k] for k in keys]), laplace.slopes(keys)
         step = _newton_step(gradient, information, np.clip(ends - logs, -longest, longest))
-        if -gradient @ step < SETTLED / 2 and np.array_equal(
-            laplace.covariances.pilot, here.coefficients
-        ):
+        most = -gradient @ step
+        if most < worth / 2 and np.array_equal(laplace.covariances.pilot, here.coefficients):
             break
         theta = {**theta, **dict(zip(keys, np.exp(logs + step).tolist(), strict=True))}
         trial = Laplace(laplace.model, Covariances(objective, theta, here.coefficients))
-        if trial.log_evidence > laplace.log_evidence:
-            laplace = trial
-        elif -gradient @ step < SETTLED:
+        gain = trial.log_evidence - laplace.log_evidence
+        laplace = trial if gain > 0 else laplace
+        if gain <= 0 and most < worth:
             break
-        else:
-            longest = np.abs(step).max() / 3
+        if gain < most / 4:
+            longest = np.abs(step).max() / (2 if gain > 0 else 3)
     return laplace
 
 

@@ -19,7 +19,7 @@ from tumor_fem.inverse.auto.objective import Covariances, Evaluation, Objective
 from tumor_fem.inverse.auto.priors import Theta
 from tumor_fem.inverse.auto.whitening import Whitening, projected
 from tumor_fem.inverse.journal import Journal, Record
-from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
+from tumor_fem.inverse.optimiser import NO_DECREASE, Stage, Stopping, minimise
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.timegrid import choose_times
@@ -43,6 +43,7 @@ class Point:
         pilot: the coefficients that an adaptive prior follows.
         times: the time grid.
         anchor, anchor_times: the coefficients and the grid at which the Hessian is taken.
+        tolerance: that for which the grid was last found to suit the solution; 0 if it was not.
     """
 
     coefficients: np.ndarray
@@ -51,6 +52,7 @@ class Point:
     times: np.ndarray
     anchor: np.ndarray
     anchor_times: np.ndarray
+    tolerance: float = 0.0
 
 
 @dataclass
@@ -58,9 +60,9 @@ class Progress(Stage):
     """A stage's record.
 
     Attributes:
-        rounds: for each value of the hyperparameters that was tried, the `objective` at each
-            iterate, the `log_evidence` at the last, and whether it was `kept`. The last round
-            finishes the best of them, and is not judged.
+        rounds: for each value of the hyperparameters and each time grid that was tried, the
+            `objective` at each iterate, the `log_evidence` at the last, and whether it was `kept`.
+            A round that outgrows its grid is not judged, nor is the last, which finishes the best.
         settled: True while the best hyperparameters are being finished; a large gain undoes it.
         reach: how many of the parameters' scales a first step may span.
     """
@@ -89,9 +91,8 @@ class Fit:
         stage, clock = self.stage, time.perf_counter()
         self._journal.say(Advance(stage.name, 0, f"{stage.name}: linearising the model"))
         if not self._resume():
-            self._begin(
-                starts, {k: h.start for k, h in self.objective.hypers.items()} | dict(theta or {})
-            )
+            first = {key: hyper.start for key, hyper in self.objective.hypers.items()}
+            self._begin(starts, first | dict(theta or {}))
         stage, before = self.stage, self.stage.seconds
         while not self._done:
             self._advance()
@@ -104,9 +105,14 @@ class Fit:
         """Put a question to the Laplace approximation at the present point, on rank 0."""
         return from_root(self.comm, lambda: question(cast(Laplace, self._laplace)))
 
+    def _log_evidence(self, distance: float) -> float:
+        """With the minimum at this distance. The linear model's own may lie beyond a bound."""
+        minimum = self.here.value + (self._z @ self._z - distance**2) / 2
+        return float(self.ask(lambda laplace: laplace.log_evidence + laplace.minimum) - minimum)
+
     @property
     def log_evidence(self) -> float:
-        return self.ask(lambda laplace: laplace.log_evidence)
+        return self.stage.rounds[-1]["log_evidence"]
 
     def fields(self) -> dict[str, np.ndarray]:
         return self.parameters.fields(self.point.coefficients)
@@ -121,17 +127,17 @@ class Fit:
         first, *others = {start.tobytes(): start for start in starts}.values()
         times = self._grid(first, theta)
         point = Point(first, theta, first, times, first, times)
+        covariances = self._covariances_at(point)
 
         def value(start: np.ndarray) -> float:
             try:
-                return self.objective.evaluate(
-                    start, point.times, self._covariances_at(point), adjoint=False
-                ).value
+                return self.objective.evaluate(start, times, covariances, adjoint=False).value
             except SolveError:
                 return np.inf
 
         best = min([first, *others], key=value) if others else first
-        self.stand_at(replace(point, coefficients=best, anchor=best))
+        tolerance = self._tolerance(theta) * (best is first)
+        self.stand_at(replace(point, coefficients=best, anchor=best, tolerance=tolerance))
         self._new_round(self.point, self._laplace)
 
     def _covariances_at(self, point: Point) -> Covariances | None:
@@ -172,35 +178,35 @@ class Fit:
         stage, z = self.stage, self._z
         whitening = only_root(self.comm, lambda: Whitening(cast(Laplace, self._laplace), z))
         distance, freedom = self.comm.bcast(whitening and (whitening.distance, whitening.freedom))
-        tolerance = (_CONVERGED if stage.settled else _NEAR) * np.sqrt(max(freedom, 1))
-        if (
-            distance > tolerance
-            and stage.runs < _MOST_RUNS
-            and self._descend(cast(Whitening, whitening), tolerance / 2)
-        ):
+        near, close = np.array([_NEAR, _CONVERGED]) * np.sqrt(max(freedom, 1))
+        tolerance = close if stage.settled else near
+        if distance <= tolerance:
+            stage.converged, stage.reason = True, "the gradient is below its tolerance"
+        elif stage.runs < _MOST_RUNS and self._descend(cast(Whitening, whitening), tolerance / 2):
             return
-        stage.converged = bool(distance <= tolerance)
-        if stage.converged:
-            stage.reason = "the gradient is below its tolerance"
-        evidence = stage.rounds[-1]["log_evidence"] = self.log_evidence
+        else:
+            # An edge's residual has a kink at each vertex. The gradient need not vanish at one.
+            stage.converged = bool(distance <= near and stage.reason.startswith(NO_DECREASE))
+        evidence = stage.rounds[-1]["log_evidence"] = self._log_evidence(distance)
         earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
         rose = not earlier or evidence > earlier[-1]
         stuck = not stage.converged and (stage.settled or not stage.iterations)
-        if stuck or (stage.settled and not rose):
+        # A search is reopened only from a point that it has not already been tried from.
+        if stuck or (stage.settled and not (rose and stage.rounds[-1]["objective"])):
             self._done = True
             return
         if not rose:
             stage.rounds[-1]["kept"] = False
             return self._retreat(self.point.theta)
-        better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace)))
-        gain, theta = self.comm.bcast(
-            better and (better.log_evidence - evidence, better.covariances.theta)
-        )
-        if stage.settled and (gain < _REOPENS or stage.runs >= _MOST_RUNS):
+        worth = _REOPENS if stage.settled else SETTLED
+        better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace), worth))
+        gain = self.ask(lambda laplace: cast(Laplace, better).log_evidence - laplace.log_evidence)
+        theta = self.comm.bcast(better and better.covariances.theta)
+        if stage.settled and (gain < worth or stage.runs >= _MOST_RUNS):
             self._done = True
             return
         self._best, stage.rounds[-1]["kept"], stage.settled = self.point, True, False
-        if gain < SETTLED or stage.runs >= _MOST_RUNS:
+        if gain < worth or stage.runs >= _MOST_RUNS:
             return self._settle()
         self._try(replace(self.point, theta=theta, pilot=self.point.coefficients), better)
 
@@ -214,7 +220,8 @@ class Fit:
     def _retreat(self, refused: Theta) -> None:
         """Go back to the best hyperparameters, and try once more halfway to those refused."""
         best = cast(Point, self._best)
-        if self.stage.rounds[-2]["kept"]:
+        verdicts = [entry["kept"] for entry in self.stage.rounds if entry["kept"] is not None]
+        if verdicts[-2]:
             theta = {key: float(np.sqrt(value * refused[key])) for key, value in best.theta.items()}
             self.stand_at(replace(best, theta=theta))
             return self._try(self.point, self._laplace)
@@ -224,13 +231,16 @@ class Fit:
 
     def _settle(self) -> None:
         self.stage.settled, point = True, self._regridded(self.point)
-        if point is not self.point:
-            self._new_round(point, self._laplace)
-        else:
-            self.stage.rounds.append(_round())
+        self.stage.rounds.append(_round())
+        if point.times is not self.point.times:
+            self.stand_at(point)
 
     def _regridded(self, point: Point) -> Point:
-        """The same point, unless the number of time steps that it needs has changed by half."""
+        """With a new grid, if the number of time steps that it needs has changed by half."""
+        tolerance = self._tolerance(point.theta)
+        if point.tolerance / 2 < tolerance < 2 * point.tolerance:
+            return point
+        point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)
         return point if 0.5 < len(times) / len(point.times) < 1.5 else replace(point, times=times)
 
@@ -261,10 +271,8 @@ class Fit:
                 z, coefficients = from_root(comm, lambda: whitening.at(x))
                 stage.evaluations += 1
                 latest.clear()
-                latest[x.tobytes()] = (
-                    z,
-                    self.objective.evaluate(coefficients, self.point.times, self._covariances),
-                )
+                here = self.objective.evaluate(coefficients, self.point.times, self._covariances)
+                latest[x.tobytes()] = z, here
             return latest[x.tobytes()]
 
         def function(part: np.ndarray) -> tuple[float, np.ndarray]:
@@ -299,17 +307,18 @@ class Fit:
         holds = run.converged and self._hessian_holds(here)
         point = replace(self.point, coefficients=here.coefficients)
         if not (holds or fresh):
+            point = self._regridded(replace(point, tolerance=0.0))
             point = replace(point, anchor=here.coefficients, anchor_times=point.times)
-        self.stand_at(point, here)
+        if point.times is not self.point.times:
+            stage.rounds.append(_round())
+        self.stand_at(point, here if point.times is self.point.times else None)
         if here is start and run.converged:
             stage.reason = f"TAO stopped far from the minimum: {run.reason}"
         return here is not start or not (fresh or holds)
 
     def _record(self) -> Record:
         points = {"now": self.point, "best": self._best}
-        found = {
-            f"{n}/{k}": v for n, point in points.items() if point for k, v in vars(point).items()
-        }
+        found = {f"{n}/{k}": v for n, at in points.items() if at for k, v in vars(at).items()}
         return found | {"stage": asdict(self.stage), "done": self._done}
 
     def _resume(self) -> bool:

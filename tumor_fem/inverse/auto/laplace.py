@@ -38,17 +38,13 @@ class Laplace:
     """
 
     def __init__(self, model: Linear, covariances: Covariances) -> None:
-        self.model, self.here, self.hessian, self.covariances = (
-            model,
-            model.here,
-            model.hessian,
-            covariances,
-        )
-        unknowns, errors, objective = (
-            covariances.unknowns,
-            covariances.errors,
-            covariances.objective,
-        )
+        self.model = model
+        self.here = model.here
+        self.hessian = model.hessian
+        self.covariances = covariances
+        unknowns = covariances.unknowns
+        errors = covariances.errors
+        objective = covariances.objective
         self._groups = objective.groups[objective.scans]
         scans = zip(
             covariances.triangles, covariances.of_scans, self.hessian.with_errors, strict=True
@@ -85,24 +81,16 @@ class Laplace:
     def _misfit(self, z: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each factor s: the linear residuals' χ², and the gradients of χ²/2 in z and e."""
         here, given, crossed = self.here, self.covariances, self.hessian.with_errors
-        step, moves = (
-            given.coefficients(z) - here.coefficients,
-            given.errors.apply(e.T).T - here.errors,
-        )
+        step = given.coefficients(z) - here.coefficients
+        moves = given.errors.apply(e.T).T - here.errors
         gradients = self.model.parts / here.precisions[:, None]
         sums = np.bincount(given.objective.groups, here.squares) / here.precisions
         members, weights = np.equal.outer(range(len(sums)), self._groups), given.precisions
-        slope = (
-            gradients + self.hessian.own @ step - members @ np.einsum("km,kmn->kn", moves, crossed)
-        )
-        slopes = (
-            here.error_gradients
-            - crossed @ step
-            + np.einsum("kij,kj->ki", given.objective.grams, moves)
-        )
-        change = (gradients + slope) @ step + members @ np.sum(
-            moves * (here.error_gradients + slopes), 1
-        )
+        slope = gradients + self.hessian.own @ step - members @ (moves[:, None] @ crossed)[:, 0]
+        slopes = here.error_gradients - crossed @ step
+        slopes += (moves[:, None] @ given.objective.grams)[:, 0]
+        change = members @ np.sum(moves * (here.error_gradients + slopes), 1)
+        change += (gradients + slope) @ step
         on_errors = (given.of_scans * given.errors.pull(slopes.T)).T
         squares = weights * np.maximum(sums + change, 0)
         return squares, (weights * given.unknowns.pull(slope.T)).T, members[:, :, None] * on_errors
@@ -119,11 +107,16 @@ class Laplace:
         return z, e
 
     @cached_property
+    def minimum(self) -> float:
+        """The linear model's objective at its mode."""
+        z, e = self.mode
+        return float(self._misfit(z, e)[0].sum() + z @ z + np.sum(e**2)) / 2
+
+    @cached_property
     def log_marginal(self) -> float:
         """log p(data | θ)."""
-        (z, e), given = self.mode, self.covariances
-        cost = (self._misfit(z, e)[0].sum() + z @ z + np.sum(e**2)) / 2
-        cost -= given.objective.counts @ np.log(given.precisions) / 2
+        given = self.covariances
+        cost = self.minimum - given.objective.counts @ np.log(given.precisions) / 2
         cost += sum(np.log(np.diag(r)).sum() for r in (self.root, *given.triangles))
         return -float(cost + sum(term.normaliser for term in given.objective.likelihoods))
 
@@ -181,10 +174,8 @@ class Laplace:
         noise = np.isin(keys, objective.noises)
         chosen = [objective.noises.index(key) for key in keys if key in objective.noises]
         gradient[noise] = (objective.counts - squares - self._explained[2])[chosen]
-        pushes[:, noise], on_errors[:, :, noise] = (
-            2 * on_z[chosen].T,
-            2 * np.moveaxis(on_e[chosen], 0, 2),
-        )
+        pushes[:, noise] = 2 * on_z[chosen].T
+        on_errors[:, :, noise] = 2 * np.moveaxis(on_e[chosen], 0, 2)
         for j, key in enumerate(keys):
             for factor, values, moves, explained in groups:
                 if key in factor.slopes:

@@ -96,9 +96,8 @@ class Values(Likelihood):
         used = (trust > 0) & (rows.matrix @ free > 0)
         self._values, variances = scan.values[used], noise**2 / (rows.counts * trust)[used]
         # Zeros have no scatter of their own by which to judge the noise.
-        super().__init__(
-            scan, rows.matrix[used], variances, (scan.shown * trust)[used] / redundancy, modes
-        )
+        counts = (scan.shown * trust)[used] / redundancy
+        super().__init__(scan, rows.matrix[used], variances, counts, modes)
 
     def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         return self.sampler @ state - self._values, self.sampler
@@ -125,9 +124,8 @@ class Edge(Likelihood):
         """The lattice's cells cut the stretches. `doubt` is a factor on the outline's own error."""
         scan, contour, space = outline.scan, outline.contour, outline.scan.sampler.space
         cell = float(lattice.spacing.min()) ** (space.dim - 1)
-        hats = Lattice(
-            lattice.lines, 1, np.ones([len(line) for line in lattice.lines], bool), False
-        )
+        everywhere = np.ones([len(line) for line in lattice.lines], bool)
+        hats = Lattice(lattice.lines, 1, everywhere, False)
         middles = contour.pieces @ space.points
         pieces = scaled_rows(contour.areas, hats.basis(middles)).T
         areas = summed(space.comm, pieces.sum(axis=1))
@@ -164,9 +162,8 @@ class Edge(Likelihood):
         logits, slope = self._logit(state)
         inside, cut, change = shares_above(self.scan.sampler.space, logits, self._level)
         residuals = summed(self.comm, (inside - self._drawn) @ self._rows)
-        return residuals, scaled_rows(
-            self.comm.size * slope, change.T.tocsr() @ self._rows[cut]
-        ).T.tocsr()
+        in_logits = change.T.tocsr() @ self._rows[cut]
+        return residuals, scaled_rows(self.comm.size * slope, in_logits).T.tocsr()
 
     def volume_between(self, state: np.ndarray) -> float:
         """That which is inside only the outline, or only the state's edge. Collective."""

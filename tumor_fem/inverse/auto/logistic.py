@@ -30,7 +30,7 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
     """
     problem, unknowns, found = defaults.problem, defaults.problem.unknowns, list[Parameter]()
     counted = rates_from_counts(problem, problem.density_at(problem.first_time).clip(0))
-    rate = defaults.tumour_mean((counted | ({} if "mu" in problem.sought else problem.given))["mu"])
+    rate = defaults.tumour_mean((counted if "mu" in problem.sought else problem.given)["mu"])
     # Even a tumour that stands still may grow here and shrink there.
     size = float(np.hypot(rate, 1 / problem.duration))
     if "mu" in problem.sought:
@@ -42,19 +42,15 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
         # A negative ξ would let a growing tumour blow up.
         positive = unknowns["xi"].bounds is NO_BOUNDS and problem.model.reaction == "growth"
         bounds = (0, np.inf) if positive else unknowns["xi"].bounds
-        level, size = (
-            value / defaults.capacity for value in (abs(rate) if positive else rate, size)
-        )
-        found.append(
-            _plain(defaults, "xi", level, size, bounds, "that of mu over the capacity", share)
-        )
+        level, reason = abs(rate) if positive else rate, "that of mu over the capacity"
+        level, size = level / defaults.capacity, size / defaults.capacity
+        found.append(_plain(defaults, "xi", level, size, bounds, reason, share))
     if "diffusion" in problem.sought:
         usual = (_SPREAD * defaults.radius) ** 2 / problem.duration / law_of_diffusion(defaults)
         reason = "cells diffuse across a fifth of the tumour's radius during the study"
         level = defaults.assume("prior.diffusion.mean", unknowns["diffusion"].mean, usual, reason)
-        found.append(
-            diffusivity(defaults, level, _DIFFUSION_DOUBT, problem.given["diffusion"], share)
-        )
+        given = problem.given["diffusion"]
+        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, given, share))
     return found
 
 
@@ -67,13 +63,13 @@ def _plain(
     reason: str,
     share: float,
 ) -> Parameter:
-    link = bounded(*bounds, 0.03 * size)
-    mean = defaults.assume(
-        f"prior.{name}.mean", defaults.problem.unknowns[name].mean, level, reason
-    )
-    return coefficient(
-        defaults, name, link, (float(link.inverse(mean, 1)), _RATE_DOUBT * size), size, share
-    )
+    link, unknown = bounded(*bounds, 0.03 * size), defaults.problem.unknowns[name]
+    mean = link.inverse(defaults.assume(f"prior.{name}.mean", unknown.mean, level, reason), 1)
+    found = coefficient(defaults, name, link, (float(mean), _RATE_DOUBT * size), size, share)
+    if std := found.prior.hypers.get("std"):
+        reason = f"where the evidence starts; it may choose up to {std.most:.3g}"
+        defaults.assume(f"prior.{name}.std", std.given, std.median, reason)
+    return found
 
 
 def _follows_mu(defaults: Defaults) -> bool:
@@ -87,15 +83,10 @@ def _follows_mu(defaults: Defaults) -> bool:
 
 def _over_capacity(defaults: Defaults, size: float, share: float) -> Parameter:
     """ξ = μ₊ / K by the logarithm of 1 / K. With the softplus μ₊, a negative μ is plain decay."""
-    level = -np.log(defaults.capacity), _CAPACITY_DOUBTS[not defaults.has_density]
-    found = coefficient(
-        defaults,
-        "xi",
-        Link("log"),
-        level,
-        _CAPACITY_VARIATION * min(level[1], 1),
-        share * _CAPACITY_VARIATION,
-    )
+    # A tumour that ends in a step is packed as densely as it can be.
+    doubt = _CAPACITY_DOUBTS[not defaults.has_density] * defaults.gradual**2
+    level, scale = (-np.log(defaults.capacity), doubt), _CAPACITY_VARIATION * min(doubt, 1)
+    found = coefficient(defaults, "xi", Link("log"), level, scale, share * _CAPACITY_VARIATION)
     return replace(found, scale=1.0, times=("mu", Link(low=0, softness=0.1 * size)))
 
 

@@ -81,15 +81,12 @@ class Objective:
         self.hypers = {key: noises[key] for key in self.noises} | {
             f"{name}.{key}": hyper for name, p in priors.items() for key, hyper in p.hypers.items()
         }
-        self.error_parts = dict(
-            zip(errors, slices(len(p.mean) for p in errors.values()), strict=True)
-        )
+        sizes = [len(prior.mean) for prior in errors.values()]
+        self.error_parts = dict(zip(errors, slices(sizes), strict=True))
         self.scans = [k for k, term in enumerate(likelihoods) if term.modes is not None]
-        size = sum(len(prior.mean) for prior in errors.values())
+        shape = len(self.scans), sum(sizes), sum(sizes)
         #: For each scan, Pᵀ W P.
-        self.grams = np.reshape(
-            [likelihoods[k].gram for k in self.scans], (len(self.scans), size, size)
-        )
+        self.grams = np.reshape([likelihoods[k].gram for k in self.scans], shape)
 
     def states(self, coefficients: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         """The solution on a time grid, at each observation's time."""
@@ -154,14 +151,10 @@ class Objective:
 
     def by_factor(self, here: Evaluation, times: np.ndarray) -> np.ndarray:
         """The gradient's part from the observations of each factor s."""
-        parts = [
-            self.pull_back(
-                here.coefficients,
-                times,
-                {k: v for k, v in here.slopes.items() if self.groups[k] == group},
-            )[0]
-            for group in range(1, len(self.noises))
-        ]
+        parts = []
+        for group in range(1, len(self.noises)):
+            slopes = {k: v for k, v in here.slopes.items() if self.groups[k] == group}
+            parts.append(self.pull_back(here.coefficients, times, slopes)[0])
         return np.array([here.gradient - sum(parts), *parts])
 
     def pull_back(
@@ -178,9 +171,8 @@ class Objective:
             name: np.pad(values, (0, space.size - space.owned)) for name, values in owned.items()
         }
         gradient = sum(found[name] @ tangent for name, tangent in tangents.items())
-        return summed(
-            self.comm, np.array([gradient, self.parameters.stiffness(coefficients, found)])
-        )
+        stiffness = self.parameters.stiffness(coefficients, found)
+        return summed(self.comm, np.array([gradient, stiffness]))
 
 
 @dataclass(frozen=True)
@@ -239,11 +231,10 @@ class Covariances:
 
 def cholesky(matrix: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """R with RᵀR = I + matrix, and a ridge just above the rounding of terms of these sizes."""
+    sizes = np.diag(matrix) if sizes is None else sizes
     for ridge in (1e-13, 1e-10, 1e-7):
         shifted = matrix.copy()
-        shifted[np.diag_indices_from(shifted)] += 1 + ridge * (
-            np.diag(matrix) if sizes is None else sizes
-        )
+        shifted[np.diag_indices_from(shifted)] += 1 + ridge * sizes
         try:
             return linalg.cholesky(shifted, overwrite_a=True)
         except (linalg.LinAlgError, ValueError):

@@ -40,7 +40,7 @@ class Hyper:
 
     @property
     def start(self) -> float:
-        return self.given or max(self.first or self.median, self.least)
+        return self.given or min(max(self.first or self.median, self.least), self.most)
 
 
 class Prior:

@@ -24,8 +24,9 @@ from tumor_fem.solvers.level_sets import gradient
 VARIATION = 0.3
 # and over this share of its lattice's extent.
 _LENGTH = 0.2
-# A coefficient that varied by more would change sign freely, and mimic any error of the model.
-_MOST_VARIATION = 0.6
+# A coefficient that varied by a greater multiple of that would change sign freely, and mimic any
+# error of the model.
+_MOST_VARIATION = 2.0
 # The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_DOUBT = 0.5
 # An unseen tail is followed down to this density, which is of no consequence.
@@ -63,16 +64,19 @@ def coefficient(
     basis = banks.basis if banks else lattice.basis(defaults.space.points)
     places = np.hstack([lattice.nodes[banks.splines], banks.detours]) if banks else lattice.nodes
     prior = Prior(np.full(basis.shape[1], mean), np.full((basis.shape[1], 1), doubt))
-    most = np.inf if name == "rho0" else _MOST_VARIATION * scale
-    std = Hyper(VARIATION * scale, _HYPER_DOUBT, unknown.std, most=most)
-    if unknown.prior == "smooth":
-        prior = Smooth(
-            prior, places, std, Hyper(_LENGTH * _extent(lattice), _HYPER_DOUBT, unknown.length)
-        )
+    std = Hyper(VARIATION * scale, _HYPER_DOUBT, unknown.std)
+    length = Hyper(_LENGTH * _extent(lattice), _HYPER_DOUBT, unknown.length)
+    if name == "rho0":
+        # A fit that is denied detail at first wrings it from the prior's faintest directions.
+        length = replace(length, first=length.median * np.exp(-2 * _HYPER_DOUBT))
     else:
-        prior = (H1 if unknown.prior == "h1" else TotalVariation)(
-            prior, lattice, std, unknown.weight
-        )
+        usual = std.median * defaults.gradual
+        std = replace(std, median=usual, most=_MOST_VARIATION * usual)
+    if unknown.prior == "smooth":
+        prior = Smooth(prior, places, std, length)
+    else:
+        penalty = H1 if unknown.prior == "h1" else TotalVariation
+        prior = penalty(prior, lattice, std, unknown.weight)
     return Parameter(name, basis, prior, scale, link, lattice, banks)
 
 
@@ -84,9 +88,8 @@ def diffusivity(
     with np.errstate(divide="ignore"):
         low, high = np.log(problem.unknowns["diffusion"].bounds)
     link = bounded(low, high, 0.03, "log")
-    found = coefficient(
-        defaults, "diffusion", link, (float(link.inverse(level, 1)), doubt), 1.0, share
-    )
+    latent = float(link.inverse(level, 1))
+    found = coefficient(defaults, "diffusion", link, (latent, doubt), 1.0, share)
     if len(found.labels) < 2:
         return found
     logs, prior = np.log(given), found.prior
@@ -123,9 +126,8 @@ def initial_density(defaults: Defaults, guess: np.ndarray) -> Parameter:
     link = bounded(*unknown.bounds, SOFTNESS * peak)
     shown, mean = defaults.visits[0].shown, defaults.space.mean
     reason = "the first visit's mean density, less its growth since time 0"
-    level = defaults.assume(
-        "prior.rho0.mean", unknown.mean, mean(guess * shown) / mean(shown), reason
-    )
+    level = mean(guess * shown) / mean(shown)
+    level = defaults.assume("prior.rho0.mean", unknown.mean, level, reason)
     found = coefficient(defaults, "rho0", link, (float(link.inverse(level, 1)), peak), peak)
     if found.lattice:
         fall = link.softness * _folds(defaults, found.basis)
@@ -170,14 +172,8 @@ class Data:
         elif not scan.threshold:
             visit = next(cast(Measured, v) for v in defaults.visits if v.time == scan.time)
             slopes = gradient(space, visit.density) * (space.smooth(1.0 * visit.shown) > 0)[:, None]
-            yield Values(
-                scan,
-                free,
-                defaults.white(scan),
-                defaults.zeros.hidden,
-                self._redundancy,
-                self._modes(1.0, slopes),
-            )
+            noise, modes = defaults.white(scan), self._modes(1.0, slopes)
+            yield Values(scan, free, noise, defaults.zeros.hidden, self._redundancy, modes)
         if outline := defaults.outlines.get(scan):
             normals = gradient(space, np.nan_to_num(outline.shares))
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-6 / outline.grain

@@ -17,9 +17,8 @@ class Whitening:
 
     def __init__(self, laplace: Laplace, origin: np.ndarray) -> None:
         self._laplace, self._origin, self._factor = laplace, origin, laplace.covariances.unknowns
-        self._information = laplace.information + self._factor.around_diagonal(
-            laplace.here.stiffness
-        )
+        of_links = self._factor.around_diagonal(laplace.here.stiffness)
+        self._information = laplace.information + of_links
         self._root = laplace.root_with(self._information)
         self.distance = float(np.linalg.norm(self.gradient(laplace.here, origin)))
         self.freedom = len(origin) - float(np.sum(linalg.lapack.dtrtri(laplace.root)[0] ** 2))
@@ -47,9 +46,8 @@ class Whitening:
             if not length > 1:
                 return damping > 0
             damping = max(4 * damping, slope @ slope / length / 30)
-            self._root = self._laplace.root_with(
-                self._information + self._factor.around_diagonal(damping * metric)
-            )
+            added = self._factor.around_diagonal(damping * metric)
+            self._root = self._laplace.root_with(self._information + added)
 
 
 def projected(laplace: Laplace) -> tuple[np.ndarray, np.ndarray]:

@@ -42,10 +42,8 @@ def doubted(posterior: Posterior, share: float) -> np.ndarray:
 
 def origins(posterior: Posterior, spread: np.ndarray, density: np.ndarray) -> dict[str, Any]:
     """Their places, RMS errors and shares of the cells nearest to them, the largest share first."""
-    seeds, part = (
-        cast(Seeds, posterior.parameters.named["rho0"]),
-        posterior.parameters.parts["rho0"],
-    )
+    seeds = cast(Seeds, posterior.parameters.named["rho0"])
+    part = posterior.parameters.parts["rho0"]
     space, variances = posterior.space, np.sum(spread[part] ** 2, axis=1)
     places = seeds.places(posterior.coefficients[part])
     errors = seeds.width * np.sqrt(seeds.rows(variances)[:, 1:].sum(axis=1))

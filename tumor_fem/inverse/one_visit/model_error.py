@@ -33,10 +33,8 @@ class Estimate:
 def mended(defaults: Defaults, grown: np.ndarray, std: np.ndarray, given: ScanErrors) -> Estimate:
     """`std` is that of the grown density, as the unknowns' posterior gives it."""
     space, (visit,) = defaults.space, defaults.visits
-    scale, thickness = (
-        Logits.covering(grown, visit),
-        front_thickness(space, grown) or defaults.thickness,
-    )
+    scale = Logits.covering(grown, visit)
+    thickness = front_thickness(space, grown) or defaults.thickness
 
     def logits(density: np.ndarray) -> np.ndarray:
         """Below the floor they go on falling, so that nearer tissue still ranks higher."""

@@ -29,6 +29,8 @@ _BAND = 256
 class Exact:
     """Sensitivities on the marked local vertices, of which each rank carries its own."""
 
+    missed = 0.0
+
     def __init__(self, sweeper: Sweeper, marked: np.ndarray) -> None:
         self._region = Region(sweeper, marked)
         self.basis = sparse.eye_array(sweeper.space.size, format="csr")[:, self._region.rows]
@@ -63,10 +65,8 @@ class Curvature:
         self._tangents, size, at_node = chosen, objective.parameters.size, defaultdict(list)
         for k, term in enumerate(terms):
             at_node[node_of(times, term.scan.time)].append(k)
-        own, with_errors = (
-            np.zeros((len(objective.noises), size, size)),
-            np.zeros((*objective.grams.shape[:2], size)),
-        )
+        own = np.zeros((len(objective.noises), size, size))
+        with_errors = np.zeros((*objective.grams.shape[:2], size))
 
         def add(nodes: list[int], basis: sparse.csr_array, found: np.ndarray | None) -> None:
             """For the sensitivities basis @ found, or the basis alone."""
@@ -88,19 +88,18 @@ class Curvature:
                     weights[group] = gram(jacobian, term.weights, jacobian) + weights.get(group, 0)
             for group, matrix in weights.items():
                 matrix = basis.T.tocsr() @ (matrix @ basis)
-                own[group] += (
-                    matrix.toarray()
-                    if found is None
-                    else sandwich(found, chosen.pooled(matrix, True))
-                )
+                if found is None:
+                    own[group] += matrix.toarray()
+                else:
+                    own[group] += sandwich(found, chosen.pooled(matrix, True))
 
         # The start is seen directly, with whatever detail it has.
         add([0], tangents.get("rho0", sparse.csr_array((self._space.size, size))), None)
         for nodes, found in chosen.sensitivities(tangents, fields, times, at_node.keys() - {0}):
             add(nodes, chosen.basis, found)
-        return Hessian(
-            summed(objective.comm, own + own.mT) / 2, summed(objective.comm, with_errors)
-        ), states
+        # No smooth error can absorb the part of the sensitivities that a projection misses.
+        own = summed(objective.comm, own + own.mT) / 2 * (1 + chosen.missed**2)
+        return Hessian(own, summed(objective.comm, with_errors)), states
 
     def _projection(
         self, marked: np.ndarray, coefficients: np.ndarray, times: np.ndarray
@@ -110,16 +109,15 @@ class Curvature:
         count = max(_STATE_SPLINES * SPLINES[space.dim], *(p.basis.shape[1] for p, _ in parameters))
         if total(space.comm, marked[: space.owned]) < _WORTHWHILE * count:
             return None
-        galerkin = Galerkin(
-            objective.sweeper, lattice_over(space, marked, count).basis(space.points)
-        )
+        splines = lattice_over(space, marked, count).basis(space.points)
+        galerkin = Galerkin(objective.sweeper, splines)
         fields, tangents = parameters.linearised(coefficients)
         step = np.random.default_rng(0).standard_normal(parameters.size) / parameters.metric**0.5
         direction = {name: tangent @ step for name, tangent in tangents.items()}
         *_, (_, change) = objective.sweeper.tangent(fields, list(times), direction)
         missed = change - galerkin.basis @ nearest_coefficients(space, galerkin.basis, change)
-        lost = space.norm(missed) / space.norm(change)
-        return galerkin if lost < _MISSED else None
+        galerkin.missed = space.norm(missed) / space.norm(change)
+        return galerkin if galerkin.missed < _MISSED else None
 
 
 def sandwich(sensitivity: np.ndarray, weights: sparse.csr_array) -> np.ndarray:

@@ -34,6 +34,11 @@ class Zeros:
         return self.hidden * self.step
 
     @property
+    def drop(self) -> float:
+        """The part of the step that is the tumour's own."""
+        return self.step - self.limit
+
+    @property
     def level(self) -> float:
         """The density on the outline. An edge too sharp for the scan lies at half its height."""
         return (self.step + self.limit) / 2

@@ -31,17 +31,13 @@ class Outline:
         low, high = _LEVELS
         for _ in range(_HALVINGS):
             level = (low + high) / 2
-            low, high = (
-                (level, high)
-                if volume_above(space, known, level, tissue) > volume
-                else (low, level)
-            )
+            too_much = volume_above(space, known, level, tissue) > volume
+            low, high = (level, high) if too_much else (low, level)
         self.shares += 0.5 - level
         self.inside, self.contour = self.shares > 0.5, Contour(space, self.shares, 0.5)
         self.area = total(space.comm, self.contour.areas)
-        self.voxel = (total(space.comm, rows.volumes) / total(space.comm, rows.counts)) ** (
-            1 / space.dim
-        )
+        each = total(space.comm, rows.volumes) / total(space.comm, rows.counts)
+        self.voxel = each ** (1 / space.dim)
         self.grain = max(self.voxel, fronts.spacing)
 
     @cached_property

@@ -25,6 +25,8 @@ _FAINT, _CLEAR = 0.005, 0.6
 SOFTNESS = 0.1
 # A tail may be this many times as thick as expected, or as thin.
 _TAIL_RANGE = 2.0
+# A scan is denoised in the bands that so many passes of smoothing remove, one after the other.
+_BANDS = (2, 8, 32)
 
 
 class Visit(ABC):
@@ -96,12 +98,7 @@ class Measured(Visit):
         # What the scan may hide beyond the tumour: its noise, or in its zeros the detection limit.
         self._rim = np.maximum(self.floor * self.nonzero, limit)
 
-        raw = raw + (1 - self.nonzero) * limit
-        smooth = raw
-        for _ in range(2):
-            # A prescribed boundary stays, or the slope towards it would be bent.
-            smooth = np.where(problem.sweeper.implicit.free, space.smooth(smooth), raw)
-        self.density = smooth + wiener_gain(space, raw - smooth, 2 * noise_here) * (raw - smooth)
+        self.density = _denoised(problem, raw + (1 - self.nonzero) * limit, noise_here)
 
     def thickness(self, capacity: float) -> float | None:
         whole = self.shown & (self.space.smooth(self.nonzero) > 1 - 1e-9)
@@ -147,10 +144,8 @@ class Outlined(Visit):
         found = levels[0] + self.outlines[0].depth / thickness
         for k, (outer, inner) in enumerate(pairwise(self.outlines)):
             rise = levels[k + 1] - levels[k]
-            behind, ahead = (
-                np.maximum(outer.depth, 0),
-                np.clip(-inner.depth, 1e-300, rise * thickness),
-            )
+            behind = np.maximum(outer.depth, 0)
+            ahead = np.clip(-inner.depth, 1e-300, rise * thickness)
             found = np.where(outer.inside, levels[k] + rise * behind / (behind + ahead), found)
             found = np.where(inner.inside, levels[k + 1] + inner.depth / thickness, found)
         return found
@@ -169,6 +164,22 @@ class Outlined(Visit):
         return [capacity * expit(least), capacity * expit(most)]
 
 
+def _denoised(problem: Problem, scan: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The scan without the detail that noise can account for, one band of scales at a time.
+
+    A start that kept the scan's noise would fit that scan better the more it was scaled up.
+    """
+    space, smooth, kept = problem.space, scan, 0 * scan
+    for passes in _BANDS:
+        finer = smooth
+        for _ in range(passes):
+            # A prescribed boundary stays, or the slope towards it would be bent.
+            smooth = np.where(problem.sweeper.implicit.free, space.smooth(smooth), scan)
+        level = _ABOVE_WHITE * noise * np.sqrt(_BANDS[0] / passes)
+        kept += wiener_gain(space, finer - smooth, level) * (finer - smooth)
+    return smooth + kept
+
+
 def wiener_gain(space: Space, detail: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """The share of a local field's power nearby that exceeds the noise's."""
     power = space.smooth(detail**2, 3)
@@ -179,10 +190,8 @@ def front_thickness(
     space: Space, density: np.ndarray, where: np.ndarray | bool = True
 ) -> float | None:
     """ℓ of the front  peak / (1 + exp(x / ℓ))  that is as steep, above all in its lower half."""
-    peak, slopes = (
-        max(largest(space.comm, density), 1e-300),
-        np.linalg.norm(gradient(space, density), axis=1),
-    )
+    peak = max(largest(space.comm, density), 1e-300)
+    slopes = np.linalg.norm(gradient(space, density), axis=1)
     weights = where * (1 - density / peak) ** 4 * (density > 0)
     steepness = space.mean(weights * slopes)
     return space.mean(weights * density * (1 - density / peak)) / steepness if steepness else None

@@ -71,7 +71,7 @@ def add_diagnostics(
 
     shares = summary["identifiability"] = {}
     for name, posterior in posteriors.items():
-        if posterior.parameters.named[name].lattice:
+        if (parameter := posterior.parameters.named[name]).lattice:
             informed = result.arrays[f"{name}_informed"] = _informed(defaults, posterior, name)
             share = shares[f"{name}_informed"] = defaults.tumour_mean(informed > 0.5)
             if share < 0.5 and name not in uniform:
@@ -80,9 +80,7 @@ def add_diagnostics(
                     f"the map {name}_informed shows where."
                 )
         if name != "rho0":
-            summary["warnings"] += _vagueness_warnings(
-                result, defaults, posterior.parameters.named[name]
-            )
+            summary["warnings"] += _vagueness_warnings(result, defaults, parameter)
 
 
 def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
@@ -95,10 +93,8 @@ def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
         flat = {
             f"{name}.{k}": v for k, v in prior.flat(**settings_of(name, prior, given.theta)).items()
         }
-        other = Laplace(
-            laplace.model, Covariances(given.objective, {**given.theta, **flat}, given.pilot)
-        )
-        if other.log_marginal > laplace.log_marginal - DECISIVE:
+        other = Covariances(given.objective, {**given.theta, **flat}, given.pilot)
+        if Laplace(laplace.model, other).log_marginal > laplace.log_marginal - DECISIVE:
             found.append(name)
     return found
 
@@ -157,14 +153,10 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
         if k in objective.scans:
             residuals = residuals - term.errors(shift * fit.here.errors[objective.scans.index(k)])
         squares = term.weights * (defaults.white(scan) * residuals) ** 2
-        local = [
-            within.sum(),
-            squares[within].sum(),
-            np.sum(~within),
-            np.sum(residuals[~within] ** 2),
-        ]
+        local = [within.sum(), squares @ within, np.sum(~within), residuals**2 @ ~within]
         rows, inside, others, healthy = summed(fit.comm, np.array(local))
-        noise = max(defaults.noise[scan] ** 2, healthy / max(others, rows + 1))
+        noise = defaults.noise[scan] ** 2 + (defaults.zeros.drop / 2) ** 2
+        noise = max(noise, healthy / max(others, rows + 1))
         noise += (_NEGLIGIBLE * typical_size(scan)) ** 2 + smooth**2 * (defaults.zeros.limit > 0)
         sums[scan.name] = sums.get(scan.name, 0) + np.array([rows, inside, rows * noise])
     # Few rows pin down neither the residual nor the noise.

@@ -36,13 +36,11 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
             swept += (end - begin) * total(space.comm, edge.areas) / 2
             slopes[k] += sign * (edge.areas / edge.slopes) @ edge.pieces
     if swept:
-        gradient = (
-            fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes)[0] / swept
-        )
+        gradient = fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes)[0]
         speed = result.summary["front_speed"] = gained / swept
         # The first and the last outline may each be drawn too wide, within half a voxel.
         drawn = max((o.voxel for o in defaults.outlines.values()), default=0) / np.sqrt(6) / span
-        reach = float(np.hypot(posterior.interval(0, gradient)[1], Z95 * drawn))
+        reach = float(np.hypot(posterior.interval(0, gradient / swept)[1], Z95 * drawn))
         result.summary["intervals"]["front_speed"] = [speed - reach, speed + reach]
 
 

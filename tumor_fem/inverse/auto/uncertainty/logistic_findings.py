@@ -24,17 +24,13 @@ def add_findings(result: Result, defaults: Defaults, posterior: Posterior) -> No
     problem, warnings = defaults.problem, result.summary["warnings"]
     if {"mu", "xi"} <= set(problem.sought):
         warnings += _sign_warnings(result, defaults) + _confounding(result, defaults, posterior)
-    warnings[:] = [
-        text
-        + " The density may never come near saturation."
-        * (text.startswith("xi") and "poorly" in text)
-        for text in warnings
-    ]
+    for k, text in enumerate(warnings):
+        if text.startswith("xi") and "poorly" in text:
+            warnings[k] += " The density may never come near saturation."
     if "std" in (prior := result.summary["priors"].get("mu", {})):
         # The tissue ahead may differ as a whole from the tissue crossed, as much as that varies.
-        relative = prior["std"] / max(
-            abs(defaults.tumour_mean(posterior.fields["mu"])), prior["std"] / _MOST_PACE
-        )
+        std, mean = prior["std"] / defaults.gradual, defaults.tumour_mean(posterior.fields["mu"])
+        relative = std / max(abs(mean), std / _MOST_PACE)
         result.summary["pace_scatter"] = relative * (1 - defaults.space.mean(defaults.tumour))
     if problem.model.reaction == "growth":
         _allow_for_the_mesh(result, defaults, Resolution(defaults, posterior.fields))
@@ -66,19 +62,15 @@ def _confounding(result: Result, defaults: Defaults, posterior: Posterior) -> li
         if parameter.lattice and mu.lattice:
             width = _PROBE_WIDTH * np.ptp(mu.nodes, axis=0).max()
             own = np.exp(-0.5 * cdist(parameter.nodes, mu.nodes, "sqeuclidean") / width**2)
-        found, first = (
-            np.zeros((parameters.size, mu.basis.shape[1])),
-            parameters.parts[parameter.name].start,
-        )
+        found = np.zeros((parameters.size, mu.basis.shape[1]))
+        first = parameters.parts[parameter.name].start
         found[first : first + own.shape[0], : own.shape[1]] = own
         return found
 
     def correlations(laplace: Laplace) -> np.ndarray:
-        hessian, in_mu, in_xi = (
-            np.tensordot(laplace.covariances.precisions, laplace.hessian.own, 1),
-            probes(mu),
-            probes(xi),
-        )
+        hessian = np.tensordot(laplace.covariances.precisions, laplace.hessian.own, 1)
+        in_mu = probes(mu)
+        in_xi = probes(xi)
         if (start := parameters.parts.get("rho0")) is not None:
             own = hessian[start, start]
             own = own + 1e-9 * own.max() * np.eye(len(own))
@@ -88,9 +80,8 @@ def _confounding(result: Result, defaults: Defaults, posterior: Posterior) -> li
         return np.divide(both**2, of_mu * of_xi, out=np.ones_like(both), where=of_mu * of_xi > 0)
 
     found = result.arrays["confounding"] = np.clip(mu.basis @ posterior.fit.ask(correlations), 0, 1)
-    share = result.summary["identifiability"]["confounded"] = defaults.tumour_mean(
-        found > CONFOUNDED
-    )
+    share = defaults.tumour_mean(found > CONFOUNDED)
+    result.summary["identifiability"]["confounded"] = share
     # Constants are held by all the data at once, and their intervals tell how well.
     return [
         f"These data cannot separate mu from xi over {share:.0%} of the tumour: the "
@@ -130,10 +121,8 @@ class Resolution:
         mean, coarse = self._defaults.tumour_mean, front & (self.squares > _TOO_FAR**2)
         if (share := mean(coarse)) <= _MUCH:
             return []
-        apart, ratio = (
-            mean(coarse * self._spacing) / share,
-            np.sqrt(mean(coarse * self.squares) / share),
-        )
+        apart = mean(coarse * self._spacing) / share
+        ratio = np.sqrt(mean(coarse * self.squares) / share)
         return [
             f"The mesh is too coarse for the front in {share:.0%} of the tumour: its vertices are "
             f"{apart:.2g} apart there, and the front, √(diffusion / mu), is {apart / ratio:.2g} "

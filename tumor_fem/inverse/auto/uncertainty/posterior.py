@@ -41,18 +41,16 @@ class Posterior:
     def interval(self, value: float, gradient: np.ndarray, positive: bool = False) -> list[float]:
         """The 95% interval of a function of the coefficients, or of its logarithm if `positive`."""
         reach = Z95 * np.linalg.norm(gradient @ self.spread) * np.array([-1, 1])
-        return (
-            value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach
-        ).tolist()
+        ends = value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach
+        return ends.tolist()
 
     def mean_over(self, name: str, region: np.ndarray) -> tuple[float, ...]:
         """A field's mean over marked vertices, with the ends of its interval."""
         space, logarithm = self.space, self.parameters.named[name].link.kind == "log"
         weights = space.mass_share * region / (space.mean(region) * space.volume)
         mean = total(space.comm, weights @ self.fields[name])
-        return mean, *self.interval(
-            mean, summed(space.comm, weights @ self.tangents[name]), logarithm
-        )
+        gradient = summed(space.comm, weights @ self.tangents[name])
+        return mean, *self.interval(mean, gradient, logarithm)
 
     def constants(self, name: str) -> dict[str, list[float]]:
         """Each of a parameter's constants, followed by the ends of its interval."""
@@ -62,17 +60,14 @@ class Posterior:
             gradient[own], factor = 1.0, np.ones(())
             if parameter.times:
                 # Such a parameter is fitted by its logarithm, to which the factor's adds.
-                other, theirs = (
-                    self.parameters.named[parameter.times[0]],
-                    parts[parameter.times[0]].start + k,
-                )
+                other = self.parameters.named[parameter.times[0]]
+                theirs = parts[parameter.times[0]].start + k
                 value, inner = other.link(self.coefficients[theirs])
                 factor, outer = parameter.times[1](value)
                 gradient[theirs] = outer * inner / factor
             latent = self.coefficients[own]
-            found[label] = (
-                factor * parameter.link(np.array([latent, *self.interval(latent, gradient)]))[0]
-            ).tolist()
+            latents = np.array([latent, *self.interval(latent, gradient)])
+            found[label] = (factor * parameter.link(latents)[0]).tolist()
         return found
 
     @cached_property
@@ -81,9 +76,8 @@ class Posterior:
 
         def draw() -> np.ndarray:
             # The symmetric root of the correlation is the one that no pivot order or unit changes.
-            unit = self.spread / np.maximum(
-                np.linalg.norm(self.spread, axis=1, keepdims=True), 1e-150
-            )
+            stds = np.linalg.norm(self.spread, axis=1, keepdims=True)
+            unit = self.spread / np.maximum(stds, 1e-150)
             sizes, vectors = np.linalg.eigh(unit.T @ unit)
             kept = sizes > 1e-12 * sizes[-1]
             normal = np.random.default_rng(SEED).standard_normal((DRAWS // 2, len(unit)))
