@@ -21,17 +21,16 @@ _BFGS = {
     "tao_bqnls_mat_lmvm_hist_size": "30",
     "tao_bqnls_mat_lmvm_scale_type": "scalar",
 }
-# From Newton's step, a line search that needs more trials than this has met a kink or rounding.
+# From Newton's step, a line search that needs more trials than this has met rounding.
 _NEWTON_SCALED = {"tao_ls_max_funcs": "8"}
 _READ_AT_THE_END = ("_view", "_view_solution", "_converged_reason")
-NO_DECREASE = "the line search found no further decrease"
 _REASONS = {
     "CONVERGED_GATOL": "the gradient is below its tolerance",
     "CONVERGED_GRTOL": "the gradient is below its tolerance",
     "CONVERGED_GTTOL": "the gradient fell by the factor asked for",
     "DIVERGED_MAXITS": "the iteration limit was reached",
     "DIVERGED_MAXFCN": "the limit on evaluations was reached",
-    "DIVERGED_LS_FAILURE": NO_DECREASE,
+    "DIVERGED_LS_FAILURE": "the line search found no further decrease",
 }
 
 

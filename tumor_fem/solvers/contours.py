@@ -27,28 +27,39 @@ class Contour:
         self.slopes = np.linalg.norm(np.einsum("cak,ck->ca", hats, heights), axis=1)
         self.volumes = space.cell_volumes[cut]
         # By the coarea formula, the area is the slope times the rate at which the volume changes.
-        self.areas = self.volumes * self.slopes * _share_slopes(heights).sum(axis=1)
+        self.areas = self.volumes * self.slopes * _share_rate(heights)
 
 
-def shares_above(
-    space: Space, values: np.ndarray, level: float
+def shares_above(space: Space, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each owned cell that exceeds the level, and which cells the level cuts."""
+    shares, cut = _whole_and_cut(space, values, level, level)
+    shares[cut] = _positive_share(np.sort(values[space.cells[cut]] - level))
+    return shares, cut
+
+
+def mean_shares_above(
+    space: Space, values: np.ndarray, low: float, high: float
 ) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
-    """The share of each owned cell that exceeds the level, and which cells the level cuts.
+    """The same, averaged over a range of levels, and the cut cells' derivative in the local values.
 
-    Last comes the derivative of those cells' shares in the local values.
+    One level's shares have a kink wherever it passes a vertex; the mean is differentiable.
     """
-    shares, cut = _whole_and_cut(space, values > level)
-    heights = values[space.cells[cut]] - level
-    shares[cut] = _positive_share(np.sort(heights))
-    return shares, cut, _by_corners(space, cut, _share_slopes(heights))
+    shares, cut = _whole_and_cut(space, values, low, high)
+    lower, upper = (values[space.cells[cut]] - level for level in (low, high))
+    rises = [_excess_slopes(heights) / (high - low) for heights in (lower, upper)]
+    # The mean excess is homogeneous in the heights, so it is their product with its slopes.
+    shares[cut] = np.sum(lower * rises[0] - upper * rises[1], axis=1)
+    return shares, cut, _by_corners(space, cut, rises[0] - rises[1])
 
 
-def _whole_and_cut(space: Space, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """1 for the owned cells whose corners are all marked, and the indices of those with some."""
-    counts = sum(marked.view(np.int8).take(corners) for corners in space.cells.T)
-    return np.where(counts > space.dim, 1.0, 0.0), np.flatnonzero(
-        (counts > 0) & (counts <= space.dim)
-    )
+def _whole_and_cut(
+    space: Space, values: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """1 for the owned cells that lie above `high`, and the indices of the others above `low`."""
+    grades = (values > low).view(np.int8) + (values > high).view(np.int8)
+    counts = sum(grades.take(corners) for corners in space.cells.T)
+    whole = np.equal(counts, 2 * (space.dim + 1))
+    return 1.0 * whole, np.flatnonzero(np.greater(counts, 0) & ~whole)
 
 
 def _by_corners(space: Space, chosen: np.ndarray, entries: np.ndarray) -> sparse.csr_array:
@@ -59,11 +70,20 @@ def _by_corners(space: Space, chosen: np.ndarray, entries: np.ndarray) -> sparse
     )
 
 
-def _share_slopes(heights: np.ndarray) -> np.ndarray:
-    """That share is a divided difference, so its derivative in a corner repeats the corner."""
+def _excess_slopes(heights: np.ndarray) -> np.ndarray:
+    """The derivative in each corner's height of a cell's mean of max(height, 0).
+
+    That mean is a divided difference, so its derivative in a corner repeats the corner.
+    """
     repeated = (np.sort(np.column_stack([heights, corner])) for corner in heights.T)
-    rises = [_positive_share(nodes[:, 1:]) - _positive_share(nodes[:, :-1]) for nodes in repeated]
-    return np.column_stack(rises) / np.ptp(heights, axis=1, keepdims=True)
+    return np.column_stack([_positive_share(nodes) for nodes in repeated]) / heights.shape[1]
+
+
+def _share_rate(heights: np.ndarray) -> np.ndarray:
+    """The derivative of each cell's positive share in a common rise of its corners."""
+    nodes, dim = np.sort(heights), heights.shape[1] - 1
+    rise = _positive_share(nodes[:, 1:]) - _positive_share(nodes[:, :-1])
+    return dim * rise / np.ptp(heights, axis=1)
 
 
 def _middles(heights: np.ndarray) -> np.ndarray:
@@ -81,13 +101,11 @@ def volume_above(
     space: Space, state: np.ndarray, threshold: float, tissue: np.ndarray | None = None
 ) -> float:
     """The volume in which a local state exceeds the threshold, within `tissue`. Collective."""
-    shares, cut = _whole_and_cut(space, state > threshold)
-    heights = state[space.cells[cut]] - threshold
-    shares[cut] = _positive_share(np.sort(heights))
+    shares, cut = shares_above(space, state, threshold)
     if tissue is not None:
         # A cell on a cavity's wall is shared out among its corners.
-        wall = ~tissue[space.cells[cut]].all(axis=1)
-        shares[cut[wall]] = np.mean(heights[wall] > 0, axis=1)
+        wall = cut[~tissue[space.cells[cut]].all(axis=1)]
+        shares[wall] = np.mean(state[space.cells[wall]] > threshold, axis=1)
     return total(space.comm, shares @ space.cell_volumes)
 
 

@@ -22,7 +22,7 @@ from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.predict.simulation import model_fields
-from tumor_fem.solvers.contours import Contour, shares_above
+from tumor_fem.solvers.contours import Contour, mean_shares_above, volume_above
 from tumor_fem.solvers.timegrid import choose_times
 
 
@@ -114,12 +114,22 @@ def test_the_volume_above_a_level_and_its_area(dim):
     change = np.cos(5 * space.points.sum(axis=1) + 1)
 
     def volume(t):
-        shares, cut, slopes = shares_above(space, values + t * change, 0.71)
+        shares, cut, slopes = mean_shares_above(space, values + t * change, 0.69, 0.73)
         return shares @ space.cell_volumes, space.cell_volumes[cut] @ slopes @ change
 
     assert order(volume, 1e-4) == pytest.approx(2, abs=0.05)
+    each = [volume_above(space, values, level) for level in np.linspace(0.6901, 0.7299, 200)]
+    assert volume(0)[0] == pytest.approx(np.mean(each), rel=1e-6)
     sphere = {1: 1, 2: np.pi / 2 * 0.71, 3: np.pi / 2 * 0.71**2}[dim]
     assert Contour(space, values, 0.71).areas.sum() == pytest.approx(sphere, rel=0.02)
+
+
+def test_the_mean_share_has_no_kink_where_a_level_passes_a_vertex():
+    space = space_of(unit_mesh(1, 4))
+    values = np.interp(space.points[:, 0], [0, 0.5, 1], [3.0, 0.0, -0.1])
+    for level in (-0.2, 0.0, 0.2):
+        sides = [mean_shares_above(space, values + level + t, -0.2, 0.2)[2] for t in (-1e-7, 1e-7)]
+        assert sides[0].sum() == pytest.approx(sides[1].sum(), abs=1e-4) and sides[0].sum() > 0
 
 
 @pytest.mark.parametrize("make", [bounded, outlined, filmed])

@@ -96,11 +96,11 @@ def test_with_tao_stopped_a_fit_does_not_converge():
     assert result.summary["rms_residual"] > 1.5 * whole.summary["rms_residual"]
 
 
-def test_a_minimum_on_a_kink_of_an_outlines_residual_counts_as_converged(tmp_path, monkeypatch):
+def test_a_front_as_thin_as_a_cell_converges_by_its_gradient(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     assert runpy.run_path(ROOT / "benchmarks/random_tumours.py")["run"](tmp_path, 35)["converged"]
     stage = tf.load_result(tmp_path / "segmented_35/fit").summary["stages"][0]
-    assert "no further decrease" in stage["reason"]
+    assert stage["reason"] == "the gradient is below its tolerance"
 
 
 @pytest.mark.parametrize("kind", KINDS)

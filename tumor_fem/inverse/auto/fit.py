@@ -19,7 +19,7 @@ from tumor_fem.inverse.auto.objective import Covariances, Evaluation, Objective
 from tumor_fem.inverse.auto.priors import Theta
 from tumor_fem.inverse.auto.whitening import Whitening, projected
 from tumor_fem.inverse.journal import Journal, Record
-from tumor_fem.inverse.optimiser import NO_DECREASE, Stage, Stopping, minimise
+from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.timegrid import choose_times
@@ -178,36 +178,39 @@ class Fit:
         stage, z = self.stage, self._z
         whitening = only_root(self.comm, lambda: Whitening(cast(Laplace, self._laplace), z))
         distance, freedom = self.comm.bcast(whitening and (whitening.distance, whitening.freedom))
-        near, close = np.array([_NEAR, _CONVERGED]) * np.sqrt(max(freedom, 1))
-        tolerance = close if stage.settled else near
-        if distance <= tolerance:
-            stage.converged, stage.reason = True, "the gradient is below its tolerance"
-        elif stage.runs < _MOST_RUNS and self._descend(cast(Whitening, whitening), tolerance / 2):
+        tolerance = (_CONVERGED if stage.settled else _NEAR) * np.sqrt(max(freedom, 1))
+        stage.converged, spent = bool(distance <= tolerance), stage.runs >= _MOST_RUNS
+        if stage.converged:
+            stage.reason = "the gradient is below its tolerance"
+        elif spent:
+            stage.reason = "the iteration limit was reached"
+        elif self._descend(cast(Whitening, whitening), tolerance / 2):
             return
-        else:
-            # An edge's residual has a kink at each vertex. The gradient need not vanish at one.
-            stage.converged = bool(distance <= near and stage.reason.startswith(NO_DECREASE))
         evidence = stage.rounds[-1]["log_evidence"] = self._log_evidence(distance)
         earlier = [entry["log_evidence"] for entry in stage.rounds[:-1] if entry["kept"]]
         rose = not earlier or evidence > earlier[-1]
-        stuck = not stage.converged and (stage.settled or not stage.iterations)
-        # A search is reopened only from a point that it has not already been tried from.
-        if stuck or (stage.settled and not (rose and stage.rounds[-1]["objective"])):
+        # A search is reopened only from a minimum that it has not already been tried from.
+        reopens = stage.converged and rose and stage.rounds[-1]["objective"]
+        if not (reopens if stage.settled else stage.converged or stage.iterations):
             self._done = True
-            return
-        if not rose:
+        elif rose:
+            self._propose(np.inf if spent else _REOPENS if stage.settled else SETTLED)
+        else:
             stage.rounds[-1]["kept"] = False
-            return self._retreat(self.point.theta)
-        worth = _REOPENS if stage.settled else SETTLED
+            self._retreat(self.point.theta)
+
+    def _propose(self, worth: float) -> None:
+        """Try better hyperparameters if they promise this much evidence; else finish with these."""
+        stage = self.stage
         better = only_root(self.comm, lambda: more_probable(cast(Laplace, self._laplace), worth))
         gain = self.ask(lambda laplace: cast(Laplace, better).log_evidence - laplace.log_evidence)
-        theta = self.comm.bcast(better and better.covariances.theta)
-        if stage.settled and (gain < worth or stage.runs >= _MOST_RUNS):
+        if gain < worth and stage.settled:
             self._done = True
             return
         self._best, stage.rounds[-1]["kept"], stage.settled = self.point, True, False
-        if gain < worth or stage.runs >= _MOST_RUNS:
+        if gain < worth:
             return self._settle()
+        theta = self.comm.bcast(better and better.covariances.theta)
         self._try(replace(self.point, theta=theta, pilot=self.point.coefficients), better)
 
     def _try(self, point: Point, laplace: Laplace | None) -> None:
@@ -218,10 +221,9 @@ class Fit:
             self._retreat(point.theta)
 
     def _retreat(self, refused: Theta) -> None:
-        """Go back to the best hyperparameters, and try once more halfway to those refused."""
+        """Go back to the best hyperparameters; the first time, try halfway to those refused."""
         best = cast(Point, self._best)
-        verdicts = [entry["kept"] for entry in self.stage.rounds if entry["kept"] is not None]
-        if verdicts[-2]:
+        if sum(entry["kept"] is False for entry in self.stage.rounds) == 1:
             theta = {key: float(np.sqrt(value * refused[key])) for key, value in best.theta.items()}
             self.stand_at(replace(best, theta=theta))
             return self._try(self.point, self._laplace)

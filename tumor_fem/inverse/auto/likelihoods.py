@@ -16,12 +16,14 @@ from tumor_fem.inverse.auto.scans.outlines import Outline
 from tumor_fem.inverse.splines import Lattice
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import summed, total
-from tumor_fem.solvers.contours import shares_above
+from tumor_fem.solvers.contours import mean_shares_above, shares_above
 
 # A front is nearly straight in the logit of the density, so its edge is interpolated in that.
 # The logit is continued by a straight line below this share of the capacity, where the mesh's
 # ripple takes over, and within this share of it, since the model's own capacity may differ.
 _LOGIT_ENDS = (1e-4, 0.05)
+# The edge is averaged over this range of the logit to either side, a fifth of a front's thickness.
+_BLUR = 0.2
 
 
 class Likelihood(ABC):
@@ -160,7 +162,8 @@ class Edge(Likelihood):
 
     def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         logits, slope = self._logit(state)
-        inside, cut, change = shares_above(self.scan.sampler.space, logits, self._level)
+        levels = self._level - _BLUR, self._level + _BLUR
+        inside, cut, change = mean_shares_above(self.scan.sampler.space, logits, *levels)
         residuals = summed(self.comm, (inside - self._drawn) @ self._rows)
         in_logits = change.T.tocsr() @ self._rows[cut]
         return residuals, scaled_rows(self.comm.size * slope, in_logits).T.tocsr()
