@@ -13,10 +13,8 @@ def agreement(scan: Observation, state: np.ndarray) -> dict[str, Any]:
     """On the scan's own rows, at a segmentation's threshold or else at half the scan's peak."""
     rows, comm = scan.sampler, scan.sampler.space.comm
     # Averaged with its neighbours, so that one noisy value does not set the peak.
-    level = (
-        scan.threshold
-        or largest(comm, rows.matrix @ np.nan_to_num(rows.to_vertices(scan.values))) / 2
-    )
+    smooth = rows.space.smooth(np.nan_to_num(rows.to_vertices(scan.values)))
+    level = scan.threshold or largest(comm, rows.matrix @ smooth) / 2
     theirs, ours = as_density(scan, level) > level, rows.matrix @ state > level
     measured, fitted, both = summed(
         comm, np.array([theirs, ours, theirs & ours]) @ rows.volumes

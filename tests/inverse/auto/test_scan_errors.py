@@ -10,8 +10,8 @@ from support import disc_scans, observe, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.inverse.auto import logistic
-from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto import evidence, logistic
+from tumor_fem.inverse.auto.defaults import SPLINES, Defaults
 from tumor_fem.inverse.auto.representation import Data
 from tumor_fem.inverse.problem import Problem
 
@@ -90,6 +90,32 @@ def test_smooth_noise():
     mu = 1.5 + 0.5 * np.sin(3 * np.linspace(0, 1, 101))
     misses = [np.abs((r.arrays["mu"] - mu) / r.arrays["mu_std"]).max() for r in (found, plain)]
     assert misses[0] < 3 < misses[1]
+
+
+def test_a_smooth_error_does_not_free_the_rates_to_chase_detail(monkeypatch):
+    """The later scans have a fifth more of a ripple, which is too fine for any spline."""
+    model, scans = tf.Model(unit_mesh(1, 1500), diffusion=1e-7), []
+    for k, ripple in enumerate((0.02, 0.024, 0.024)):
+        start = f"0.2 + 0.1 * cos(3 * x) + {ripple} * sin(500 * x)"
+        state = tf.simulate(model, 1.0, 1.0, start, [0, 0.5, 1])[k]
+        scans.append(tf.Observation.from_function(k / 2, state).with_noise(0.01, k))
+    unknowns = {"mu": "constant", "xi": "constant"}
+    found = tf.reconstruct(model, scans, unknowns).summary
+    assert found["constants"]["mu"] == pytest.approx(1, rel=0.05) and not found["errors"]["smooth"]
+    monkeypatch.setattr(evidence, "_MOST_HIDDEN", np.inf)
+    assert tf.reconstruct(model, scans, unknowns).summary["constants"]["mu"] > 1.2
+
+
+@pytest.mark.parametrize("cells", [20, 40, 80])
+def test_the_noise_allows_for_the_error_of_a_mesh_of_any_size(cells):
+    model, truth = tf.Model(unit_mesh(1, cells), diffusion=1e-3), {"mu": 2.0, "xi": 2.0}
+    truth["rho0"] = "0.5 * exp(-((x - 0.5) / 0.08)^2)"
+    fine, coarse = (observe(model, truth, [1, 2], refine=k) for k in (3, 0))
+    fine = [replace(scan, noise=1e-9) for scan in fine]
+    defaults = Defaults(Problem(model, fine, None, tf.Solver()))
+    for exact, ours in zip(defaults.problem.snapshots, coarse, strict=True):
+        in_each_pattern = np.linalg.norm(exact.values - ours.values) / np.sqrt(SPLINES[1])
+        assert 1 < defaults.white(exact) / in_each_pattern < 6
 
 
 def test_a_shift_between_visits(model, truth):

@@ -20,14 +20,14 @@ from tumor_fem.parallel import largest, total
 
 # The logit's scale ends this far above the highest density, and starts at this share of that,
 # below which a solution is rounding and ripple.
-_HEADROOM, FLOOR = 1.05, 1e-5
+_TOP, FLOOR = 1.05, 1e-5
 
 
 class Logits:
     """The scale on which densities up to a `peak` are moved."""
 
     def __init__(self, peak: float) -> None:
-        self.top = _HEADROOM * max(peak, np.finfo(float).tiny)
+        self.top = _TOP * max(peak, np.finfo(float).tiny)
 
     @classmethod
     def covering(cls, state: np.ndarray, visit: Visit) -> "Logits":

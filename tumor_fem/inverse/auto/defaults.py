@@ -34,7 +34,7 @@ _ERROR_SPLINES = 2000
 # the tissue that a forecast will cross.
 _MARGIN, _AHEAD = 0.15, 0.4
 # No mesh is taken to be more exact than this share of the signal, however exact the data.
-_MESH_ERROR = 2e-3
+_MESH_ERROR = 1e-3
 # Where the scans do not show them: a scan's noise-to-signal ratio, and a front's thickness as a
 # share of the tumour's radius.
 _USUAL_NOISE, _USUAL_THICKNESS = 0.05, 1 / 6
@@ -88,6 +88,8 @@ class Defaults:
         from_first = distance_from(self.space, self.visits[0].shown)
         self._around_first = from_first <= _MARGIN * self.radius
         self.has_density = any(isinstance(visit, Measured) for visit in self.visits)
+        scanned = [visit for visit in self.visits if isinstance(visit, Measured)]
+        self._lumping = {visit.scan: self._lumping_error(visit) for visit in scanned}
         self.capacity = self._capacity()
         self.thickness = self._thickness()
         self.gradual = max(1 - self.zeros.drop / self.capacity, 1 - 1 / _HEADROOM)
@@ -135,6 +137,16 @@ class Defaults:
         if scans[0].threshold:
             return Outlined(self.problem, self.fronts, [self.outlines[o] for o in scans])
         return Measured(self.problem, self.fronts, scans[0], self.noise[scans[0]], self.zeros.limit)
+
+    def _lumping_error(self, visit: Measured) -> float:
+        """The white noise that is as strong, in each pattern of a field, as the mesh's own error.
+
+        That is about half the change from lumped to consistent mass, and does not average out.
+        """
+        space, rows = self.space, visit.scan.sampler
+        density = space.smooth(visit.density, 2)
+        errors = rows.matrix @ (self.tumour * (density - space.smooth(density))) / 2
+        return float(np.sqrt(total(space.comm, rows.counts * errors**2) / SPLINES[space.dim]))
 
     def _radius(self, marked: np.ndarray) -> float:
         volume = self.space.mean(marked) * self.space.volume
@@ -245,7 +257,8 @@ class Defaults:
         Beside a true step, an edge that is a voxel out of place changes a value by up to all of it.
         """
         step = self.zeros.drop / 2 * (scan in self.outlines)
-        return float(np.linalg.norm([self.noise[scan], self._mesh_errors[scan], step]))
+        mesh = self._mesh_errors[scan] + self._lumping.get(scan, 0)
+        return float(np.linalg.norm([self.noise[scan], mesh, step]))
 
     def redundancy(self, lattice: Lattice) -> float:
         """How many of the rows under a cell of the lattice count as one measurement.

@@ -12,6 +12,8 @@ SETTLED = 0.5
 _MOST_STEPS = 12
 # The average information holds over about this much in the logarithm of a variance's root.
 _LONGEST_STEP = 1.5
+# Averaging under a spline, and a fit's own freedom, each hide up to about half of a smooth error.
+_MOST_HIDDEN = 5.0
 
 
 def free_keys(laplace: Laplace) -> list[str]:
@@ -23,14 +25,18 @@ def more_probable(laplace: Laplace, worth: float = SETTLED) -> Laplace:
 
     The search ends where a step could not gain half of `worth`.
     """
-    here, objective = laplace.here, laplace.covariances.objective
+    here, objective, theta = laplace.here, laplace.covariances.objective, laplace.covariances.theta
     if not (keys := free_keys(laplace)):
         return laplace
-    with np.errstate(divide="ignore"):
-        ends = np.log([(objective.hypers[key].least, objective.hypers[key].most) for key in keys]).T
     # Under a much wider prior the linear model would fit by moves that the full one cannot make.
-    widest = np.log([laplace.covariances.theta[key] for key in keys]) + _LONGEST_STEP
-    ends[1], longest = np.minimum(ends[1], widest), _LONGEST_STEP
+    widest = {k: min(objective.hypers[k].most, theta[k] * np.exp(_LONGEST_STEP)) for k in keys}
+    if (key := "smooth.std") in keys:
+        widest[key] = min(widest[key], _MOST_HIDDEN * _smooth_residual(laplace) or np.inf)
+    if lowered := {key: most for key, most in widest.items() if most < theta[key]}:
+        laplace = laplace.under(lowered)
+    with np.errstate(divide="ignore"):
+        ends = np.log([(objective.hypers[key].least, widest[key]) for key in keys]).T
+    longest = _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         theta = laplace.covariances.theta
         logs, (gradient, information, _) = np.log([theta[k] for k in keys]), laplace.slopes(keys)
@@ -47,6 +53,21 @@ def more_probable(laplace: Laplace, worth: float = SETTLED) -> Laplace:
         if gain < most / 4:
             longest = np.abs(step).max() / (2 if gain > 0 else 3)
     return laplace
+
+
+def _smooth_residual(laplace: Laplace) -> float:
+    """The RMS of the local means of the residuals that a fit without any errors would leave.
+
+    A much larger smooth error would not be there to explain those. It would free the unknowns from
+    the scans' broad patterns to chase their detail, which is where the model is least exact.
+    """
+    objective, here = laplace.covariances.objective, laplace.here
+    bare = laplace.under({f"{name}.std": 0.0 for name in objective.errors})
+    step = bare.covariances.coefficients(bare.mode[0]) - here.coefficients
+    part = objective.error_parts["smooth"]
+    weights = objective.grams[:, part, part].sum(axis=2)
+    moments = laplace.moments(step, -here.errors)[:, part][weights > 0]
+    return float(np.sqrt(moments**2 @ (1 / weights[weights > 0]) / (weights.sum() or 1)))
 
 
 def _newton_step(gradient: np.ndarray, information: np.ndarray, box: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from tumor_fem.inverse.auto.objective import Covariances, Evaluation, cholesky
+from tumor_fem.inverse.auto.priors import Theta
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ class Laplace:
         self.information = np.sum(self._told, axis=0)
         self.root = self.root_with(self.information)
 
+    def under(self, changes: Theta) -> "Laplace":
+        """That of the same linear model, with some hyperparameters changed."""
+        given = self.covariances
+        other = Covariances(given.objective, {**given.theta, **changes}, given.pilot)
+        return Laplace(self.model, other)
+
     def root_with(self, information: np.ndarray) -> np.ndarray:
         """R with RᵀR = I + information."""
         return cholesky(information, self._sizes)
@@ -78,6 +85,12 @@ class Laplace:
             [_solve(r, half - edge @ z) for r, edge, half in scans], np.shape(errors)
         )
 
+    def moments(self, step: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """For each scan, −Pᵀ W (r − P e), after a step in the coefficients and moves in e."""
+        grams = self.covariances.objective.grams
+        slopes = self.here.error_gradients - self.hessian.with_errors @ step
+        return slopes + (moves[:, None] @ grams)[:, 0]
+
     def _misfit(self, z: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each factor s: the linear residuals' χ², and the gradients of χ²/2 in z and e."""
         here, given, crossed = self.here, self.covariances, self.hessian.with_errors
@@ -87,8 +100,7 @@ class Laplace:
         sums = np.bincount(given.objective.groups, here.squares) / here.precisions
         members, weights = np.equal.outer(range(len(sums)), self._groups), given.precisions
         slope = gradients + self.hessian.own @ step - members @ (moves[:, None] @ crossed)[:, 0]
-        slopes = here.error_gradients - crossed @ step
-        slopes += (moves[:, None] @ given.objective.grams)[:, 0]
+        slopes = self.moments(step, moves)
         change = members @ np.sum(moves * (here.error_gradients + slopes), 1)
         change += (gradients + slope) @ step
         on_errors = (given.of_scans * given.errors.pull(slopes.T)).T

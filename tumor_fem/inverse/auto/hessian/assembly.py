@@ -29,8 +29,6 @@ _BAND = 256
 class Exact:
     """Sensitivities on the marked local vertices, of which each rank carries its own."""
 
-    missed = 0.0
-
     def __init__(self, sweeper: Sweeper, marked: np.ndarray) -> None:
         self._region = Region(sweeper, marked)
         self.basis = sparse.eye_array(sweeper.space.size, format="csr")[:, self._region.rows]
@@ -61,7 +59,8 @@ class Curvature:
             np.abs(s) / (largest(objective.comm, np.abs(s)) or 1) for s in (fields["rho0"], *states)
         ]
         marked = self._space.smooth(1.0 * (np.max(shares, axis=0) > _UNREACHED)) > 0
-        chosen = self._projection(marked, coefficients, times) or Exact(objective.sweeper, marked)
+        projection = self._projection(marked, coefficients, times)
+        chosen, missed = projection or (Exact(objective.sweeper, marked), 0.0)
         self._tangents, size, at_node = chosen, objective.parameters.size, defaultdict(list)
         for k, term in enumerate(terms):
             at_node[node_of(times, term.scan.time)].append(k)
@@ -98,13 +97,13 @@ class Curvature:
         for nodes, found in chosen.sensitivities(tangents, fields, times, at_node.keys() - {0}):
             add(nodes, chosen.basis, found)
         # No smooth error can absorb the part of the sensitivities that a projection misses.
-        own = summed(objective.comm, own + own.mT) / 2 * (1 + chosen.missed**2)
+        own = summed(objective.comm, own + own.mT) / 2 * (1 + missed**2)
         return Hessian(own, summed(objective.comm, with_errors)), states
 
     def _projection(
         self, marked: np.ndarray, coefficients: np.ndarray, times: np.ndarray
-    ) -> Galerkin | None:
-        """One on splines over the marked vertices, if it reproduces a random tangent."""
+    ) -> tuple[Galerkin, float] | None:
+        """One on splines over the marked vertices, if it misses only a small share of a tangent."""
         objective, space, parameters = self._objective, self._space, self._objective.parameters
         count = max(_STATE_SPLINES * SPLINES[space.dim], *(p.basis.shape[1] for p, _ in parameters))
         if total(space.comm, marked[: space.owned]) < _WORTHWHILE * count:
@@ -115,9 +114,9 @@ class Curvature:
         step = np.random.default_rng(0).standard_normal(parameters.size) / parameters.metric**0.5
         direction = {name: tangent @ step for name, tangent in tangents.items()}
         *_, (_, change) = objective.sweeper.tangent(fields, list(times), direction)
-        missed = change - galerkin.basis @ nearest_coefficients(space, galerkin.basis, change)
-        galerkin.missed = space.norm(missed) / space.norm(change)
-        return galerkin if galerkin.missed < _MISSED else None
+        nearest = galerkin.basis @ nearest_coefficients(space, galerkin.basis, change)
+        missed = space.norm(change - nearest) / space.norm(change)
+        return (galerkin, missed) if missed < _MISSED else None
 
 
 def sandwich(sensitivity: np.ndarray, weights: sparse.csr_array) -> np.ndarray:

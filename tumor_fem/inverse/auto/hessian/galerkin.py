@@ -29,9 +29,6 @@ Derivatives = dict[str, Derivative]
 class Galerkin:
     """Sensitivities in the span of `states`, local vertices by functions. All is collective."""
 
-    #: The share of a tangent that lies outside that span, once it has been measured.
-    missed = 0.0
-
     def __init__(self, sweeper: Sweeper, states: sparse.csr_array) -> None:
         self._sweeper, self._space = sweeper, sweeper.space
         self.basis = sparse.csr_array(sparse.diags_array(sweeper.implicit.free * 1.0) @ states)

@@ -26,7 +26,7 @@ SOFTNESS = 0.1
 # A tail may be this many times as thick as expected, or as thin.
 _TAIL_RANGE = 2.0
 # A scan is denoised in the bands that so many passes of smoothing remove, one after the other.
-_BANDS = (2, 8, 32)
+_BANDS = (2, 8)
 
 
 class Visit(ABC):
@@ -44,7 +44,7 @@ class Visit(ABC):
     tail_doubt = 0.3
 
     def __init__(self, problem: Problem, fronts: Fronts, scan: Observation) -> None:
-        self.time, self.space, self._fronts = scan.time, problem.space, fronts
+        self.scan, self.time, self.space, self._fronts = scan, scan.time, problem.space, fronts
         self.tissue = problem.cavities.tissue_at(scan.time)
         rows = scan.sampler
         self.seen = self.space.smooth(rows.reach) > 0

@@ -7,7 +7,6 @@ import numpy as np
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.fit import Fit
 from tumor_fem.inverse.auto.laplace import Laplace
-from tumor_fem.inverse.auto.objective import Covariances
 from tumor_fem.inverse.auto.parameters import Parameter
 from tumor_fem.inverse.auto.priors import settings_of
 from tumor_fem.inverse.auto.representation import VARIATION
@@ -93,8 +92,7 @@ def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
         flat = {
             f"{name}.{k}": v for k, v in prior.flat(**settings_of(name, prior, given.theta)).items()
         }
-        other = Covariances(given.objective, {**given.theta, **flat}, given.pilot)
-        if Laplace(laplace.model, other).log_marginal > laplace.log_marginal - DECISIVE:
+        if laplace.under(flat).log_marginal > laplace.log_marginal - DECISIVE:
             found.append(name)
     return found
 

@@ -29,7 +29,8 @@ def add_findings(result: Result, defaults: Defaults, posterior: Posterior) -> No
             warnings[k] += " The density may never come near saturation."
     if "std" in (prior := result.summary["priors"].get("mu", {})):
         # The tissue ahead may differ as a whole from the tissue crossed, as much as that varies.
-        std, mean = prior["std"] / defaults.gradual, defaults.tumour_mean(posterior.fields["mu"])
+        std = problem.unknowns["mu"].std or prior["std"] / defaults.gradual
+        mean = defaults.tumour_mean(posterior.fields["mu"])
         relative = std / max(abs(mean), std / _MOST_PACE)
         result.summary["pace_scatter"] = relative * (1 - defaults.space.mean(defaults.tumour))
     if problem.model.reaction == "growth":
