@@ -58,6 +58,7 @@ class Defaults:
         outlines: that of each segmentation, and of each scan that falls to zero in a step.
         tumour, radius: the local vertices that any visit shows, and the radius of a ball as large.
         capacity, thickness: the densest packing, and the length of the start's unseen tail.
+        shows_front: False if each visit has only one outline, which says nothing of that length.
         gradual: the share of the capacity that is not lost in a measured step. The coefficients
             may vary only by that share of the usual, or they would sharpen the model's front
             wherever a visit caught it, which says nothing of the tissue.
@@ -91,6 +92,7 @@ class Defaults:
         scanned = [visit for visit in self.visits if isinstance(visit, Measured)]
         self._lumping = {visit.scan: self._lumping_error(visit) for visit in scanned}
         self.capacity = self._capacity()
+        self.shows_front = self.has_density or any(v.thickness(self.capacity) for v in self.visits)
         self.thickness = self._thickness()
         self.gradual = max(1 - self.zeros.drop / self.capacity, 1 - 1 / _HEADROOM)
         reason = "the fit follows the model from the first visit; a forecast starts from the last"
@@ -226,7 +228,7 @@ class Defaults:
         spacing, peak = float(lattice.spacing.min()), max(visit.peak for visit in self.visits)
 
         def size(scale: float, value: float | None) -> Hyper:
-            return Hyper(scale / 2000, 2.5, value, scale / 10, most=scale / 10 * odds)
+            return Hyper(scale / 2e5, 2.5, value, scale / 10, most=scale / 10 * odds)
 
         usual = Hyper(1.5 * spacing, 0.7)
         warp, reach = size(self.radius, given.warp), replace(usual, given=given.warp_length)

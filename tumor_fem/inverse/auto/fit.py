@@ -74,7 +74,12 @@ class Progress(Stage):
 
 
 class Fit:
-    """Minimises an objective. `tolerance` gives the time steps' allowed error at any θ."""
+    """Minimises an objective. `tolerance` gives the time steps' allowed error at any θ.
+
+    Attributes:
+        point, here: where it stands, and the objective's evaluation there.
+        anchor_states: the solution about which the Hessian was taken.
+    """
 
     def __init__(
         self, name: str, objective: Objective, tolerance: Callable[[Theta], float], journal: Journal
@@ -163,13 +168,13 @@ class Fit:
             self._hessians = [item for item in self._hessians if np.array_equal(item[0], keep)]
             known = [(point.anchor, *self._curvature.at(point.anchor, point.anchor_times))]
             self._hessians += known
-        _, hessian, self._anchor_states = known[0]
+        _, hessian, self.anchor_states = known[0]
         model = Linear(self.here, self.objective.by_factor(self.here, point.times), hessian)
         self._laplace = only_root(self.comm, lambda: Laplace(model, covariances))
 
     def _hessian_holds(self, here: Evaluation) -> bool:
         norm, step = self.objective.sweeper.space.norm, here.coefficients - self.point.anchor
-        pairs = zip(here.states, self._anchor_states, strict=True)
+        pairs = zip(here.states, self.anchor_states, strict=True)
         moved = [norm(now - then) > _STATE_MOVED * norm(then) for now, then in pairs]
         return not any(moved) and self.parameters.metric @ step**2 < _UNKNOWNS_MOVED**2
 

@@ -46,11 +46,15 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
         level, size = level / defaults.capacity, size / defaults.capacity
         found.append(_plain(defaults, "xi", level, size, bounds, reason, share))
     if "diffusion" in problem.sought:
-        usual = (_SPREAD * defaults.radius) ** 2 / problem.duration / law_of_diffusion(defaults)
+        speed = defaults.radius / problem.duration / law_of_diffusion(defaults)
+        usual = _SPREAD**2 * defaults.radius * speed
         reason = "cells diffuse across a fifth of the tumour's radius during the study"
         level = defaults.assume("prior.diffusion.mean", unknowns["diffusion"].mean, usual, reason)
+        # A front's diffusivity is about its thickness times its speed. Where no scan shows the
+        # thickness, a fit could otherwise flatten the front until it took on any outline.
+        most = np.inf if defaults.shows_front else defaults.thickness * speed
         given = problem.given["diffusion"]
-        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, given, share))
+        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, given, share, most))
     return found
 
 

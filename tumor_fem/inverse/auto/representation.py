@@ -31,6 +31,8 @@ _MOST_VARIATION = 2.0
 _HYPER_DOUBT = 0.5
 # An unseen tail is followed down to this density, which is of no consequence.
 _NO_CELLS = 1e-12
+# A tilt of it ends at this one. Beyond a lattice all the tail moves alike, and would form a ring.
+_FEW_CELLS = 1e-3
 
 
 def bounded(low: float, high: float, softness: float, kind: str = "identity") -> Link:
@@ -81,12 +83,21 @@ def coefficient(
 
 
 def diffusivity(
-    defaults: Defaults, level: float, doubt: float, given: np.ndarray, share: float
+    defaults: Defaults,
+    level: float,
+    doubt: float,
+    given: np.ndarray,
+    share: float,
+    most: float = np.inf,
 ) -> Parameter:
-    """Its logarithm, whose tissues stray from their ratios in the `given` field."""
-    problem = defaults.problem
+    """Its logarithm, whose tissues stray from their ratios in the `given` field.
+
+    It stays below `most`, unless the case gives it a bound or a mean.
+    """
+    unknown = defaults.problem.unknowns["diffusion"]
+    unsaid = unknown.bounds == (0, np.inf) and unknown.mean is None
     with np.errstate(divide="ignore"):
-        low, high = np.log(problem.unknowns["diffusion"].bounds)
+        low, high = np.log((0, most) if unsaid else unknown.bounds)
     link = bounded(low, high, 0.03, "log")
     latent = float(link.inverse(level, 1))
     found = coefficient(defaults, "diffusion", link, (latent, doubt), 1.0, share)
@@ -109,14 +120,14 @@ def start(defaults: Defaults, about: np.ndarray | None = None, share: float = 1.
     # The latent changes by this much where the tail changes by a factor of e.
     fold, basis = link.softness, lattice.basis(defaults.space.points)
     prior = rough(lattice, fold, _LENGTH * _extent(lattice))
-    tilt = defaults.visits[0].tail_doubt * fold * _folds(defaults, basis)
+    tilt = defaults.visits[0].tail_doubt * fold * _folds(defaults, basis, _FEW_CELLS)
     prior.trend = np.column_stack([prior.trend, tilt])
     return Parameter("rho0", basis, prior, 3 * fold, link, lattice, offset=offset)
 
 
-def _folds(defaults: Defaults, basis: sparse.csr_array) -> np.ndarray:
-    """The coefficients of how many factors of e the first visit's tail has fallen by."""
-    folds = np.minimum(defaults.visits[0].distance / defaults.thickness, -np.log(_NO_CELLS))
+def _folds(defaults: Defaults, basis: sparse.csr_array, least: float) -> np.ndarray:
+    """The coefficients of how many factors of e the first visit's tail falls by, down to `least`."""
+    folds = np.minimum(defaults.visits[0].distance / defaults.thickness, -np.log(least))
     return nearest_coefficients(defaults.space, basis, folds)
 
 
@@ -130,7 +141,7 @@ def initial_density(defaults: Defaults, guess: np.ndarray) -> Parameter:
     level = defaults.assume("prior.rho0.mean", unknown.mean, level, reason)
     found = coefficient(defaults, "rho0", link, (float(link.inverse(level, 1)), peak), peak)
     if found.lattice:
-        fall = link.softness * _folds(defaults, found.basis)
+        fall = link.softness * _folds(defaults, found.basis, _NO_CELLS)
         found.prior.mean -= fall
         found.prior.trend = np.column_stack([found.prior.trend, fall])
     return found

@@ -19,10 +19,27 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
     The edge is the outermost outline, or else half the lowest of the visits' peaks. A gap that
     holds an operation does not count.
     """
-    fit, space, problem = posterior.fit, defaults.space, defaults.problem
+    fit, point = posterior.fit, posterior.fit.point
+    gained, swept, span, _ = _sweep(defaults, fit, fit.here.states)
+    if not swept:
+        return
+    # The data decide the speed along a narrow ridge, so its gradient must be the Hessian's own.
+    slopes = _sweep(defaults, fit, fit.anchor_states)[3]
+    gradient = fit.objective.pull_back(point.anchor, point.anchor_times, slopes)[0]
+    speed = result.summary["front_speed"] = gained / swept
+    # The first and the last outline may each be drawn too wide, within half a voxel.
+    drawn = max((o.voxel for o in defaults.outlines.values()), default=0) / np.sqrt(6) / span
+    reach = float(np.hypot(posterior.interval(0, gradient / swept)[1], Z95 * drawn))
+    result.summary["intervals"]["front_speed"] = [speed - reach, speed + reach]
+
+
+def _sweep(
+    defaults: Defaults, fit: Fit, states: list[np.ndarray]
+) -> tuple[float, float, float, dict[int, np.ndarray]]:
+    """The volume gained, the area's integral in time, that time, and the gain's slope by state."""
+    space, problem, terms = defaults.space, defaults.problem, fit.objective.likelihoods
     levels = [outline.level for outline in defaults.outlines.values()]
     level = min(levels or [visit.peak / 2 for visit in defaults.visits])
-    terms, states = fit.objective.likelihoods, fit.here.states
     visits = {term.scan.time: k for k, term in enumerate(terms) if not term.scan.window}
     gained, swept, span, slopes = 0.0, 0.0, 0.0, {k: np.zeros(space.size) for k in visits.values()}
     for (begin, earlier), (end, later) in pairwise(visits.items()):
@@ -35,13 +52,7 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
             gained += sign * volume_above(space, states[k], level, tissue)
             swept += (end - begin) * total(space.comm, edge.areas) / 2
             slopes[k] += sign * (edge.areas / edge.slopes) @ edge.pieces
-    if swept:
-        gradient = fit.objective.pull_back(fit.point.coefficients, fit.point.times, slopes)[0]
-        speed = result.summary["front_speed"] = gained / swept
-        # The first and the last outline may each be drawn too wide, within half a voxel.
-        drawn = max((o.voxel for o in defaults.outlines.values()), default=0) / np.sqrt(6) / span
-        reach = float(np.hypot(posterior.interval(0, gradient / swept)[1], Z95 * drawn))
-        result.summary["intervals"]["front_speed"] = [speed - reach, speed + reach]
+    return gained, swept, span, slopes
 
 
 def edge_error(defaults: Defaults, fit: Fit) -> float:
