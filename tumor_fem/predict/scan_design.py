@@ -145,7 +145,7 @@ class _Study:
                 theta |= {
                     f"{name}.{key}": chosen[key] for key in priors[name].hypers if key in chosen
                 }
-        self._stops, self._factor = stops, linalg.block_diag(*Factor(priors, theta).blocks)
+        self._stops, self._factor = stops, linalg.block_diag(*Factor(priors, theta, {}).blocks)
         self._norms = {}
         for name in problem.sought:
             used = slice(parameters.parts[name].stop)

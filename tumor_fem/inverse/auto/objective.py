@@ -22,7 +22,7 @@ from tumor_fem.parallel import from_root, summed
 from tumor_fem.solvers.sweeps import Sweeper
 from tumor_fem.solvers.timegrid import weights_at
 
-# An error is left out where its variance is below this share of what the data could resolve.
+# A prior's direction is left out if its variance is below this share of what the data can resolve.
 _INVISIBLE = 1e-3
 
 
@@ -56,6 +56,7 @@ class Objective:
     """The solution starts at time `start`. All is collective.
 
     Attributes:
+        precision: the relative change of the solution that hides in the data's noise.
         errors: the prior of each kind of correlated error, in the order of the likelihoods' modes.
         scans: the indices of the likelihoods that have such errors.
         noises, groups: the keys of the factors s, and the index of each likelihood's among them.
@@ -71,9 +72,11 @@ class Objective:
         errors: Mapping[str, Prior],
         noises: Mapping[str, Hyper],
         start: float,
+        precision: float,
     ) -> None:
         self.sweeper, self.parameters, self.likelihoods = sweeper, parameters, likelihoods
         self.errors, self.start, self.comm = errors, start, sweeper.space.comm
+        self.precision = precision
         priors = {p.name: p.prior for p, _ in parameters} | dict(errors)
         self.noises = sorted({term.noise for term in likelihoods})
         self.groups = np.array([self.noises.index(term.noise) for term in likelihoods])
@@ -210,7 +213,9 @@ class Covariances:
             name: _INVISIBLE / resolved[:, part].max(initial=1e-300)
             for name, part in objective.error_parts.items()
         }
-        self.unknowns, self.errors = Factor(priors, theta), Factor(objective.errors, theta, floors)
+        for parameter, _ in objective.parameters:
+            floors[parameter.name] = _INVISIBLE * (objective.precision * parameter.scale) ** 2
+        self.unknowns, self.errors = (Factor(p, theta, floors) for p in (priors, objective.errors))
         self.triangles = [
             cholesky(w * self.errors.around(g))
             for w, g in zip(self.of_scans, objective.grams, strict=True)

@@ -164,13 +164,13 @@ class Factor(BlockDiagonal):
     """
 
     def __init__(
-        self, priors: Mapping[str, Prior], theta: Theta, floors: Mapping[str, float] | None = None
+        self, priors: Mapping[str, Prior], theta: Theta, floors: Mapping[str, float]
     ) -> None:
         self._priors, self._pivots, blocks = priors, {}, []
         for name, prior in priors.items():
             covariance, *changes = prior.variation(**settings_of(name, prior, theta))
             peak = np.diag(covariance).max()
-            least = max(_RANK * peak, (floors or {}).get(name, 0))
+            least = max(_RANK * peak, floors.get(name, 0))
             # A slight tilt settles the lattice's ties between pivots, which rounding would decide.
             tilt = 1 + 1e-3 * np.sin(np.arange(len(covariance)))
             triangle, order, rank, _ = linalg.lapack.dpstrf(

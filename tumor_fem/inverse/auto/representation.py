@@ -126,7 +126,7 @@ def start(defaults: Defaults, about: np.ndarray | None = None, share: float = 1.
 
 
 def _folds(defaults: Defaults, basis: sparse.csr_array, least: float) -> np.ndarray:
-    """The coefficients of how many factors of e the first visit's tail falls by, down to `least`."""
+    """The coefficients of how many factors of e the first visit's tail falls by, to `least`."""
     folds = np.minimum(defaults.visits[0].distance / defaults.thickness, -np.log(least))
     return nearest_coefficients(defaults.space, basis, folds)
 

@@ -57,9 +57,8 @@ class Study:
     ) -> Fit:
         """A stage that is ready to run, with some hyperparameters `held`."""
         unknowns, errors = Parameters(parameters, known), self.data.errors
-        objective = Objective(
-            self.problem.sweeper, unknowns, likelihoods, errors, self._noise, start
-        )
+        sweeper, precision = self.problem.sweeper, self.defaults.time_tolerance({})
+        objective = Objective(sweeper, unknowns, likelihoods, errors, self._noise, start, precision)
         for key, value in (held or {}).items():
             objective.hypers[key] = replace(objective.hypers[key], given=value)
         return Fit(name, objective, self.defaults.time_tolerance, self._journal)
