@@ -37,10 +37,10 @@ lint: $(STAMP)
 	.venv/bin/python -m pip install --quiet --no-deps --target $@ -r benchmarks/peer.txt
 
 # So does the release that whole commands are timed against.
-.venv/released: $(STAMP) benchmarks/released.txt
+.venv/released: $(STAMP) Makefile
 	rm -rf $@
-	.venv/bin/python -m pip install --quiet --no-deps --target $@ -r benchmarks/released.txt
-	git archive f6e24a5 tumor_fem | tar -x -C $@
+	mkdir $@
+	git archive bd942af tumor_fem | tar -x -C $@
 
 bench: .venv/peer .venv/released
 	PYTHONPATH=.venv/peer .venv/bin/python -u benchmarks/speed.py $(ARGS)

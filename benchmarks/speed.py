@@ -1,7 +1,7 @@
 """Measure tumor_fem beside dolfinx-adjoint and the last release, and print the ratios.
 
-make bench ARGS="--rat FOLDER --mesh-3d FILE"   # everything, in about 45 minutes
-make bench ARGS="peer brain"                    # some parts
+make bench ARGS="--rat FOLDER --patient FOLDER --movie FILE --mesh-3d FILE"   # about an hour
+make bench ARGS="peer brain"                                                  # some parts
 """
 
 import argparse
@@ -108,11 +108,15 @@ def main() -> None:
     parts = {"peer": lambda: against_peer(args.mesh_3d), "scaling": scaling, "memory": memory}
     parts |= {"whole": whole_run, "iterations": iterations}
     parts |= {"rat": lambda: whole_commands.rat(args.rat), "brain": whole_commands.brain}
+    parts |= {"patient": lambda: whole_commands.patient(args.patient)}
+    parts |= {"movie": lambda: whole_commands.movie(args.movie)}
     parts |= {"meshing": lambda: whole_commands.meshing(args.mesh_3d)}
     parts |= {"finer": whole_commands.finer_brain}
     parser.add_argument("parts", nargs="*", choices=list(parts), help="default: all")
     parser.add_argument("--mesh-3d", default="cube:27", help="a tetrahedral mesh in mm")
     parser.add_argument("--rat", type=Path, help="a folder as for rat_gliomas.py")
+    parser.add_argument("--patient", type=Path, help="a folder as for human_outlines.py")
+    parser.add_argument("--movie", type=Path, help="the file for tissue_movie.py")
     args = parser.parse_args()
     OUT.mkdir(parents=True, exist_ok=True)
     for name in args.parts or parts:

@@ -7,11 +7,12 @@ The file is from Liu, Suh, Maini, Cohen and Baker (2023). Lengths are in µm, an
 
 import argparse
 import json
+import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
-from whole_commands import command
 
 PIXEL, FRAME = 29.2, 1 / 3
 
@@ -48,11 +49,12 @@ if __name__ == "__main__":
     parser.add_argument("movie", type=Path)
     args = parser.parse_args()
     write_case(args.out, args.movie)
-    run = command("reconstruct", args.out / "case.toml", "--out", args.out / "fit", "--quiet")
+    words, start = [args.out / "case.toml", "--out", args.out / "fit"], time.perf_counter()
+    subprocess.run(["tumor-fem", "reconstruct", *words, "--quiet"], check=True)
     summary = json.loads((args.out / "fit/summary.json").read_text())
     for name, value in summary["constants"].items():
         print(
             "{} = {:.4g} (95%: {:.4g} to {:.4g})".format(name, value, *summary["intervals"][name])
         )
     print(f"capacity = {summary['constants']['mu'] / summary['constants']['xi']:.4g}")
-    print(f"RMS residual {summary['rms_residual']:.0f}; {run['seconds']:.0f} s")
+    print(f"RMS residual {summary['rms_residual']:.0f}; {time.perf_counter() - start:.0f} s")

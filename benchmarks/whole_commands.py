@@ -1,4 +1,4 @@
-"""Time whole commands as a user runs them, with no mesh in the cache, beside release f6e24a5."""
+"""Time whole commands as a user runs them, with no mesh in the cache, beside release bd942af."""
 
 import os
 import subprocess
@@ -9,10 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import human_outlines
 import meshio
 import nibabel
 import numpy as np
 import rat_gliomas
+import tissue_movie
 import virtual_patients
 from nilearn import datasets
 
@@ -64,6 +66,37 @@ def rat(folder: Path | None) -> dict:
         pairs = [(reconstruct(case, released=True), reconstruct(case)) for _ in range(3)]
     released, ours = (quickest(list(runs)) for runs in zip(*pairs, strict=True))
     compare("reconstruct on a rat, against the release", released, ours)
+    return {"released": released, "product": ours}
+
+
+def patient(folder: Path | None) -> dict:
+    """Two outlines of a glioblastoma, fitted and then forecast half a gap ahead."""
+    if folder is None:
+        print("a patient: left out; name a folder with --patient")
+        return {}
+    found = {}
+    with TemporaryDirectory() as scratch:
+        case = Path(scratch, "patient/case.toml")
+        day, *_ = human_outlines.write_case(case.parent, folder, rims=False)
+        for name, released in (("released", True), ("product", False)):
+            run = reconstruct(case, released)
+            words = ["--result", case.with_name(f"fit_{released}"), "--times", day, 1.5 * day]
+            words += ["--threshold", human_outlines.THRESHOLD, "--out", case.with_name(name)]
+            run["seconds"] += command("forecast", case, *words, released=released)["seconds"]
+            found[name] = run
+    compare("a patient's fit and forecast, against the release", *found.values())
+    return found
+
+
+def movie(file: Path | None) -> dict:
+    if file is None:
+        print("the movie: left out; name its file with --movie")
+        return {}
+    with TemporaryDirectory() as scratch:
+        case = Path(scratch, "movie/case.toml")
+        tissue_movie.write_case(case.parent, file)
+        released, ours = reconstruct(case, released=True), reconstruct(case)
+    compare("reconstruct on the movie, against the release", released, ours)
     return {"released": released, "product": ours}
 
 
