@@ -1,5 +1,7 @@
 """Outlines alone, of ragged tumours that grow, stand still or shrink."""
 
+import re
+
 import nibabel
 import numpy as np
 import pytest
@@ -46,6 +48,24 @@ def test_the_fit_matches_the_scans_and_the_forecast_goes_on_from_the_last(before
     trend, volume = (1.5 * areas[1] ** 0.5 - 0.5 * areas[0] ** 0.5) ** 2, found.summary["volume"]
     assert volume["best"][-1] == pytest.approx(trend, rel=0.15)
     assert volume["low"][-1] < trend < volume["high"][-1]
+
+
+def test_single_outlines_bound_the_diffusivity_and_say_so_unless_the_case_has_bounds():
+    model = tf.Model(tf.box_mesh([[0, 80], [0, 60]], [24, 18]), diffusion=0.1)
+    masks = {0: ragged((10,), 0), GAP: ragged((15,), 0)}
+    scans = [on_pixels(model.mesh, 1.0 * m, t, threshold=0.6) for t, m in masks.items()]
+
+    def fit(**settings):
+        unknowns = {"mu": "constant", "xi": "constant"}
+        unknowns["diffusion"] = tf.Unknown("constant", **settings)
+        summary = tf.reconstruct(model, scans, unknowns).summary
+        reason = summary["assumptions"]["prior.diffusion.mean"]["reason"]
+        return summary["constants"]["diffusion"], re.findall(r"\[0, (.*)\]", reason)
+
+    found, (most,) = fit()
+    assert found < float(most)
+    found, stated = fit(bounds=(float(most), 10.0))
+    assert found > float(most) and not stated
 
 
 def test_a_tumour_whose_outline_vanishes_is_forecast_below_its_threshold():

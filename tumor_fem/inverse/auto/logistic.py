@@ -46,16 +46,22 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
         level, size = level / defaults.capacity, size / defaults.capacity
         found.append(_plain(defaults, "xi", level, size, bounds, reason, share))
     if "diffusion" in problem.sought:
-        speed = defaults.radius / problem.duration / law_of_diffusion(defaults)
-        usual = _SPREAD**2 * defaults.radius * speed
-        reason = "cells diffuse across a fifth of the tumour's radius during the study"
-        level = defaults.assume("prior.diffusion.mean", unknowns["diffusion"].mean, usual, reason)
-        # A front's diffusivity is about its thickness times its speed. Where no scan shows the
-        # thickness, a fit could otherwise flatten the front until it took on any outline.
-        most = np.inf if defaults.shows_front else defaults.thickness * speed
-        given = problem.given["diffusion"]
-        found.append(diffusivity(defaults, level, _DIFFUSION_DOUBT, given, share, most))
+        found.append(_diffusivity(defaults, share))
     return found
+
+
+def _diffusivity(defaults: Defaults, share: float) -> Parameter:
+    problem, unknown = defaults.problem, defaults.problem.unknowns["diffusion"]
+    speed, bounds = defaults.radius / problem.duration / law_of_diffusion(defaults), unknown.bounds
+    reason = "cells diffuse across a fifth of the tumour's radius during the study"
+    # A front's diffusivity is about its thickness times its speed. Where no scan shows the
+    # thickness, a fit could otherwise flatten the front until it took on any outline.
+    if not defaults.shows_front and bounds == (0, np.inf) and unknown.mean is None:
+        bounds = (0, defaults.thickness * speed)
+        reason += f"; no scan shows the front, so [bounds] diffusion = [0, {bounds[1]:.4g}]"
+    usual = _SPREAD**2 * defaults.radius * speed
+    level = defaults.assume("prior.diffusion.mean", unknown.mean, usual, reason)
+    return diffusivity(defaults, level, _DIFFUSION_DOUBT, problem.given["diffusion"], share, bounds)
 
 
 def _plain(

@@ -88,16 +88,11 @@ def diffusivity(
     doubt: float,
     given: np.ndarray,
     share: float,
-    most: float = np.inf,
+    bounds: tuple[float, float] | None = None,
 ) -> Parameter:
-    """Its logarithm, whose tissues stray from their ratios in the `given` field.
-
-    It stays below `most`, unless the case gives it a bound or a mean.
-    """
-    unknown = defaults.problem.unknowns["diffusion"]
-    unsaid = unknown.bounds == (0, np.inf) and unknown.mean is None
+    """Its logarithm, whose tissues stray from their ratios in the `given` field."""
     with np.errstate(divide="ignore"):
-        low, high = np.log((0, most) if unsaid else unknown.bounds)
+        low, high = np.log(bounds or defaults.problem.unknowns["diffusion"].bounds)
     link = bounded(low, high, 0.03, "log")
     latent = float(link.inverse(level, 1))
     found = coefficient(defaults, "diffusion", link, (latent, doubt), 1.0, share)
