@@ -14,9 +14,10 @@ from tumor_fem.solvers.sweeps import Fields
 
 # A rate's level is known to this many times its size, and the diffusivity's logarithm to this.
 _RATE_DOUBT, _DIFFUSION_DOUBT = 3.0, 2.5
-# So is the capacity's logarithm, if densities are measured and if they are not. From place to
-# place it varies this share as much as a rate does, and has this share of its splines.
-_CAPACITY_DOUBTS, _CAPACITY_VARIATION = (1.5, 0.1), 0.5
+# So is the capacity's logarithm, if densities are measured and if they are not.
+_CAPACITY_DOUBTS = 1.5, 0.1
+# The capacity shows only behind the front, so it has this share of a rate's splines.
+_CAPACITY_SPLINES = 0.5
 # Over a study, cells are expected to diffuse across this share of the tumour's radius.
 _SPREAD = 0.2
 # At this share of the expected rates a tumour keeps its edge, so that outlines give a gradient.
@@ -95,8 +96,9 @@ def _over_capacity(defaults: Defaults, size: float, share: float) -> Parameter:
     """ξ = μ₊ / K by the logarithm of 1 / K. With the softplus μ₊, a negative μ is plain decay."""
     # A tumour that ends in a step is packed as densely as it can be.
     doubt = _CAPACITY_DOUBTS[not defaults.has_density] * defaults.gradual**2
-    level, scale = (-np.log(defaults.capacity), doubt), _CAPACITY_VARIATION * min(doubt, 1)
-    found = coefficient(defaults, "xi", Link("log"), level, scale, share * _CAPACITY_VARIATION)
+    # Where ξ is uniform the capacity varies by as large a share as μ does, so it has that scale.
+    level, scale = (-np.log(defaults.capacity), doubt), min(doubt, 1)
+    found = coefficient(defaults, "xi", Link("log"), level, scale, share * _CAPACITY_SPLINES)
     return replace(found, scale=1.0, times=("mu", Link(low=0, softness=0.1 * size)))
 
 
