@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from tumor_fem.errors import SolveError
 from tumor_fem.parallel import total
-from tumor_fem.solvers.options import configure, reason_name
+from tumor_fem.solvers.options import configure, reason_name, repeatable_sums
 from tumor_fem.solvers.unused_options import unread, warn_unused
 
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -55,6 +55,7 @@ class Stopping:
     gradient: float
 
 
+@repeatable_sums()
 def minimise(
     comm: MPI.Comm,
     function: Function,

@@ -26,6 +26,7 @@ _FILL = {1: 0, 2: 4, 3: 1}
 # These are set for each solve, from the size of its state.
 _TOLERANCES = ("ksp_rtol", "ksp_atol", "snes_rtol", "snes_atol", "snes_stol")
 STEP_OPTIONS = ("snes_", "ksp_", "pc_", "sub_", "mg_", "mat_", "redundant_")
+_BLAS_SHORTCUTS = ("vec_mdot_use_gemv", "vec_maxpy_use_gemv")
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,24 @@ def configure(target: PETSc.Object, options: Mapping[str, str]) -> None:
     target.setOptionsPrefix(prefix)
     with blamed_on_options(options):
         target.setFromOptions()
+
+
+@contextmanager
+def repeatable_sums() -> Iterator[None]:
+    """Vectors made within this context round alike in every run.
+
+    PETSc otherwise hands those that happen to lie evenly in memory to BLAS, which adds in another
+    order.
+    """
+    database = PETSc.Options()
+    unset = [key for key in _BLAS_SHORTCUTS if not database.hasName(key)]
+    for key in unset:
+        database[key] = False
+    try:
+        yield
+    finally:
+        for key in unset:
+            database.delValue(key)
 
 
 @functools.cache
