@@ -87,8 +87,8 @@ def _follows_mu(defaults: Defaults) -> bool:
     """Whether ξ can be written as μ over a capacity. A case's settings for ξ are for ξ itself."""
     mu, xi = (defaults.problem.unknowns[name] for name in ("mu", "xi"))
     unsaid = replace(xi, value=None, splines=None) == Unknown(xi.kind) and xi.bounds is NO_BOUNDS
-    # A smooth capacity would hand the edges that a case expects in μ on to ξ.
-    unsaid = unsaid and mu.prior != "tv"
+    # A smooth capacity would hand any roughness that a case expects in μ on to ξ.
+    unsaid = unsaid and mu.prior == "smooth"
     return defaults.problem.model.reaction == "growth" and unsaid and xi.kind in ("field", mu.kind)
 
 
