@@ -286,3 +286,25 @@ def test_finer_scans_of_an_outline_say_little_more_of_its_shape():
         return Data(Defaults(Problem(model, scans, CONSTANTS))).likelihoods[-1].count
 
     assert information(240) == pytest.approx(information(120), rel=0.25)
+
+
+def defaults_of(model, rows):
+    scans = [
+        tf.Observation.at_points(model.mesh, t, X, r) for t, r in zip(DAYS, rows, strict=False)
+    ]
+    return Defaults(Problem(model, scans, CONSTANTS))
+
+
+def test_a_fit_starts_from_as_much_noise_as_the_negative_values_show(model, truth):
+    """Smooth noise hardly scatters about local polynomials."""
+    defaults = defaults_of(model, noisy(truth, 0.1, blur=6))
+    white = np.median([defaults.white(scan) for scan in defaults.noise])
+    assert white < 0.02 and 0.04 < white * defaults.noise_factors()["noise"].start < 0.1
+
+
+def test_the_wall_of_a_cavity_is_not_taken_for_a_front_that_may_be_misplaced(model):
+    operation = [tf.Surgery(20, "6 - abs(x - 60)")]
+    rows = noisy(grown(model, treatments=operation), 0.002)
+    density = defaults_of(replace(model, treatments=operation), rows).visits[-1].density
+    x = space_of(model.mesh).points[:, 0]
+    assert np.ptp(density[np.abs(x - 60) < 7]) < 0.1 < density[np.abs(x - 60) < 5].min()

@@ -287,7 +287,7 @@ class Defaults:
         # The share of each white noise that is only an estimate, and may fall.
         estimated = [self.noise[o] * (not o.noise) / self.white(o) for o in self.noise] or [0.0]
         least = float(np.sqrt(1 - min(estimated) ** 2))
-        ratios = [_USUAL_NOISE * typical_size(o) / self.white(o) for o in self.noise] or [1.0]
+        ratios = [_first_noise(o) / self.white(o) for o in self.noise] or [1.0]
         first = max(float(np.median(ratios)), 1.0)
         return {
             "noise": Hyper(1.0, 1.5, None, first, least),
@@ -313,3 +313,9 @@ class Defaults:
             ratios.append(noise * min(patterns / count, 1) ** 0.5)
         drift = theta.get("warp.std", 0) / self.radius / 20
         return float(np.clip(min(ratios) / 4 + drift, *_TIME_TOLERANCES))
+
+
+def _first_noise(scan: Observation) -> float:
+    """The noise that a fit starts from. Negative values are errors, however smooth they are."""
+    negative = replace(scan, values=np.minimum(scan.values, 0))
+    return max(_USUAL_NOISE * typical_size(scan), typical_size(negative))
