@@ -67,7 +67,11 @@ class Problem:
         return self.sweeper.implicit.warnings + self._warnings
 
     def density_at(self, time: float) -> np.ndarray:
-        """The snapshot at a time, on all the vertices."""
+        """The snapshot at a time, on all the vertices. It is zero in any cavity."""
+        return self.continued_at(time) * self.cavities.tissue_at(time)
+
+    def continued_at(self, time: float) -> np.ndarray:
+        """The same, but continued across any cavity as across other gaps in the data."""
         if time not in self._densities:
             snapshots = [o for o in self.snapshots if o.time == time]
             if snapshots[0].threshold is None:
@@ -80,7 +84,6 @@ class Problem:
                     for o, s in zip(snapshots, shares, strict=True)
                 ]
                 self._densities[time] = np.max(levels, axis=0)
-            self._densities[time] *= self.cavities.tissue_at(time)
         return self._densities[time]
 
     def _on_vertices(self, snapshot: Observation, sharpenings: int = 3) -> np.ndarray:

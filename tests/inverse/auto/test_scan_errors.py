@@ -46,10 +46,12 @@ def noisy(rows, size=0.01, blur=0.0):
     return rows + size * noise / noise.std()
 
 
+def scans_of(model, rows, days=DAYS):
+    return [tf.Observation.at_points(model.mesh, t, X, r) for t, r in zip(days, rows, strict=False)]
+
+
 def fit(model, rows, unknowns=CONSTANTS, days=DAYS, **errors):
-    scans = [
-        tf.Observation.at_points(model.mesh, t, X, r) for t, r in zip(days, rows, strict=False)
-    ]
+    scans = scans_of(model, rows, days)
     return tf.reconstruct(replace(model, errors=tf.ScanErrors(**errors)), scans, unknowns)
 
 
@@ -289,10 +291,7 @@ def test_finer_scans_of_an_outline_say_little_more_of_its_shape():
 
 
 def defaults_of(model, rows):
-    scans = [
-        tf.Observation.at_points(model.mesh, t, X, r) for t, r in zip(DAYS, rows, strict=False)
-    ]
-    return Defaults(Problem(model, scans, CONSTANTS))
+    return Defaults(Problem(model, scans_of(model, rows), CONSTANTS))
 
 
 def test_a_fit_starts_from_as_much_noise_as_the_negative_values_show(model, truth):

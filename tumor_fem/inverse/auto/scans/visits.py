@@ -12,7 +12,6 @@ from tumor_fem.function_space import Space
 from tumor_fem.inverse.auto.scans.outlines import Outline
 from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.problem import Problem
-from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import bounding_box, largest
 from tumor_fem.solvers.level_sets import Fronts, gradient
@@ -89,9 +88,8 @@ class Measured(Visit):
         self, problem: Problem, fronts: Fronts, scan: Observation, noise: float, limit: float
     ) -> None:
         super().__init__(problem, fronts, scan)
-        space, rows, raw = self.space, scan.sampler, problem.density_at(scan.time)
         # A cavity's wall is no front, and its slope would pass for one that a scan may misplace.
-        raw = fill_gaps(problem.sweeper.pattern, np.where(self.tissue, raw, np.nan))
+        space, rows, raw = self.space, scan.sampler, problem.continued_at(scan.time)
         noise_here = noise / np.sqrt(np.where(rows.reach > 0, np.maximum(rows.reach, 0.5), 1))
         smooth = space.smooth(raw, 3)
         self.peak, trough = (largest(space.comm, side * smooth) for side in (1, -1))
