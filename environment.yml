@@ -1,11 +1,9 @@
-# The official DOLFINx build, for macOS and clusters:
-#   conda env create -f environment.yml
-#   conda activate tumor-fem
-#   pip install --no-deps -e .
-# Without --no-deps, pip would put a second DOLFINx and MPI beside conda's.
+# The official DOLFINx build. `make setup ROUTE=conda` installs it; docs/install.md has the
+# commands for a named environment.
 name: tumor-fem
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
@@ -15,7 +13,6 @@ dependencies:
   - mpi4py>=4.1
   - c-compiler
   - h5py>=3.12.1
-  - imagecodecs>=2024.9.22
   - jinja2>=3.1.4
   - matplotlib-base>=3.9.2
   - meshio>=5.3.5
@@ -31,15 +28,20 @@ dependencies:
   - rich>=13.9
   - scikit-image>=0.24
   - scipy>=1.17
-  - simpleitk>=2.4
+  - simpleitk>=2.5.6
   - threadpoolctl>=3.5
   - tifffile>=2024.9.20
   - tomlkit>=0.13.2
   - hypothesis
+  - mypy
   - pytest
   - pytest-xdist
   - python-build
+  - ruff
   - setuptools>=77
   - pip
   - pip:
       - checkpoint_schedules>=1.0.4
+      # Conda-forge's builds of this and of DOLFINx need different versions of c-blosc2.
+      - imagecodecs>=2024.9.22
+      - playwright

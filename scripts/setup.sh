@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Create .venv and install tumor-fem in it. Set PYTHON to choose the interpreter.
+# Install tumor-fem in the folder VENV (.venv by default), by the ROUTE that suits this system:
+# "wheel" for DOLFINx from pip, or "conda" for conda-forge's. A folder that exists keeps its route.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -8,54 +9,36 @@ fail() {
     exit 1
 }
 
-suitable() {
-    "$1" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 12))' >/dev/null 2>&1
+# Prints nothing if the wheel runs here.
+against_wheel() {
+    local system major minor
+    system=$(uname -sm)
+    if [[ $system != "Linux x86_64" ]]; then
+        echo "DOLFINx's wheel is for Linux x86-64, and this is $system."
+        return
+    fi
+    IFS=' .' read -r _ major minor _ <<<"$(getconf GNU_LIBC_VERSION 2>/dev/null || true)"
+    if ((${major:-0} * 1000 + ${minor:-0} < 2034)); then
+        echo "DOLFINx's wheel needs glibc 2.34, and this system has ${major:-none}${minor:+.$minor}."
+    fi
 }
 
-candidates() {
-    # 3.12 comes first because constraints.txt was resolved on it.
-    printf '%s\n' python3.12 python3.13 python3.14 python3 python
-    # pyenv's shims hide every version but the selected one.
-    printf '%s\n' "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.*/bin/python
-    uv python find --no-python-downloads --no-project --system '>=3.12' 2>/dev/null || true
-}
-
-find_python() {
-    local candidate
-    while IFS= read -r candidate; do
-        if suitable "$candidate"; then
-            echo "$candidate"
-            return
-        fi
-    done <<<"$(candidates)"
-    fail "Found no Python 3.12 or later with the venv module. Get one with any of:" \
-        "  uv python install 3.12" \
-        "  pyenv install 3.12" \
-        "  apt-get install python3.12 python3.12-venv python3.12-dev" \
-        "or name yours: make setup PYTHON=/path/to/python"
-}
-
-if [[ "$(uname -sm)" != "Linux x86_64" ]]; then
-    fail "DOLFINx has wheels only for Linux x86-64. Use conda here: see environment.yml."
+VENV=${VENV:-.venv}
+obstacle=$(against_wheel)
+if [[ -e $VENV/pyvenv.cfg ]]; then
+    made=wheel
+elif [[ -d $VENV/conda-meta ]]; then
+    made=conda
 fi
+route=${ROUTE:-${made:-${obstacle:+conda}}}
+route=${route:-wheel}
 
-compiler=${CC:-gcc}
-if ! command -v "${compiler%% *}" >/dev/null; then
-    fail "DOLFINx compiles its forms at run time, but the C compiler '$compiler' is missing." \
-        "Install it (apt-get install build-essential, dnf install gcc) or set CC."
+if [[ $route != wheel && $route != conda ]]; then
+    fail "ROUTE must be wheel or conda, not '$route'."
+elif [[ ${made:-$route} != "$route" ]]; then
+    fail "$VENV was made by the $made route. Delete it, or name another folder: VENV=.conda"
+elif [[ $route == wheel && -n $obstacle ]]; then
+    fail "$obstacle Delete any $VENV, and run: make setup ROUTE=conda"
 fi
-
-if [[ ! -e .venv/pyvenv.cfg ]]; then
-    python=${PYTHON:-$(find_python)}
-    suitable "$python" || fail "$python is not Python 3.12 or later with the venv module."
-    "$python" -m venv .venv
-elif ! suitable .venv/bin/python; then
-    fail ".venv has no working Python 3.12 or later. Delete it and run this again."
-fi
-
-include=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("include"))')
-if [[ ! -e "$include/Python.h" ]]; then
-    fail "Compiling forms needs $include/Python.h. Install your Python's -dev or -devel package."
-fi
-
-.venv/bin/python -m pip install --disable-pip-version-check -c constraints.txt -e '.[dev,demo]'
+[[ -z $obstacle ]] || echo "$obstacle Conda-forge's build is used instead."
+source "scripts/setup_$route.sh"
