@@ -198,7 +198,7 @@ def test_without_nilearn_one_line_says_what_to_install(tmp_path):
     save(tmp_path / "brain.nii", patient("mask"))
     path = case_file(tmp_path, DOMAIN + 'mask = "brain.nii"')
     script = "import sys; sys.modules['nilearn'] = None; import tumor_fem.cli as c; exit(c.main())"
-    assert one_line("-c", script, "check", path, ranks=2).endswith('install "tumor-fem[template]"')
+    assert one_line("-c", script, "check", path, ranks=2).endswith("run pip install nilearn")
 
 
 def test_the_files_that_are_read_are_those_of_nilearns_loaders(tmp_path):

@@ -162,7 +162,7 @@ class Domain:
     def function(self, samples: Samples, name: str) -> fem.Function:
         return self.space.function(self._on_vertices(samples, name))
 
-    def tensor(self, path: Path, layout: str, axes: str | None) -> fem.Function:
+    def tensor(self, path: Path, layout: str | None, axes: str | None) -> fem.Function:
         """A DTI image as one matrix for each cell."""
         entries = from_root(self.comm, lambda: read_tensor(path, layout, axes, self.frame))
         means = [self._on_vertices(e, str(path))[self.space.cells].mean(axis=1) for e in entries]

@@ -21,6 +21,8 @@ def with_dose_share(entry: Settings, domain: Domain) -> Settings:
     whole = entry.get("prescribed")
     if isinstance(source, Path):
         samples = from_root(domain.comm, lambda: read_samples(source, entry, domain.frame))
+        if samples.image is not None and samples.image.parts > 1:
+            domain.remark(f"The dose in {source} is the sum of its {samples.image.parts} files.")
         if whole is None and samples.image is not None and samples.image.in_gray:
             doses = entry["doses"]
             whole = float(np.sum(doses)) * (len(entry["times"]) if len(doses) == 1 else 1)

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.case.frame import Frame, pixel_keys
-from tumor_fem.case.placing import is_grid, like_the_first, read_placed
-from tumor_fem.case.schema import Settings
+from tumor_fem.case.placing import is_grid, is_moved, like_the_first, read_placed
+from tumor_fem.case.schema import MOTION_KEYS, Settings
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.io.images.formats import IMAGE_FORMATS
 from tumor_fem.io.images.grids import Cloud, Grid, padded, voxel_indices
@@ -47,7 +47,7 @@ def read_samples(path: Path, options: Settings, frame: Frame) -> Samples:
     if not is_grid(path):
         return read_cloud(path, options, frame)
     image = read_placed(path, options, frame)
-    image = image if "anatomy" in options else like_the_first(image, path, frame)
+    image = image if is_moved(options) else like_the_first(image, path, frame)
     return image_samples(image, frame, str(path))
 
 
@@ -70,7 +70,7 @@ def read_cloud(path: Path, options: Settings, frame: Frame) -> Samples:
         )
     if pixel_keys(options):
         raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")
-    if unused := options.keys() & {"anatomy", "channel", "outside"}:
+    if unused := options.keys() & {*MOTION_KEYS, "channel", "outside", "voxel_size"}:
         raise InputError(f"{path} is no image, so it takes no {min(unused)}")
     notes: list[str] = []
     points, values = read_point_field(path, options.get("field"), notes)

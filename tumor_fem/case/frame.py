@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tumor_fem.case.schema import Settings
+from tumor_fem.case.voxel_sizes import Correction
+from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import is_image, read_header
 from tumor_fem.io.images.grids import Grid, Slice
 from tumor_fem.io.images.image import Image
@@ -25,7 +27,8 @@ class Frame:
         unit: of length, if the case or any of its files states one.
         first: the name and header of the domain's mask or anatomy, or else of the first scan.
         pixels: the `pixel_size` and `origin` of arrays that have none of their own.
-        anchor: the first visit's entry, if it has an anatomy to register others to.
+        corrections: the voxel sizes that the domain and the snapshots give.
+        anatomies: the earliest snapshot that names each anatomy. Others go onto the first's.
         motions: for each anatomy registered so far. Only rank 0 reads files, so only it has them.
         fits: likewise the template's place in the image that it was registered to.
         copies: how many ranks of this machine hold each image.
@@ -38,7 +41,8 @@ class Frame:
     unit: str | None = None
     first: tuple[Path, Image] | None = None
     pixels: Settings = field(default_factory=dict)
-    anchor: Settings | None = None
+    corrections: list[Correction] = field(default_factory=list)
+    anatomies: dict[Path, Settings] = field(default_factory=dict)
     motions: dict[Path, Motion] = field(default_factory=dict)
     copies: int = 1
     fits: dict[Path, TemplateFit] = field(default_factory=dict)
@@ -47,11 +51,20 @@ class Frame:
 def frame_of(domain: Settings, snapshots: list[Settings], copies: int = 1) -> Frame:
     """The domain's mask or anatomy sets the unit, or else the earliest snapshot that states one."""
     scans = sorted(snapshots, key=lambda scan: scan.get("time", 0))
-    anchor = next((scan for scan in scans if "anatomy" in scan), None)
-    frame = Frame(cut=domain.get("slice"), anchor=anchor, copies=copies)
+    frame = Frame(cut=domain.get("slice"), copies=copies)
+    for scan in scans:
+        if "anatomy" in scan:
+            frame.anatomies.setdefault(scan["anatomy"], scan)
     paths = [domain[key] for key in ("mask", "anatomy") if key in domain]
     paths += [scan["file"] for scan in scans]
     headers = [(path, read_header(path)) for path in dict.fromkeys(paths) if is_image(path)]
+    given = [(domain, *header) for header in headers[:1]]
+    given += [(scan, *header) for scan in scans for header in headers if header[0] == scan["file"]]
+    frame.corrections.extend(Correction(*one) for one in given if "voxel_size" in one[0])
+    if "voxel_size" in domain and not headers:
+        raise InputError(
+            "[domain] voxel_size corrects an image's header; for pixels, give pixel_size"
+        )
     units = [domain.get("unit"), *(header.unit for _, header in headers)]
     if "box" in domain:
         box = Grid.of_box(domain["box"], tuple(count + 1 for count in domain["cells"]))

@@ -12,6 +12,7 @@ from tumor_fem.case.coverage import coverage_of, note_coverage
 from tumor_fem.case.domain import Domain
 from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
+from tumor_fem.case.overlaps import overlap_notes
 from tumor_fem.case.regions import read_region
 from tumor_fem.case.rims import rim_notes
 from tumor_fem.case.schema import Settings
@@ -73,7 +74,7 @@ class Case:
         if "diffusion" in given:
             given["diffusion"] = self.domain.field(given["diffusion"])
         if "tensor" in given:
-            stored = given.pop("tensor_layout"), given.pop("tensor_axes", None)
+            stored = given.pop("tensor_layout", None), given.pop("tensor_axes", None)
             given["tensor"] = self.domain.tensor(given["tensor"], *stored)
         treatments = self.treatments(self.settings, self.path)
         with blamed_on(self.path):
@@ -152,6 +153,8 @@ class Case:
             covered.append(coverage_of(self.domain, samples, seen))
             self.domain.note(*loss_notes(self.domain, samples, seen.name))
         note_coverage(self.domain, covered)
+        overlaps = partial(overlap_notes, self.scans, self.domain.frame)
+        self.domain.note(*from_root(self.domain.comm, overlaps))
         self.domain.note(*rim_notes(self.domain, self.scans, surgery))
         if "table" in self.settings:
             found += self._table(self.settings["table"])

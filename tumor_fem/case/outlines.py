@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from tumor_fem.case.conventions import ALIASES, regions
+from tumor_fem.case.conventions import ALIASES, mix_up_notes, regions
 from tumor_fem.case.holes import holes_of
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.values import spelling, suggestion
@@ -103,7 +103,10 @@ def _chosen(
         elif isinstance(label, str) and names and "convention" not in entry:
             raise InputError(f"it has no segment {label!r}; {suggestion(label, names.values())}")
         elif isinstance(label, str):
-            meant = _region(label, entry.get("convention", "brats"), held, path, notes)
+            convention = entry.get("convention", "brats")
+            meant = _region(label, convention, held, path, notes)
+            region = ALIASES.get(spelling(label), spelling(label))
+            notes += [] if names else mix_up_notes(convention, region, labels, path)
         codes = present.intersection(code for key in meant for code in segments.get(key, ()))
         if not codes:
             holds = f"it holds {_listing(held)}" if held else "it is empty"
@@ -118,7 +121,7 @@ def _chosen(
 def _region(
     name: str, convention: str, held: set[int], path: Path, notes: list[str]
 ) -> tuple[int, ...]:
-    """The labels of a BraTS region."""
+    """The labels of a named region."""
     known = regions(convention, held)
     if (key := ALIASES.get(spelling(name), spelling(name))) not in known:
         raise InputError(f"it has no label named {name!r}; {suggestion(key, known)}")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tumor_fem.case import values as read
-from tumor_fem.case.entries import share_anatomies, single_entries
+from tumor_fem.case.entries import share_motions, single_entries
 from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
@@ -26,9 +26,10 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     if not faults:
         try:
             if "snapshots" in settings:
-                settings["snapshots"] = single_entries(settings["snapshots"])
+                given = settings.get("model", {}).get("time_origin")
+                settings["snapshots"] = single_entries(settings["snapshots"], given)
             resolve_dates(settings, origin)
-            share_anatomies(settings.get("snapshots", []))
+            share_motions(settings.get("snapshots", []))
         except InputError as error:
             faults.append(str(error))
     if len(faults) == 1:

@@ -10,8 +10,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tumor_fem.case.frame import Frame, pixel_keys
+from tumor_fem.case.outlines import labels_of
 from tumor_fem.case.pixels import read_pixels
-from tumor_fem.case.schema import Settings
+from tumor_fem.case.schema import MOTION_KEYS, Settings
+from tumor_fem.case.voxel_sizes import resized, size_for, uncorrected_notes
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import is_image, read_image
 from tumor_fem.io.images.image import UNITS, Image
@@ -27,23 +29,33 @@ def is_grid(path: Path) -> bool:
 def read_placed(path: Path, options: Settings, frame: Frame, components: int = 1) -> Image:
     """An image in the case's coordinates, with the options of its section."""
     if path.suffix.casefold() in ARRAY_SUFFIXES and components == 1:
+        if "voxel_size" in options:
+            raise InputError(f"{path} has no header for voxel_size to correct; give pixel_size")
         image = read_pixels(path, options, frame)
     elif pixel_keys(options):
-        raise InputError(f"{path} holds its own coordinates, so it takes no pixel_size or origin")
+        raise InputError(
+            f"{path} holds its own coordinates, so it takes no pixel_size or origin. If its "
+            "header's size is wrong, give voxel_size"
+        )
     elif "channel" in options:
         raise InputError(f"{path} is no TIFF, so it takes no channel; choose a volume with frame")
     else:
         image = read_image(path, options.get("frame"), components, options.get("frames"))
-        image = _in_unit(image, path, frame)
+        image = _to_scale(image, path, frame, options.get("voxel_size"))
     if "outside" in options:
         image = replace(image, closed=options["outside"] == "zero")
-    return _on_first_visit(image, options, frame) if "anatomy" in options else image
+    return _on_first_visit(image, options, frame) if is_moved(options) else image
+
+
+def is_moved(options: Settings) -> bool:
+    """Whether a section's files lie in coordinates of their own."""
+    return bool(options.keys() & MOTION_KEYS.keys())
 
 
 def read_beside(path: Path, entry: Settings, frame: Frame) -> Image:
     """A visit's mask or anatomy, which is placed and moved as its scan is."""
     options = {} if is_image(path) else pixel_keys(entry)
-    return read_placed(path, options | {k: entry[k] for k in ("anatomy",) if k in entry}, frame)
+    return read_placed(path, options | {k: entry[k] for k in MOTION_KEYS if k in entry}, frame)
 
 
 def compared(image: Image, path: Path, other: Image, name: Path, reordered: bool = False) -> Image:
@@ -72,7 +84,14 @@ def like_the_first(image: Image, path: Path, frame: Frame, reordered: bool = Fal
     if frame.first is None:
         return image
     name, header = frame.first
-    return compared(image, path, _in_unit(header, name, frame), name, reordered)
+    return compared(image, path, _to_scale(header, name, frame), name, reordered)
+
+
+def _to_scale(image: Image, path: Path, frame: Frame, size: list[float] | None = None) -> Image:
+    """In the case's unit, and with the voxel size that the case gives for it."""
+    if size := size or size_for(image, path, frame.corrections):
+        return resized(_in_unit(image, path, frame), path, size)
+    return _in_unit(image, path, frame).noted(*uncorrected_notes(image, path, frame.corrections))
 
 
 def _in_unit(image: Image, path: Path, frame: Frame) -> Image:
@@ -90,18 +109,18 @@ def _in_unit(image: Image, path: Path, frame: Frame) -> Image:
 
 
 def _on_first_visit(image: Image, entry: Settings, frame: Frame) -> Image:
-    path, anchor = entry["anatomy"], frame.anchor
-    if anchor is None:
+    """A dose or a cavity that names a visit's anatomy moves as that visit does."""
+    entry = frame.anatomies.get(entry.get("anatomy", Path()), {}) | entry
+    if "transform" in entry:
+        return image.moved(np.array(entry["transform"]))
+    path, first = entry["anatomy"], next(iter(frame.anatomies), None)
+    if first is None:
         raise InputError(f"{path} has nothing to be registered to; give the first visit an anatomy")
-    first = anchor["anatomy"]
     if path == first:
         return image
     if path not in frame.motions:
-        fixed, moving = (
-            read_beside(name, pixel_keys(own), frame)
-            for name, own in ((first, anchor), (path, entry))
-        )
-        frame.motions[path] = register(Anatomy(fixed, str(first)), moving, str(path))
+        fixed = _anatomy(frame.anatomies[first], frame)
+        frame.motions[path] = register(fixed, _anatomy(entry, frame, fixed.axes))
     motion = frame.motions[path]
     if misgivings := motion.misgivings:
         image = image.noted(
@@ -109,3 +128,13 @@ def _on_first_visit(image: Image, entry: Settings, frame: Frame) -> Image:
             "Look at it with `tumor-fem check --out`."
         )
     return image.moved(motion.matrix)
+
+
+def _anatomy(entry: Settings, frame: Frame, axes: np.ndarray | None = None) -> Anatomy:
+    """Where its header puts it, or its own transform."""
+    keys = {key: entry[key] for key in entry.keys() - {"anatomy", "anatomy_mask"}}
+    image, region = read_beside(entry["anatomy"], keys, frame), None
+    if path := entry.get("anatomy_mask"):
+        mask = read_beside(path, keys, frame)
+        region = replace(mask, data=labels_of(mask.data, path, [], lenient=True) > 0)
+    return Anatomy(image, str(entry["anatomy"]), axes, region)

@@ -1,5 +1,6 @@
 """The sections and keys of a case file, and the rules that hold between keys."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from tumor_fem.case import values as read
 from tumor_fem.case.conventions import convention
 from tumor_fem.case.timeline import unit_of_time
+from tumor_fem.errors import InputError
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, KINDS, PRIORS
 from tumor_fem.io.images.dicom import dicom_files
+from tumor_fem.io.images.formats import read_header
 
 Settings = dict[str, Any]
 
@@ -36,11 +39,14 @@ _TIMES = read.many(read.moment)
 _OUTSIDE = read.choice("zero", "unobserved")
 _PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.number, 3)}
 _OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
+_VOXELS = {"voxel_size": read.many(read.positive, 3)}
+#: The keys that move a file onto the first visit.
+MOTION_KEYS = {"anatomy": read.image, "anatomy_mask": read.image, "transform": read.transform}
 #: The keys that say how to read the file of a cavity or of a later tumour.
-REGION_KEYS = {"labels": _OUTLINE["labels"], "convention": convention, "anatomy": read.image}
-REGION_KEYS |= _PIXELS
+REGION_KEYS = {"labels": _OUTLINE["labels"], "convention": convention}
+REGION_KEYS |= MOTION_KEYS | _PIXELS | _VOXELS
 #: The keys of a treatment that say how to read the file of its map.
-MAP_KEYS = {"anatomy": read.image, "outside": _OUTSIDE, "prescribed": read.positive}
+MAP_KEYS = {"outside": _OUTSIDE, "prescribed": read.positive} | MOTION_KEYS | _VOXELS
 _DOSES = {
     "times": _TIMES,
     "doses": read.many(read.not_negative),
@@ -86,6 +92,7 @@ SCHEMA = Section(
                 "background": read.image,
                 "unit": read.unit,
                 **_PIXELS,
+                **_VOXELS,
             }
         ),
         "model": Section(
@@ -123,7 +130,8 @@ SCHEMA = Section(
                 "frame": read.whole(0),
                 "channel": read.whole(0),
                 **_PIXELS,
-                "anatomy": read.image,
+                **_VOXELS,
+                **MOTION_KEYS,
                 "outside": _OUTSIDE,
                 "scale": read.positive,
                 "mask": read.file,
@@ -197,7 +205,7 @@ def conflicts(settings: Settings) -> list[str]:
     for count, entry in enumerate(settings.get("snapshots") or [], 1):
         faults += [f"[[snapshots]] number {count} {fault}" for fault in _snapshot_conflicts(entry)]
     model = settings.get("model") or {}
-    if ("tensor" in model) != ("tensor_layout" in model):
+    if ("tensor" in model) != ("tensor_layout" in model) and not _states_layout(model):
         faults.append('[model] tensor and tensor_layout, such as "fsl" or "dipy", go together')
     if "tensor_axes" in model and "tensor" not in model:
         faults.append("[model] tensor_axes needs a tensor")
@@ -206,6 +214,12 @@ def conflicts(settings: Settings) -> list[str]:
             if not isinstance(entry.get("dose_map", 1.0), Path | None):
                 strays = [key for key in MAP_KEYS if key in entry]
                 faults += [f"[[{name}]] {key} needs a file as dose_map" for key in strays]
+    for name, section in SCHEMA.keys.items():
+        if isinstance(section, Section) and "anatomy_mask" in section.keys:
+            given: Any = settings.get(name) or {}
+            label = f"[[{name}]]" if section.repeated else f"[{name}]"
+            if any(map(_stray_mask, given if section.repeated else [given])):
+                faults.append(f"{label} anatomy_mask goes with an anatomy, and no transform")
     unknowns, known = settings.get("unknowns") or {}, settings.get("known") or {}
     for name in _FIELDS:
         if name in known and (unknowns.get(name) or "known") != "known":
@@ -218,6 +232,16 @@ def conflicts(settings: Settings) -> list[str]:
     if ("window_box" in simulate) != ("window_times" in simulate):
         faults.append("[simulate] window_box and window_times go together")
     return faults
+
+
+def _stray_mask(entry: Settings) -> bool:
+    return "anatomy_mask" in entry and ("anatomy" not in entry or "transform" in entry)
+
+
+def _states_layout(model: Settings) -> bool:
+    with suppress(InputError):
+        return bool(model.get("tensor")) and read_header(model["tensor"]).tensor_frame is not None
+    return False
 
 
 def _domain_conflicts(domain: Settings) -> list[str]:

@@ -24,12 +24,16 @@ _AXES = {"fsl": "fsl", "dipy": "voxel", "ants": "voxel", "mrtrix": "world"}
 _LEAST_EIGENVALUE = 0.02
 
 
-def read_tensor(path: Path, layout: str, axes: str | None, frame: Frame) -> list[Samples]:
+def read_tensor(path: Path, layout: str | None, axes: str | None, frame: Frame) -> list[Samples]:
     """The entries, row by row, in the mesh's axes, scaled so that the eigenvalues average 1.
 
-    Voxels with no tensor are isotropic.
+    Voxels with no tensor are isotropic. A file that states its layout and axes needs neither.
     """
     image = like_the_first(read_placed(path, {}, frame, components=6), path, frame)
+    if image.tensor_frame is not None or layout is None:
+        if layout not in (None, "fsl"):
+            image = image.noted(f"{path} states its own layout, so leave `tensor_layout` out.")
+        layout = "fsl"
     if axes is None and _AXES[layout] == "voxel" and np.linalg.det(image.affine) > 0:
         image = image.noted(
             f"The tensors of {path} are taken in its voxels' axes. If they were fitted from FSL's "
@@ -51,7 +55,9 @@ def read_tensor(path: Path, layout: str, axes: str | None, frame: Frame) -> list
     sizes = np.maximum(sizes, _LEAST_EIGENVALUE)
     sizes /= sizes.mean(axis=1, keepdims=True)
     to_mesh = plane_frame(image, frame.dim, frame.cut, str(path))
-    vectors = to_mesh @ _to_world(image.affine, axes or _AXES[layout]) @ vectors
+    own = None if axes else image.tensor_frame
+    to_world = _to_world(image.affine, axes or _AXES[layout]) if own is None else own
+    vectors = to_mesh @ to_world @ vectors
     turned = np.tile(np.eye(frame.dim), (len(tensors), 1, 1))
     turned[present] = (vectors * sizes[:, None, :]) @ vectors.transpose(0, 2, 1)
     return [Samples(grid, entry, image.notes) for entry in turned.reshape(len(turned), -1).T]

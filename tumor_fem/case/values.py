@@ -9,6 +9,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import IMAGE_SUFFIXES, is_image, open_image
 from tumor_fem.io.images.image import UNITS, unit_named
@@ -160,6 +162,19 @@ def interval(reader: Reader) -> Reader:
 def box(value: Any, folder: Path) -> list[list[float]]:
     flat = isinstance(value, list) and value and not isinstance(value[0], list)
     return many(interval(number), 3)([value] if flat else value, folder)
+
+
+def transform(value: Any, folder: Path) -> list[list[float]]:
+    """A 4 × 4 matrix by rows, which neither flattens nor mirrors."""
+    rows = value if isinstance(value, list) else []
+    if len(rows) != 4 or any(not isinstance(row, list) or len(row) != 4 for row in rows):
+        raise InputError("must be a 4 × 4 matrix, written as a list of its four rows")
+    matrix = [[number(entry, folder) for entry in row] for row in rows]
+    if not np.allclose(matrix[3], [0, 0, 0, 1]):
+        raise InputError("needs [0, 0, 0, 1] as its last row, and the shift in its last column")
+    if np.linalg.det(matrix) <= 0:
+        raise InputError("mirrors or flattens the image; it must map RAS to RAS coordinates")
+    return matrix
 
 
 def file(value: Any, folder: Path) -> Path:

@@ -3,8 +3,10 @@
 from datetime import timedelta
 from itertools import pairwise
 
+from tumor_fem.case.placing import is_moved
 from tumor_fem.case.schema import Settings
 from tumor_fem.io.images.formats import is_image, read_header
+from tumor_fem.io.images.image import looks_blank
 
 
 def visit_notes(settings: Settings) -> list[str]:
@@ -13,20 +15,27 @@ def visit_notes(settings: Settings) -> list[str]:
     headers = {path: read_header(path) for path in paths if is_image(path)}
     anatomies = [scan["anatomy"] for scan in scans if "anatomy" in scan]
     notes = [note for path in anatomies if path in headers for note in headers[path].notes]
+    registered = [scan for scan in scans if "anatomy" in scan and "transform" not in scan]
     origin = settings.get("model", {}).get("time_origin")
     for scan in scans:
         own = headers[scan["file"]].date if scan["file"] in headers else None
-        if own and origin and abs((own - origin) / timedelta(days=1) - scan["time"]) >= 1:
+        agrees = own and origin and abs((own - origin) / timedelta(days=1) - scan["time"]) < 1
+        if own and origin and not agrees and not looks_blank(own):
             notes.append(
                 f"{scan['file']} is dated {own:%Y-%m-%d}, but the case's `time` is used. If the "
                 "file is right, leave `time` out."
             )
-        if anatomies and "anatomy" not in scan:
+        if own and agrees and looks_blank(own):
+            notes.append(
+                f"{scan['file']} is dated {own.date()}, which may be an anonymiser's blank. Unless "
+                "its distance from the case's other dates is right, give its `time`."
+            )
+        if registered and not is_moved(scan):
             notes.append(
                 f"{scan['file']} names no anatomy, so it is not registered. Give its `anatomy`, "
                 "or the first visit's if it lines up with that already."
             )
-    for earlier, later in pairwise(scan for scan in scans if "anatomy" in scan):
+    for earlier, later in pairwise(registered):
         apart = earlier["time"] < later["time"] and earlier["file"] != later["file"]
         if apart and earlier["anatomy"] == later["anatomy"]:
             notes.append(

@@ -87,6 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--tissues", nargs="+", metavar="FILE", help="a label image, tissue maps, or icbm152"
     )
     mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
+    mesh.add_argument("--voxel-size", nargs="+", metavar="SIZE", help="in place of the header's")
 
     for sub in (check, fit, once, ahead, back, design, simulate, mesh):
         sub.add_argument("--quiet", action="store_true", help="show no progress")

@@ -15,7 +15,7 @@ def motion_records(case: Case) -> list[dict[str, Any]]:
             "shift": motion.shift,
             "similarity": motion.similarity,
             "doubt": motion.doubt,
-            "doubtful": bool(motion.misgivings),
+            "doubtful": bool(motion.misgivings) or motion.parts_tumours,
         }
         for anatomy, motion in case.motions().items()
     ]

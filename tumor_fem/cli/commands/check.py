@@ -47,7 +47,10 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         _rehearse(case, problem, arguments.gradient)
     proviso = ", if the warnings above do not trouble you" * bool(summary["warnings"])
     task = "infiltration" if problem and problem.one_visit else "reconstruct"
-    say(f"The case is ready for `tumor-fem {task if problem else 'simulate'}`{proviso}.")
+    if summary["template"] and summary["template"]["doubtful"]:
+        say("The template fits poorly, so the tissues are misplaced. Mend that before a run.")
+    else:
+        say(f"The case is ready for `tumor-fem {task if problem else 'simulate'}`{proviso}.")
 
 
 def _problem(case: Case) -> Problem | None:

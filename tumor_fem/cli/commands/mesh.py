@@ -34,6 +34,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         tissues=read.tissues,
         tumour=read.many(read.file),
         pixel_size=read.many(read.positive, 3),
+        voxel_size=read.many(read.positive, 3),
     )
     if not is_grid(source) and "threshold" in domain:
         raise InputError(f"--threshold applies to an image, and {source} is not one")

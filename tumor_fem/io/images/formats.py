@@ -14,15 +14,17 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.dicom import dicom_files, open_dicom, series_files
 from tumor_fem.io.images.image import Image, Stored
+from tumor_fem.io.images.metaimage import metaimage_files, open_metaimage
 from tumor_fem.io.images.nifti import open_nifti, pair_files
-from tumor_fem.io.images.nrrd_and_meta import detached_files, open_with_itk
+from tumor_fem.io.images.nrrd import nrrd_files, open_nrrd
 from tumor_fem.io.text import open_input
 from tumor_fem.limits import check_voxels
 
 _PAIRS = (".hdr", ".img", ".hdr.gz", ".img.gz")
 _NIBABEL = (".nii", ".nii.gz", ".mgz", ".mgh", *_PAIRS)
-_ITK = (".nrrd", ".nhdr", ".mha", ".mhd")
-IMAGE_SUFFIXES = (*_NIBABEL, *_ITK, ".dcm")
+_NRRD, _METAIMAGE = (".nrrd", ".nhdr"), (".mha", ".mhd")
+_READERS = {_NIBABEL: open_nifti, _NRRD: open_nrrd, _METAIMAGE: open_metaimage}
+IMAGE_SUFFIXES = (*_NIBABEL, *_NRRD, *_METAIMAGE, ".dcm")
 IMAGE_FORMATS = "NIfTI, .hdr/.img, MGZ, NRRD, MetaImage or DICOM"
 
 
@@ -35,8 +37,9 @@ def image_files(path: Path) -> list[Path]:
     name, files = path.name.casefold(), []
     if name.endswith(_PAIRS):
         files = pair_files(path)
-    elif name.endswith(_ITK) and os.path.isfile(path):
-        files = detached_files(path)
+    elif name.endswith((*_NRRD, *_METAIMAGE)) and os.path.isfile(path):
+        with _reading(path):
+            files = (nrrd_files if name.endswith(_NRRD) else metaimage_files)(path)
     elif dicom_files(path):
         with _reading(path):
             files = series_files(path)
@@ -79,9 +82,7 @@ def read_image(
 
 def _open(path: Path) -> Stored:
     name = path.name.casefold()
-    reader = (
-        open_with_itk if name.endswith(_ITK) else open_nifti if name.endswith(_NIBABEL) else None
-    )
+    reader = next((read for ends, read in _READERS.items() if name.endswith(ends)), None)
     if not os.path.isdir(path):
         with open_input(path):
             pass

@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 
 from tumor_fem.errors import InputError
-from tumor_fem.io.images.image import UNITS, unit_named
+from tumor_fem.io.images.image import UNITS, in_one_unit, unit_named
 
 
 class Calibration(NamedTuple):
@@ -63,13 +63,21 @@ def calibration(tiff: tifffile.TiffFile) -> Calibration | None:
         if tiff.is_ome:
             return _from_ome(tifffile.xml2dict(tiff.ome_metadata or "")["OME"]["Image"])
         page, imagej = tiff.pages.first, tiff.imagej_metadata or {}
-        unit = unit_named(imagej.get("unit"))
         size = [1 / dots for dots in page.resolution]
-        if unit is not None:
-            return Calibration((*size, *([imagej["spacing"]] if "spacing" in imagej else [])), unit)
+        if unit_named(imagej.get("unit")):
+            return _from_imagej(size, imagej)
         if page.resolutionunit == tifffile.RESUNIT.CENTIMETER:
             return Calibration(tuple(1e4 * side for side in size), "um")
     return None
+
+
+def _from_imagej(size: list[float], imagej: dict) -> Calibration:
+    """ImageJ leaves out a spacing of 1, and the units of y and z where they are x's."""
+    words = [imagej.get(key, imagej["unit"]) for key in ("unit", "yunit", "zunit")]
+    if ("spacing" in imagej or imagej.get("slices", 1) > 1) and unit_named(words[2]):
+        size = [*size, abs(imagej.get("spacing", 1))]
+    unit, factors = in_one_unit(words[: len(size)])
+    return Calibration(tuple(size * factors), unit or "")
 
 
 def _from_ome(images: dict | list[dict]) -> Calibration:

@@ -1,6 +1,7 @@
 """NIfTI, Analyze and MGZ images, through nibabel. Serial."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
@@ -24,6 +25,8 @@ def open_nifti(path: Path) -> Stored:
         unit = _UNIT_CODES.get(int(stored.header["xyzt_units"]) % 8)
     shape, affine = tuple(map(int, stored.shape[:3])), np.array(stored.affine, dtype=float)
     image = Image(np.empty(0), affine, shape, *_placement(path, stored), unit=unit)
+    if isinstance(stored, nibabel.AnalyzeImage):
+        image = _with_sizes_checked(image, stored, path)
     volumes = math.prod(map(int, stored.shape[3:]))
     return Stored(image, volumes, lambda: stored.get_fdata().reshape(*image.extent, -1))
 
@@ -55,6 +58,23 @@ def _placement(path: Path, stored: SpatialImage) -> tuple[int, tuple[str, ...]]:
     if sform and qform and not np.allclose(header.get_qform(), stored.affine, atol=0.05 * size):
         return sform, (f"{path} has an sform and a qform that disagree; the sform is used.",)
     return sform or qform, ()
+
+
+def _with_sizes_checked(image: Image, stored: nibabel.AnalyzeImage, path: Path) -> Image:
+    """The header is read again, since nibabel puts 1 in place of a size of 0."""
+    with stored.file_map.get("header", stored.file_map["image"]).get_prepare_fileobj() as file:
+        header = stored.header_class(file.read(stored.header.sizeof_hdr), check=False)
+    axes = np.flatnonzero(np.array(image.extent) > 1)
+    stated, used = np.abs(header["pixdim"][1:4])[axes], image.spacing[axes]
+    if not (isinstance(stored, nibabel.Nifti1Pair) and header["sform_code"]):
+        return replace(image, sized=bool(stated.all()))
+    if np.allclose(used, 1) and stated.all() and not np.allclose(stated, 1, atol=0.01):
+        return image.noted(
+            f"{path} has voxels of 1 in its sform, which is used, but of "
+            f"{' × '.join(f'{side:.4g}' for side in stated)} in its pixdim. If those are right, "
+            "give them as `voxel_size`."
+        )
+    return image
 
 
 def write_nifti(path: Path, data: np.ndarray, like: Image) -> None:

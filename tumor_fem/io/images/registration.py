@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import plane_frame
-from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.image import Image, resampled
 from tumor_fem.io.images.writing import itk_image
 
 # For each level of the pyramid: the anatomy's width over the resolution, the number of sample
@@ -38,6 +38,7 @@ class Motion:
         attainable: the reference's similarity to itself shifted by a voxel, as a yardstick. It is
             low for an image with little structure.
         voxel: the reference's shortest voxel edge.
+        parts_tumours: the two visits' tumours overlap less after it than before.
     """
 
     matrix: np.ndarray
@@ -47,6 +48,7 @@ class Motion:
     similarity: float
     attainable: float
     voxel: float
+    parts_tumours: bool = False
 
     @property
     def misgivings(self) -> list[str]:
@@ -61,9 +63,14 @@ class Motion:
 
 
 class Anatomy:
-    """An image made ready for registration. `axes` takes the world to the 2 or 3 axes searched."""
+    """An image made ready for registration. `axes` takes the world to the 2 or 3 axes searched.
 
-    def __init__(self, image: Image, name: str, axes: np.ndarray | None = None) -> None:
+    With a `region`, a mask on any grid, only what lies within it is compared.
+    """
+
+    def __init__(
+        self, image: Image, name: str, axes: np.ndarray | None = None, region: Image | None = None
+    ) -> None:
         from skimage.filters import threshold_otsu
 
         long = np.array(image.extent) > 1
@@ -75,19 +82,28 @@ class Anatomy:
                 "at least 4 voxels, as the first visit's anatomy has"
             )
         data = image.data.squeeze()
-        known = data[np.isfinite(data)]
+        within = np.ones(data.shape, bool)
+        if region is not None:
+            within = resampled(region, image, order=0).squeeze()
+            if not within.any():
+                raise InputError(f"the anatomy_mask of {name} marks none of it; check its header")
+        known = data[np.isfinite(data) & within]
         if not len(known) or not np.ptp(known):
             raise InputError(f"{name} is blank, so it shows no anatomy to register by")
         # A few bright voxels must not take up most of the histogram's bins.
         low, high = known.min(), np.percentile(known[known > known.min()], 99.8)
-        if len(known) < data.size:
+        if not np.isfinite(data).all():
             gaps = ndimage.distance_transform_edt(~np.isfinite(data), None, False, True)
             data = data[tuple(gaps)]
         self.data = np.clip((data - low) / (high - low), 0, 1).astype(np.float32)
         self.axes = axes
         self.affine = from_matvec(axes @ image.affine[:3, :3][:, long], axes @ image.affine[:3, 3])
         self.spacing = image.spacing[long]
-        indices = np.argwhere(self.data > threshold_otsu(self.data.ravel()))
+        #: The region as an ITK image, and its share of the voxels.
+        self.mask = None if region is None else itk_image(within.view(np.uint8), self.affine)
+        self.share = float(within.mean())
+        tissue = self.data > threshold_otsu(self.data.ravel())
+        indices = np.argwhere(tissue if region is None else within)
         indices = indices[:: len(indices) // 50_000 + 1]
         #: Points of the tissue, as opposed to the air, and their values.
         self.points, self.values = apply_affine(self.affine, indices), self.data[tuple(indices.T)]
@@ -111,13 +127,12 @@ class Anatomy:
         return ndimage.map_coordinates(self.data, indices, order=1, cval=np.nan)
 
 
-def register(reference: Anatomy, image: Image, name: str) -> Motion:
+def register(reference: Anatomy, moving: Anatomy) -> Motion:
     """Maximise Mattes' mutual information on three levels of blur, in both directions.
 
     The forward search starts both from the headers and from matched centres. The reverse search
     starts from a perturbation of its result, and the two are averaged if they agree.
     """
-    moving = Anatomy(image, name, reference.axes)
     dim = len(reference.axes)
     # Thick slices blur each image in its own direction. More blur, alike in both, hides that.
     finest = max(*reference.spacing, *moving.spacing)
@@ -162,8 +177,13 @@ def _search(
     radius = fixed.width / 2
     for length, samples, bins in levels:
         images = fixed.blurred(length), moving.blurred(length)
-        method = sampled_method(images[0], samples)
+        masked = moving if fixed.mask is None else fixed
+        method = sampled_method(images[0], samples / masked.share)
         method.SetMetricAsMattesMutualInformation(bins)
+        if masked.mask is not None:
+            (method.SetMetricFixedMask if masked is fixed else method.SetMetricMovingMask)(
+                masked.mask
+            )
         method.SetOptimizerAsRegularStepGradientDescent(length / 3, length / 200, 200, 0.85, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
         improve(motion, method, images)
@@ -171,7 +191,7 @@ def _search(
     return from_matvec(turn, np.array(motion.TransformPoint([0.0] * dim)))
 
 
-def sampled_method(fixed: Any, samples: int) -> Any:
+def sampled_method(fixed: Any, samples: float) -> Any:
     """A registration that compares about this many points of an ITK image, always the same."""
     import SimpleITK
 

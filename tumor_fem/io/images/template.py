@@ -30,9 +30,7 @@ class Template:
 
 def load_template() -> Template:
     if (spec := find_spec("nilearn")) is None or spec.origin is None:
-        raise InputError(
-            'the template of tissues comes with nilearn; run pip install "tumor-fem[template]"'
-        )
+        raise InputError("the template of tissues comes with nilearn; run pip install nilearn")
     return _template_in(Path(spec.origin).parent)
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.grids import values_at
-from tumor_fem.io.images.image import UNITS, Image
+from tumor_fem.io.images.image import UNITS, Image, resampled
 from tumor_fem.io.images.registration import Anatomy
 from tumor_fem.io.images.template import VOXEL, coarsened, load_template
 from tumor_fem.io.images.template_search import Search
@@ -17,9 +17,15 @@ from tumor_fem.io.images.template_search import Search
 _SMALLEST, _LARGEST = 40.0, 500.0
 # The sizes of a human brain along an axis, as multiples of the template's, which is a large one.
 _SCALES = (0.7, 1.2)
+# Hardly any skull holds more litres than this, and nearly every scalp does.
+_MOST_VOLUME = 2.1
 _LEAST_DICE, _LEAST_SIMILARITY, _LEAST_COVERED = 0.94, 0.6, 0.85
 # A larger turn, in degrees, lies nearer to another orientation of the axes than to the header's.
 _MOST_ROTATION = 45.0
+_STRIP = (
+    "strip the skull with a tool such as SynthStrip or HD-BET, and give its brain mask as `mask`, "
+    "with no `anatomy` in [domain]"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,13 @@ class TemplateFit:
         return np.linalg.norm(self.matrix[:3, :3], axis=0) * UNITS[self.unit]
 
     @property
+    def litres(self) -> float:
+        """The volume of the template's brain as it lies in the patient."""
+        brain = load_template().brain.moved(self.matrix)
+        voxel = abs(np.linalg.det(brain.affine)) * UNITS[self.unit] ** 3
+        return float(brain.data.sum() * voxel / 1e6)
+
+    @property
     def rotation(self) -> float:
         """In degrees."""
         return float(np.degrees(Rotation.from_matrix(self._turn).magnitude()))
@@ -66,6 +79,8 @@ class TemplateFit:
             found.append(f"the images are unalike (similarity {self.similarity:.2f})")
         if self.scales.min() < _SCALES[0] or self.scales.max() > _SCALES[1]:
             found.append(f"it is scaled by {', '.join(f'{s:.2f}' for s in self.scales)}")
+        if self.litres > _MOST_VOLUME:
+            found.append(f"it has {self.litres:.1f} L, so takes in more than a brain")
         if self.covered < _LEAST_COVERED:
             found.append(f"the image holds only {self.covered:.0%} of the brain")
         return found
@@ -76,7 +91,7 @@ class TemplateFit:
         if misgivings := self.misgivings:
             return [
                 f"The template fits {self.name} poorly: {', and '.join(misgivings)}. It needs a "
-                f"whole human brain. {look}"
+                f"whole human brain; {_STRIP}. {look}"
             ]
         if self.rotation <= _MOST_ROTATION:
             return []
@@ -91,8 +106,13 @@ class TemplateFit:
         return np.nan_to_num(values_at(own.moved(self.matrix), points))
 
     def brain(self) -> Image:
-        """The template's brain as a mask of the patient."""
-        inside = _resampled(load_template().brain.moved(self.matrix), self.grid) > 0.5
+        """The template's brain as a mask of the patient, which a poor fit cannot give."""
+        if misgivings := self.misgivings:
+            raise InputError(
+                f"no brain can be found in {self.name}, as the template fits it poorly: "
+                f"{', and '.join(misgivings)}. It needs a whole human brain; {_STRIP}"
+            )
+        inside = resampled(load_template().brain.moved(self.matrix), self.grid) > 0.5
         return replace(self.grid, data=inside.astype(np.int32))
 
 
@@ -115,7 +135,7 @@ def fit_template(image: Image, name: str, outline: bool) -> TemplateFit:
         if np.linalg.det(matrix) <= 0:
             raise InputError(f"the template cannot be laid on {name}; it needs a whole human brain")
         brain = template.brain.moved(matrix)
-        laid = _resampled(brain, small)
+        laid = resampled(brain, small)
         voxels = abs(np.linalg.det(small.affine) / np.linalg.det(brain.affine))
         return TemplateFit(
             name=name,
@@ -164,11 +184,6 @@ def _check_size(points: np.ndarray, name: str, unit: str, most: float) -> None:
             f"{name} shows something of {' × '.join(f'{s / UNITS[unit]:.3g}' for s in spans)} "
             f"{unit}, and the template needs a whole human brain. Check the file and its unit"
         )
-
-
-def _resampled(image: Image, grid: Image) -> np.ndarray:
-    indices = np.linalg.inv(image.affine) @ grid.affine
-    return ndimage.affine_transform(image.data, indices, output_shape=grid.extent, order=1)
 
 
 def _direction(vector: np.ndarray) -> str:

@@ -33,6 +33,9 @@ _NODS = Rotation.from_euler("x", [[0], [-25], [25]], degrees=True).as_matrix()
 _RIVALS = 5
 # The top of a head, down to this depth, holds the brain's bulk but no face or neck.
 _CROWN = 110.0
+# Starting scales, for a large and a small adult brain, of 1.5 and 1.0 L. At its own 1.9 L, the
+# template would start on the scalp, whose edge attracts it as the brain's does.
+_LARGE, _SMALL = 0.93, 0.81
 # A brain's RMS radius along one axis. In this unit, all 12 parameters move its points alike.
 _RADIUS = 35.0
 # Around the brain, fluid and bone are dark for about this far, as the template is.
@@ -71,17 +74,19 @@ class Search:
 
     @cached_property
     def _upright(self) -> np.ndarray:
-        return max((self._refined(self._start(nod), [_COARSE]) for nod in _NODS), key=self.score)
+        scales = [_LARGE] if self._outline else [_LARGE, _SMALL]
+        starts = (self._start(nod, scale) for nod in _NODS for scale in scales)
+        return max((self._refined(start, [_COARSE]) for start in starts), key=self.score)
 
     def _likeliest_start(self, turn: np.ndarray) -> np.ndarray:
         return max((self._start(turn @ nod) for nod in _NODS), key=self.score)
 
-    def _start(self, turn: np.ndarray) -> np.ndarray:
+    def _start(self, turn: np.ndarray, scale: float = _LARGE) -> np.ndarray:
         if self._outline:
             turn = turn * self._patient.width / self._own.width
             return from_matvec(turn, self._patient.centre - turn @ self._own.centre)
         own, other = _crown(self._own, np.eye(3)[2]), _crown(self._patient, turn[:, 2])
-        return from_matvec(turn, other - turn @ own)
+        return from_matvec(scale * turn, other - scale * turn @ own)
 
     def _refined(self, start: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
         import SimpleITK
