@@ -1,9 +1,12 @@
 """A tumour at a known place, written as scanners and viewers would, and read back by `check`."""
 
+from functools import partial
+
 import nibabel
 import numpy as np
 import pydicom
 import pytest
+from imagecodecs import jpeg2k_encode, jpeg8_encode, jpegls_encode
 from nibabel.affines import apply_affine, from_matvec
 from pydicom import uid
 from scipy.spatial.transform import Rotation
@@ -79,6 +82,48 @@ def dataset(frames, affine, kind=uid.MRImageStorage, **tags):
         | tags
     )
     return found
+
+
+def item(**tags):
+    (found := pydicom.Dataset()).update(tags)
+    return found
+
+
+def enhanced(volumes, affine, order=None):
+    """One file of whole numbers indexed [x, y, slice, time], with its frames in this order."""
+    indices = np.array(list(np.ndindex(volumes.shape[2:])))[np.s_[:] if order is None else order]
+    file = dataset(volumes[:, :, *indices.T], affine, uid.EnhancedMRImageStorage)
+    size, turn = (file.pop(key).value for key in ("PixelSpacing", "ImageOrientationPatient"))
+    shared = item(PixelMeasuresSequence=[item(PixelSpacing=size)])
+    shared.PlaneOrientationSequence = [item(ImageOrientationPatient=turn)]
+    places = apply_affine(LPS @ affine, np.outer(indices[:, 0], [0, 0, 1])).round(4)
+    file.SharedFunctionalGroupsSequence = [shared]
+    file.PerFrameFunctionalGroupsSequence = [
+        item(
+            PlanePositionSequence=[item(ImagePositionPatient=[*place])],
+            FrameContentSequence=[item(DimensionIndexValues=[1, *(index + 1).tolist()])],
+        )
+        for place, index in zip(places, indices, strict=True)
+    ]
+    del file.ImagePositionPatient
+    return file
+
+
+CODECS = {
+    "12-bit JPEG": (uid.JPEGExtended12Bit, partial(jpeg8_encode, level=100, bitspersample=12)),
+    "lossless JPEG": (uid.JPEGLosslessSV1, partial(jpeg8_encode, lossless=True, bitspersample=16)),
+    "JPEG-LS": (uid.JPEGLSLossless, jpegls_encode),
+    "JPEG 2000": (uid.JPEG2000Lossless, partial(jpeg2k_encode, codecformat="j2k")),
+}
+
+
+def compress(file, codec):
+    if codec == "RLE":
+        return file.compress(uid.RLELossless)
+    frames = np.frombuffer(file.PixelData, "<u2").reshape(-1, file.Rows, file.Columns)
+    file.file_meta.TransferSyntaxUID, encode = CODECS[codec]
+    file.PixelData = pydicom.encaps.encapsulate([bytes(encode(frame)) for frame in frames])
+    file["PixelData"].VR, file["PixelData"].is_undefined_length = "OB", True
 
 
 def dicom(folder, data, affine=CUBE.affine, change=lambda _: None, **tags):

@@ -1,25 +1,26 @@
-"""DICOM series and doses: their geometry, dates and damage, and the patient's privacy."""
+"""DICOM series: their geometry, dates and damage, and the patient's privacy."""
 
 from datetime import date
 
 import numpy as np
 import pydicom
 import pytest
+from nibabel.affines import from_matvec
 from pydicom import uid
 from scans import (
     BOX,
     BURDEN,
     CENTRE,
     CUBE,
-    LPS,
     OBLIQUE,
     PATIENT,
     Voxels,
     assert_holds,
     dataset,
     dicom,
+    enhanced,
+    item,
     load,
-    nifti,
     read,
     visit,
 )
@@ -28,7 +29,9 @@ from support import run
 import tumor_fem as tf
 from tumor_fem.io.images.formats import read_image
 from tumor_fem.io.images.writing import write_dicom
+from tumor_fem.io.store.inputs import input_files
 
+UP = from_matvec(np.eye(3), [0, 0, 8])
 TILTED = Voxels(np.array([[2, 0, 0], [0, 2, 1.3], [0, 0, -4]]), (32, 46, 17))
 
 
@@ -58,31 +61,105 @@ for path in pathlib.Path("mr").iterdir():
 
 
 def test_one_file_of_many_frames(tmp_path):
-    def group(**sequences):
-        found = pydicom.Dataset()
-        for name, tags in sequences.items():
-            (item := pydicom.Dataset()).update(tags)
-            setattr(found, name, [item])
-        return found
-
-    file = dataset(1e4 * OBLIQUE.blob(), OBLIQUE.affine, uid.EnhancedMRImageStorage)
-    shared = {
-        key: {key: file.pop(key).value} for key in ("PixelSpacing", "ImageOrientationPatient")
-    }
-    file.SharedFunctionalGroupsSequence = [
-        group(
-            PixelMeasuresSequence=shared["PixelSpacing"],
-            PlaneOrientationSequence=shared["ImageOrientationPatient"],
-            PixelValueTransformationSequence={"RescaleSlope": 1e-4},
-        )
+    file = enhanced(1e4 * OBLIQUE.blob()[..., None], OBLIQUE.affine)
+    file.SharedFunctionalGroupsSequence[0].PixelValueTransformationSequence = [
+        item(RescaleSlope=1e-4)
     ]
-    places = [(LPS @ OBLIQUE.affine @ [0, 0, k, 1])[:3].round(4) for k in range(OBLIQUE.shape[2])]
-    file.PerFrameFunctionalGroupsSequence = [
-        group(PlanePositionSequence={"ImagePositionPatient": [*place]}) for place in places
-    ]
-    del file.ImagePositionPatient
     file.save_as(tmp_path / "IM1", enforce_file_format=True)
     assert_holds(read(tmp_path, BOX + visit("IM1")))
+
+
+def test_shuffled_frames_follow_their_dimension_indices(tmp_path):
+    centres, widths = [CENTRE, -CENTRE, CENTRE / 2], np.array([4, 3, 5])
+    volumes = 1e4 * np.stack([*map(CUBE.blob, widths, centres)], axis=-1)
+    order = np.random.default_rng(0).permutation(3 * 32)
+    enhanced(volumes, CUBE.affine, order).save_as(tmp_path / "IM1", enforce_file_format=True)
+    text = BOX + visit("IM1", "times = [0, 1, 2]\nscale = 1e-4", None)
+    scans = read(tmp_path, text)["snapshots"]
+    assert [s["burden"] for s in scans] == pytest.approx(BURDEN * (widths / 4) ** 3, rel=0.01)
+    assert np.array([s["centre"] for s in scans]) == pytest.approx(np.array(centres), abs=0.05)
+
+
+def test_a_series_uid_for_each_slice_makes_one_volume(tmp_path):
+    def anonymise(file):
+        file.SeriesInstanceUID, file.StudyInstanceUID = uid.generate_uid(), uid.generate_uid()
+
+    paths = dicom(tmp_path / "a", CUBE.blob(), change=anonymise)
+    for name in ("a", f"a/{paths[3].name}"):
+        assert_holds(summary := read(tmp_path, BOX + visit(name)))
+        assert "have different series UIDs" in summary["warnings"]
+    assert set(paths) <= set(input_files(paths[3]))
+
+
+def test_single_slices_of_several_visits_stay_apart(tmp_path):
+    flat = Voxels(np.diag([2.0, 2, 5]), (32, 32, 1))
+    for k in range(3):
+        tags = {"StudyDate": f"2024030{k + 1}", "SeriesInstanceUID": f"2.25.{k + 1}"}
+        place = from_matvec(np.eye(3), [0, 0, k]) @ flat.affine
+        file = dataset(1e4 * (k + 1) * flat.blob(), place, **tags)
+        file.save_as(tmp_path / f"{k}.dcm", enforce_file_format=True)
+    text = "domain = {box = [[-30, 30], [-30, 30]], cells = [6, 6]}\n" + visit("1.dcm")
+    assert_holds(read(tmp_path, text), 8e4 * flat.blob().sum(), CENTRE[:2])
+    with pytest.raises(tf.InputError, match="MR number 4 of 1 file.s. 3 times. If an anonymiser"):
+        read_image(tmp_path)
+
+
+SAGITTAL = CUBE.affine[:, [1, 2, 0, 3]]
+STRAYS = {
+    "marked": (SAGITTAL, {"ImageType": ["DERIVED", "SECONDARY", "LOCALIZER"]}),
+    "marked, in the stack's plane": (CUBE.affine, {"ImageType": ["ORIGINAL", "LOCALIZER"]}),
+    "marked, in another series": (SAGITTAL, {"ImageType": "LOCALIZER", "SeriesNumber": 1}),
+    "unmarked": (SAGITTAL, {}),
+    "with no place": (CUBE.affine, {"ImageOrientationPatient": None, "PixelSpacing": None}),
+}
+
+
+@pytest.mark.parametrize("kind", STRAYS)
+def test_a_localiser_is_left_out_by_its_number(tmp_path, kind):
+    dicom(tmp_path / "a", CUBE.blob())
+    stray = dataset(
+        np.full((32, 32, 1), 500), STRAYS[kind][0], InstanceNumber=77, **STRAYS[kind][1]
+    )
+    stray.save_as(tmp_path / "a/0", enforce_file_format=True)
+    assert_holds(summary := read(tmp_path, BOX + visit("a")))
+    assert "which are left out: instance number 77." in summary["warnings"]
+
+
+def test_two_stacks_in_a_series_are_refused(tmp_path):
+    dicom(tmp_path / "a", CUBE.blob())
+    dicom(tmp_path / "a/other", CUBE.blob()[..., :3], SAGITTAL)
+    with pytest.raises(tf.InputError, match="several sizes or directions.*folder of its own"):
+        read(tmp_path, BOX + visit("a"))
+
+
+@pytest.mark.parametrize("word", ["MOSAIC", "VFRAME"])
+def test_a_mosaic_is_refused_with_its_remedy(tmp_path, word):
+    file = dataset(np.ones((64, 64, 1)), CUBE.affine, ImageType=["ORIGINAL", "PRIMARY", "M", word])
+    del file.ImagePositionPatient
+    file.save_as(tmp_path / "a.dcm", enforce_file_format=True)
+    with pytest.raises(tf.InputError, match="a.dcm holds colours or mosaics.*dcm2niix"):
+        read(tmp_path, BOX + visit("a.dcm"))
+
+
+@pytest.mark.parametrize("other", ["20240301", None])
+@pytest.mark.parametrize("blank", ["19000101", "00010101", "20000101", "18991230", "99991231"])
+def test_a_blank_date_is_refused_by_name(tmp_path, blank, other):
+    dicom(tmp_path / "a", CUBE.blob()[..., 8:28], CUBE.affine @ UP, StudyDate=other or blank)
+    dicom(tmp_path / "b", CUBE.blob()[..., 8:28], CUBE.affine @ UP, StudyDate=blank)
+    day = f"{blank[:4]}-{blank[4:6]}-{blank[6:]}"
+    with pytest.raises(tf.InputError, match=f"b is dated {day}, .*anonymiser's blank; give its"):
+        load(tmp_path, BOX + visit("b", time=None) + visit("a", time=None))
+    text = BOX + visit("a", time="2024-03-01") + visit("b", time="2024-04-01")
+    assert_holds(summary := read(tmp_path, text))
+    assert summary["snapshots"][1]["time"] == 31 and "dated" not in summary["warnings"]
+
+
+def test_dates_that_were_shifted_to_start_on_the_first_of_january_are_used(tmp_path):
+    dicom(tmp_path / "a", CUBE.blob(), StudyDate="20000101")
+    dicom(tmp_path / "b", CUBE.blob(), StudyDate="20000210")
+    summary = read(tmp_path, BOX + visit("a", time=None) + visit("b", time=None))
+    assert [scan["time"] for scan in summary["snapshots"]] == [0, 40]
+    assert summary["warnings"].startswith("a is dated 2000-01-01, which may be an anonymiser's")
 
 
 def test_a_series_gives_its_date_unless_the_case_does(tmp_path):
@@ -182,40 +259,3 @@ def test_a_changed_slice_changes_the_fingerprint_and_a_new_name_does_not(tmp_pat
     assert fingerprint() == first
     paths[1].write_bytes(paths[1].read_bytes()[:-1] + b"\1")
     assert fingerprint() != first
-
-
-PLAN = BOX.replace("6, 6, 6", "15, 15, 15") + "[[radiotherapy]]\ntimes = [1, 2, 3]\nalpha = 0.1\n"
-FIELD = Voxels(np.diag([2.0, 2, 3]), (18, 18, 12))
-
-
-def dose_of(folder, keys):
-    """The integral and the centre of the share, and the warnings."""
-    case = load(folder, PLAN + keys)
-    space, share = case.domain.space, case.model.treatments[0].dose_map.x.array
-    weights = space.mass * share
-    return weights.sum(), weights @ space.points / weights.sum(), " ".join(case.domain.notes)
-
-
-def test_rtdose_becomes_a_share_of_the_doses_and_is_zero_beyond_its_grid(tmp_path):
-    affine = FIELD.affine + np.outer([*CENTRE, 0], [0, 0, 0, 1])
-    tags = {"Modality": "RTDOSE", "DoseUnits": "GY", "DoseGridScaling": 1e-3}
-    tags["GridFrameOffsetVector"] = [3.0 * k for k in range(12)]
-    file = dataset(np.full(FIELD.shape, 6e3), affine, uid.RTDoseStorage, **tags)
-    file.save_as(tmp_path / "RD.dcm", enforce_file_format=True)
-    keys = 'dose_map = "RD.dcm"\ndoses = '
-    amount, centre, warnings = dose_of(tmp_path, keys + "2")
-    assert amount == pytest.approx(36**3, rel=0.03) and centre == pytest.approx(CENTRE, abs=0.4)
-    assert not warnings
-    assert "10 times the prescribed dose of 0.6" in dose_of(tmp_path, keys + "0.2")[2]
-    assert dose_of(tmp_path, keys + "0.2\nprescribed = 6")[0] == pytest.approx(amount)
-
-
-def test_a_map_in_gray_that_does_not_say_so_is_named(tmp_path):
-    nifti(tmp_path / "dose.nii", 75 * CUBE.blob(8))
-    keys = 'dose_map = "dose.nii"\ndoses = 2\n'
-    assert "divide it by the prescribed dose" in dose_of(tmp_path, keys)[2]
-    amount, centre, warnings = dose_of(tmp_path, keys + "prescribed = 60")
-    assert amount == pytest.approx(10 * BURDEN, rel=0.04) and not warnings
-    assert centre == pytest.approx(CENTRE, abs=0.4)
-    case = load(tmp_path, PLAN + "doses = 2\ndose_map = 60")
-    assert case.model and "a dose of 2 becomes 120" in case.domain.notes[0]

@@ -23,6 +23,9 @@ from scans import (
 )
 
 import tumor_fem as tf
+from tumor_fem.function_space import space_of
+from tumor_fem.io.dolfinx_mesh import gather_mesh
+from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.store.inputs import input_files
 
 
@@ -214,6 +217,27 @@ def test_a_stated_pixel_size_is_compared_with_the_one_used(tmp_path, kind):
     assert "pixels are 5 × 5 um, but they are read as 10 × 10" in stretched["warnings"]
     assert stretched["snapshots"][0]["centre"] == pytest.approx([240, 400], abs=0.1)
     assert_colony(read(tmp_path, doubled + visit("a.tif", "pixel_size = 5")))
+
+
+@pytest.mark.parametrize(
+    "resolution, metadata",
+    [
+        ((0.2, 0.2), {"spacing": 0.01, "zunit": "mm"}),
+        ((0.2, 0.0002), {"spacing": 10, "yunit": "nm"}),
+        ((2, 0.2), {"unit": "cm", "yunit": "mm"}),
+    ],
+    ids=["zunit", "yunit", "a spacing of 1"],
+)
+def test_each_axis_of_an_imagej_stack_has_its_own_unit(tmp_path, resolution, metadata):
+    options = {"imagej": True, "resolution": resolution}
+    options["metadata"] = {"unit": "micron", "axes": "ZYX"} | metadata
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([BLANK, BLANK, COLONY, BLANK]), **options)
+    box = gather_mesh(space_of(tf.box_mesh([[0, 400], [0, 300], [0, 40]], [4, 3, 2])))
+    write_mesh(tmp_path / "box.xdmf", box)
+    unit = "mm" if "unit" in metadata else "um"
+    summary = read(tmp_path, f'[domain]\nmesh = "box.xdmf"\nunit = "{unit}"\n' + visit("a.tif"))
+    assert_holds(summary, 250.0 * COLONY.sum(), [120, 200, 25], rel=1e-3)
+    assert not summary["warnings"]
 
 
 def test_pixels_that_a_box_stretches_are_named(tmp_path):

@@ -240,3 +240,21 @@ def test_keys_that_do_not_go_together(tmp_path, keys, fault):
     nifti(tmp_path / "a.nii", NESTED)
     with pytest.raises(tf.InputError, match=fault):
         load(tmp_path, BOX + visit("a.nii", keys))
+
+
+@pytest.mark.parametrize("layers", [(2, 3, 1), (0, 3, 1), (1, 3, 2)])
+def test_the_decathlons_labels_are_told_from_brats_by_which_lies_outside(tmp_path, layers):
+    """From the inside out. Without necrosis, the core is all enhancing."""
+    labels = np.select([CUBE.ball(r) > 0 for r in (6, 12, 17)], [layers[0] or 3, *layers[1:]], 0)
+    nifti(tmp_path / "a.nii", labels)
+    right, wrong = ("decathlon", "brats2023")[:: 1 if layers[2] == 1 else -1]
+
+    def outline(region, convention):
+        keys = f'{OUTLINE}labels = "{region}"\nconvention = "{convention}"'
+        return read(tmp_path, BOX + visit("a.nii", keys))
+
+    assert_holds(summary := outline("core", right), volume(CUBE.ball(12)))
+    assert not summary["warnings"]
+    assert f'give convention = "{right}"' in outline("core", wrong)["warnings"]
+    assert_holds(summary := outline("whole", wrong), volume(labels))
+    assert not summary["warnings"]

@@ -105,6 +105,66 @@ def test_another_head_is_doubted_and_a_blank_one_refused(folder):
         load(folder, text.replace('anatomy = "t1.nii"', ""))
 
 
+def test_a_transform_of_the_users_moves_a_visit_and_its_dose(folder):
+    onto = f"transform = {np.linalg.inv(POSE).tolist()}\n"
+    dose = "[[chemotherapy]]\ntimes = 0.5\ndoses = 1\nefficacy = 1\nhalf_life = 1\n"
+    text = BOX + visit("a.nii") + visit("b.nrrd", onto + 'mask = "m.nii"', 1)
+    text += visit("b.nrrd", time=1).replace("b.nrrd", "m.nii") + OUTLINE
+    text += f'{dose}dose_map = "b.nrrd"\n{onto}'
+    summary = read(folder, text)
+    assert summary["snapshots"].pop()["centre"] == pytest.approx(CENTRE, abs=0.3)
+    assert_holds(summary)
+    assert "first visit" not in summary["warnings"] and not summary["registration"]
+    case = load(folder, text)
+    share, space = case.model.treatments[0].dose_map.x.array, case.domain.space
+    assert np.average(space.points, 0, space.mass * share) == pytest.approx(CENTRE, abs=0.6)
+
+
+@pytest.mark.parametrize(
+    "keys, words",
+    [
+        ("transform = [1, 0, 0]", "must be a 4 × 4 matrix"),
+        (f"transform = {POSE.T.tolist()}", "the shift in its last column"),
+        (f"transform = {np.diag([-1, 1, 1, 1]).tolist()}", "mirrors"),
+        ('anatomy_mask = "m.nii"', "anatomy_mask goes with an anatomy"),
+    ],
+)
+def test_a_faulty_transform_or_mask_is_refused(folder, keys, words):
+    with pytest.raises(tf.InputError, match=words):
+        load(folder, BOX + visit("a.nii") + visit("b.nrrd", keys, 1))
+
+
+@pytest.fixture(scope="module")
+def beside_phantoms(tmp_path_factory):
+    """The head has turned a little between the visits, and larger phantoms have moved far."""
+    folder, grid = tmp_path_factory.mktemp("phantoms"), Voxels(2.5 * np.eye(3), (84, 36, 32))
+    pose = from_matvec(Rotation.from_euler("z", 4, degrees=True).as_matrix(), [1.5, -1, 1])
+    for name, own, shift in (("a", STILL, 0), ("b", pose, [0, 7, 0])):
+        anatomy, tumour = scanned(grid, own, ord(name))
+        for side in (-1, 1):
+            anatomy += 2 * head((grid.points - shift - [70 * side, 0, 0]) * side / 1.05)
+        nifti(folder / f"t{name}.nii", anatomy, grid.affine)
+        nifti(folder / f"{name}.nii", tumour, grid.affine)
+    nifti(folder / "head.nii", CUBE.ball(36, 0))
+    return folder
+
+
+MASK = 'anatomy_mask = "head.nii"'
+
+
+@pytest.mark.parametrize("masks", [("", ""), (MASK, ""), ("", MASK), (MASK, MASK)])
+def test_phantoms_pull_a_registration_unless_a_mask_leaves_them_out(beside_phantoms, masks):
+    text = BOX + visit("a.nii", f'anatomy = "ta.nii"\n{masks[0]}')
+    summary = read(beside_phantoms, text + visit("b.nii", f'anatomy = "tb.nii"\n{masks[1]}', 1))
+    assert summary["registration"][0]["doubtful"] != any(masks)
+    if any(masks):
+        assert_holds(summary, near=0.4)
+        assert not summary["warnings"]
+    else:
+        assert "makes the tumour in b.nii overlap less" in summary["warnings"]
+        assert "`anatomy_mask`, or your own `transform`" in summary["warnings"]
+
+
 @pytest.mark.slow
 def test_one_and_three_ranks_read_the_same(folder, command):
     (case := folder / "ranks.toml").write_text(BOX.replace("[[-30", "[[8") + FIRST + SECOND)

@@ -20,7 +20,7 @@ from tumor_fem.cli import main
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.images import template
 from tumor_fem.io.images.grids import values_at
-from tumor_fem.io.images.image import Image
+from tumor_fem.io.images.image import Image, resampled
 from tumor_fem.io.images.template import FLUID, GREY, WHITE, load_template
 from tumor_fem.io.images.template_fit import fit_template
 from tumor_fem.report.check_page import check_summary
@@ -154,6 +154,46 @@ def test_the_mesh_command_takes_a_t1_image(tmp_path, capsys):
     report = json.loads((tmp_path / "m.quality.json").read_text())
     assert list(report["tissues"]) == ["1", "2", "3"]
     assert misplacement(np.array(report["template"]["transform"])) < 1
+
+
+def clinical_head(scale):
+    """A brain of little contrast in a bright scalp, on 6.5 mm slices that stop short of the crown.
+
+    Also the map from the template.
+    """
+    truth = from_matvec(scale * TURN, [0, 0, 0])
+    fine = Image(
+        np.empty(0), from_matvec(np.diag([2, 2, 6.5 / 3]), [-110, -135, -75]), (110, 120, 66)
+    )
+    t1 = resampled(load_template().t1.moved(truth), fine)
+    brain = resampled(load_template().brain.moved(truth), fine) > 0.5
+    away = ndimage.distance_transform_edt(~brain, fine.spacing)
+    data = np.select([brain, away < 6, away < 15], [0.3 + 0.15 * t1, 0.1, 1.0], 0)
+    data = data.reshape(110, 120, 22, 3).mean(axis=3)
+    data = np.abs(data + np.random.default_rng(0).normal(0, 0.015, data.shape))
+    return Image(data, fine.affine @ from_matvec(np.diag([1, 1, 3]), [0, 0, 1]), data.shape), truth
+
+
+@pytest.mark.parametrize("scale", [0.8, 0.9])
+def test_a_clinical_head_gives_its_brain_and_not_its_scalp(scale):
+    head, truth = clinical_head(scale)
+    fit = fit_template(head, "x.nii", outline=False)
+    assert misplacement(fit.matrix, truth) < 2.5 and not fit.notes
+    brain = fit.brain()
+    litres = brain.data.sum() * abs(np.linalg.det(brain.affine)) / 1e6
+    assert litres == pytest.approx(1.887 * scale**3, rel=0.08)
+
+
+def test_a_brain_of_a_heads_size_is_refused_and_its_mask_never_ready(tmp_path, command):
+    swollen = from_matvec(1.22 * np.eye(3), -0.22 * MIDDLE)
+    save(tmp_path / "t1.nii", patient("t1").moved(swollen))
+    with pytest.raises(tf.InputError, match=r"no brain .*t1.nii.* it has 2.\d L.*SynthStrip"):
+        tf.load_case(case_file(tmp_path, DOMAIN + 'anatomy = "t1.nii"'))
+    save(tmp_path / "head.nii", patient("mask").moved(swollen))
+    text = DOMAIN + f'mask = "head.nii"\nslice = "z={LEVEL}"\nsize = 12\n'
+    text += "[simulate]\nmu = 0.1\nxi = 0.1\nrho0 = 0.1\ntimes = [1]\n"
+    said = command("check", case_file(tmp_path, text))
+    assert "SynthStrip" in said and "ready" not in said
 
 
 def test_a_mask_that_is_no_brain_gets_a_warning_and_keeps_its_header():

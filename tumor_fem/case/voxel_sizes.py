@@ -47,7 +47,7 @@ def uncorrected_notes(image: Image, path: Path, corrections: Sequence[Correction
     if not image.sized and dicom_files(path):
         raise InputError(f"{path} does not give its pixels' size; give `voxel_size`")
     if not image.sized:
-        return [f"{path} states no voxel size, so it is taken as 1. Give `voxel_size`."]
+        return [f"{path} has lost its voxel size, which is taken as 1. Give `voxel_size`."]
     return [
         f"{path} states the voxel size that is corrected for {one.path}, but another position, so "
         "it is left as it is. If it is wrong too, give it a `voxel_size` of its own."

@@ -26,7 +26,7 @@ def open_nifti(path: Path) -> Stored:
     shape, affine = tuple(map(int, stored.shape[:3])), np.array(stored.affine, dtype=float)
     image = Image(np.empty(0), affine, shape, *_placement(path, stored), unit=unit)
     if isinstance(stored, nibabel.AnalyzeImage):
-        image = _with_sizes_checked(image, stored, path)
+        image = replace(image, sized=_is_sized(image, stored))
     volumes = math.prod(map(int, stored.shape[3:]))
     return Stored(image, volumes, lambda: stored.get_fdata().reshape(*image.extent, -1))
 
@@ -60,21 +60,18 @@ def _placement(path: Path, stored: SpatialImage) -> tuple[int, tuple[str, ...]]:
     return sform or qform, ()
 
 
-def _with_sizes_checked(image: Image, stored: nibabel.AnalyzeImage, path: Path) -> Image:
-    """The header is read again, since nibabel puts 1 in place of a size of 0."""
+def _is_sized(image: Image, stored: nibabel.AnalyzeImage) -> bool:
+    """Not if pixdim is 0, nor if an sform of unit voxels hides the sizes in it.
+
+    The header is read again, since nibabel puts 1 in place of 0.
+    """
     with stored.file_map.get("header", stored.file_map["image"]).get_prepare_fileobj() as file:
         header = stored.header_class(file.read(stored.header.sizeof_hdr), check=False)
     axes = np.flatnonzero(np.array(image.extent) > 1)
     stated, used = np.abs(header["pixdim"][1:4])[axes], image.spacing[axes]
     if not (isinstance(stored, nibabel.Nifti1Pair) and header["sform_code"]):
-        return replace(image, sized=bool(stated.all()))
-    if np.allclose(used, 1) and stated.all() and not np.allclose(stated, 1, atol=0.01):
-        return image.noted(
-            f"{path} has voxels of 1 in its sform, which is used, but of "
-            f"{' × '.join(f'{side:.4g}' for side in stated)} in its pixdim. If those are right, "
-            "give them as `voxel_size`."
-        )
-    return image
+        return bool(stated.all())
+    return not (np.allclose(used, 1) and stated.all()) or np.allclose(stated, 1, atol=0.01)
 
 
 def write_nifti(path: Path, data: np.ndarray, like: Image) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
@@ -11,7 +12,7 @@ from tumor_fem.io.images.grids import values_at
 from tumor_fem.io.images.image import UNITS, Image, resampled
 from tumor_fem.io.images.registration import Anatomy
 from tumor_fem.io.images.template import VOXEL, coarsened, load_template
-from tumor_fem.io.images.template_search import Search
+from tumor_fem.io.images.template_search import Search, crown
 
 # The least and the most that a human brain or head measures along any axis, in mm.
 _SMALLEST, _LARGEST = 40.0, 500.0
@@ -19,6 +20,8 @@ _SMALLEST, _LARGEST = 40.0, 500.0
 _SCALES = (0.7, 1.2)
 # Hardly any skull holds more litres than this, and nearly every scalp does.
 _MOST_VOLUME = 2.1
+# Within this many mm of the middle of its crown, a head holds only brain.
+_CORE = 45.0
 _LEAST_DICE, _LEAST_SIMILARITY, _LEAST_COVERED = 0.94, 0.6, 0.85
 # A larger turn, in degrees, lies nearer to another orientation of the axes than to the header's.
 _MOST_ROTATION = 45.0
@@ -129,7 +132,8 @@ def fit_template(image: Image, name: str, outline: bool) -> TemplateFit:
     in_mm = np.diag([UNITS[unit]] * 3 + [1])
     small = coarsened(image.moved(in_mm), VOXEL)
     small = replace(small, data=_solid(small)) if outline else small
-    search = Search(template, _head(small, name, unit), outline)
+    head = _head(small, name, unit)
+    search = Search(template, head if outline else _dimmed(small, head, name), outline)
 
     def judged(matrix: np.ndarray) -> TemplateFit:
         if np.linalg.det(matrix) <= 0:
@@ -175,6 +179,16 @@ def _head(image: Image, name: str, unit: str) -> Anatomy:
     head = Anatomy(image, name)
     _check_size(head.points, name, unit, most=_LARGEST)
     return head
+
+
+def _dimmed(image: Image, head: Anatomy, name: str) -> Anatomy:
+    """The image with nothing brighter than the brain.
+
+    Mutual information ignores signs, so it would match the template's dark rim to a bright scalp.
+    """
+    points = apply_affine(image.affine, np.moveaxis(np.indices(image.extent), 0, -1))
+    core = image.data[np.linalg.norm(points - crown(head, np.eye(3)[2]), axis=-1) < _CORE]
+    return Anatomy(replace(image, data=np.minimum(image.data, np.percentile(core, 90))), name)
 
 
 def _check_size(points: np.ndarray, name: str, unit: str, most: float) -> None:

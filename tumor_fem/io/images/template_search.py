@@ -85,7 +85,7 @@ class Search:
         if self._outline:
             turn = turn * self._patient.width / self._own.width
             return from_matvec(turn, self._patient.centre - turn @ self._own.centre)
-        own, other = _crown(self._own, np.eye(3)[2]), _crown(self._patient, turn[:, 2])
+        own, other = crown(self._own, np.eye(3)[2]), crown(self._patient, turn[:, 2])
         return from_matvec(scale * turn, other - scale * turn @ own)
 
     def _refined(self, start: np.ndarray, levels: Sequence[Level]) -> np.ndarray:
@@ -116,6 +116,7 @@ def _in_radii(image: Any) -> Any:
     return scaled
 
 
-def _crown(head: Anatomy, up: np.ndarray) -> np.ndarray:
+def crown(head: Anatomy, up: np.ndarray) -> np.ndarray:
+    """The middle of the top of a head."""
     heights = head.points @ up
     return head.points[heights > np.percentile(heights, 99.8) - _CROWN].mean(axis=0)
