@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -5,6 +6,7 @@ import pytest
 from support import PLAN
 
 from tumor_fem.cli import main
+from tumor_fem.cli.allocator import keep_freed_memory
 from tumor_fem.io.store.mesh_cache import LIMIT_VARIABLE
 
 # No test may read or fill the cache of meshes of whoever runs it.
@@ -48,4 +50,11 @@ def finished(simulated):
 
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left with one at the end."""
-    items.sort(key=lambda item: item.path.name not in ("test_demos.py", "test_examples.py"))
+    longest = ("test_demos.py", "test_examples.py", "test_ranks.py")
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
+def pytest_collection_finish():
+    """As the command does, reuse freed memory and collect no garbage among the libraries."""
+    keep_freed_memory()
+    gc.freeze()

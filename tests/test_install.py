@@ -39,6 +39,7 @@ def test_wheel_works_from_an_empty_folder(tmp_path):
     assert imported.strip() == str(target / "tumor_fem" / "__init__.py")
 
     command = target / "bin" / "tumor-fem"
+    assert run(command, "--version", **away).strip() == PROJECT["version"]
     assert "tumor-fem reconstruct" in run(command, "example", "example", **away)
     run(command, "check", "example/case.toml", **away)
     (empty / "plan.toml").write_text(PLAN)
@@ -61,7 +62,7 @@ def test_conda_environment_has_every_dependency():
         "matplotlib": "matplotlib-base",
         "build": "python-build",
     }
-    needed = names([*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["demo"], "build"])
+    needed = names(sum(PROJECT["optional-dependencies"].values(), PROJECT["dependencies"]))
     assert {on_conda.get(name, name) for name in needed} <= names(entries)
 
 

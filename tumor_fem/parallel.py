@@ -55,7 +55,7 @@ def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(bulk(comm).allgather(rows))
 
 
-def summed(comm: MPI.Comm, local: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+def summed(comm: MPI.Comm, local: np.ndarray | float, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Elementwise reduction of an array over the ranks."""
     total = np.array(local, order="C")
     if comm.size > 1:
@@ -71,7 +71,7 @@ def bounding_box(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def total(comm: MPI.Comm, local: np.ndarray | float) -> float:
     """Sum of all entries on all ranks."""
-    return float(comm.allreduce(float(np.sum(local))))
+    return float(summed(comm, np.float64(np.sum(local))))
 
 
 def largest(comm: MPI.Comm, local: np.ndarray | float) -> float:

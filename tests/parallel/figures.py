@@ -1,5 +1,6 @@
-"""Compute figures along every parallel path, and write them to the JSON file named."""
+"""Compute figures along every parallel path: figures.py FOLDER GROUP ... writes JSON for each."""
 
+import gc
 import json
 import sys
 from dataclasses import replace
@@ -191,6 +192,9 @@ def odd_visits():
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]]()
-    if MPI.COMM_WORLD.rank == 0:
-        Path(sys.argv[2]).write_text(json.dumps(figures))
+    gc.freeze()
+    for group in sys.argv[2:]:
+        figures.clear()
+        globals()[group]()
+        if MPI.COMM_WORLD.rank == 0:
+            Path(sys.argv[1], f"{group}.{MPI.COMM_WORLD.size}").write_text(json.dumps(figures))

@@ -11,27 +11,24 @@ FIGURES = Path(__file__).with_name("figures.py")
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "group, tolerance",
+    "groups",
     [
-        ("sweeps", 1e-9),
-        ("data", 1e-6),
-        ("fits", 1e-4),
-        ("ahead", 1e-4),
-        ("real_scans", 1e-4),
-        ("front", 1e-4),
-        ("one_visit", 1e-4),
-        ("operated", 1e-4),
-        ("fine_noise", 1e-4),
-        ("odd_visits", 1e-4),
+        "sweeps data fits front",
+        "ahead real_scans operated",
+        "one_visit fine_noise odd_visits",
     ],
 )
-def test_one_and_three_ranks_agree(tmp_path, group, tolerance):
+def test_one_and_three_ranks_agree(tmp_path, groups):
+    """Several groups share a run, since starting the ranks takes as long as some of them do."""
     for ranks in (1, 3):
-        run(FIGURES, group, tmp_path / f"{ranks}.json", ranks=ranks)
-    one, three = (json.loads((tmp_path / f"{n}.json").read_text()) for n in (1, 3))
-    assert one and one.keys() == three.keys()
-    for name, expected in one.items():
-        assert three[name] == pytest.approx(expected, abs=tolerance * np.abs(expected).max()), name
+        run(FIGURES, tmp_path, *groups.split(), ranks=ranks)
+    for group in groups.split():
+        tolerance = {"sweeps": 1e-9, "data": 1e-6}.get(group, 1e-4)
+        one, three = (json.loads((tmp_path / f"{group}.{n}").read_text()) for n in (1, 3))
+        assert one and one.keys() == three.keys()
+        for name, expected in one.items():
+            slack = tolerance * np.abs(expected).max()
+            assert three[name] == pytest.approx(expected, abs=slack), (group, name)
 
 
 @pytest.mark.slow

@@ -183,7 +183,7 @@ def test_a_wrong_model_is_flagged(model, wrong, text):
 def test_a_wrong_time_origin_spoils_rho0_alone(model):
     data = observe(model, noise=0.005)
     late = [tf.Observation(o.time + 2, o.sampler, o.values) for o in data]
-    result = tf.reconstruct(model, late)
+    result = tf.reconstruct(model, late, solver=tf.Solver(time_step=0.3))
     assert warned(result, "Check the time origin")
     assert errors(result)[:2].max() < 0.02
 

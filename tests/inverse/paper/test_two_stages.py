@@ -37,7 +37,8 @@ def test_constants_and_diffusivity_are_recovered(model, method):
 @pytest.mark.parametrize("method", ["paper", "auto"])
 def test_bounds_hold(model, method):
     unknowns = {"mu": tf.Unknown(bounds=(0.0, 1.8))}
-    result = tf.reconstruct(model, observe(model, noise=0.02), unknowns, method=method)
+    data, solver = observe(model, noise=0.02), tf.Solver(time_step=0.3)
+    result = tf.reconstruct(model, data, unknowns, method=method, solver=solver)
     assert 1.7 < result.mu.x.array.max() <= 1.8 + 1e-12
     assert result.rho0.x.array.min() >= 0
 
