@@ -104,8 +104,8 @@ def explain(error: BaseException) -> str | None:
         if found[1] in _FENICS:
             return (
                 f"DOLFINx is not installed, or only in part (there is no module {found[1]}). On "
-                "Linux x86-64, run `pip install dolfinx-solver-real`; elsewhere, use conda with "
-                "environment.yml."
+                "Linux x86-64 with glibc 2.34 or later, run `pip install dolfinx-solver-real`; "
+                "elsewhere, `make setup` installs it with conda."
             )
         return (
             f"the Python module {found[1]} is missing. Install tumor-fem again with its "

@@ -75,6 +75,12 @@ class TemplateFit:
 
     @property
     def misgivings(self) -> list[str]:
+        partial = f"the image holds only {self.covered:.0%} of the brain"
+        return self._faults + [partial] * (self.covered < _LEAST_COVERED)
+
+    @property
+    def _faults(self) -> list[str]:
+        """The signs that the template lies on something other than the brain."""
         found = []
         if self.dice is not None and self.dice < _LEAST_DICE:
             found.append(f"the brains differ in shape (Dice {self.dice:.2f})")
@@ -84,8 +90,6 @@ class TemplateFit:
             found.append(f"it is scaled by {', '.join(f'{s:.2f}' for s in self.scales)}")
         if self.litres > _MOST_VOLUME:
             found.append(f"it has {self.litres:.1f} L, so takes in more than a brain")
-        if self.covered < _LEAST_COVERED:
-            found.append(f"the image holds only {self.covered:.0%} of the brain")
         return found
 
     @property
@@ -110,10 +114,10 @@ class TemplateFit:
 
     def brain(self) -> Image:
         """The template's brain as a mask of the patient, which a poor fit cannot give."""
-        if misgivings := self.misgivings:
+        if self._faults:
             raise InputError(
                 f"no brain can be found in {self.name}, as the template fits it poorly: "
-                f"{', and '.join(misgivings)}. It needs a whole human brain; {_STRIP}"
+                f"{', and '.join(self.misgivings)}. It needs a whole human brain; {_STRIP}"
             )
         inside = resampled(load_template().brain.moved(self.matrix), self.grid) > 0.5
         return replace(self.grid, data=inside.astype(np.int32))

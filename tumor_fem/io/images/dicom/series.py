@@ -192,8 +192,9 @@ def _instances(files: list["Dataset"]) -> str:
 
 def _several(series: list[list["Dataset"]], path: Path) -> InputError:
     counts = Counter(f"{_title(one[0])} of {len(one)} file(s)" for one in series)
-    listing = ", ".join(title + f" {n} times" * (n > 1) for title, n in counts.items())
-    if all(len(one) == 1 and not is_dose(one[0]) for one in series) and len(counts) == 1:
+    titles = [title + f" {n} times" * (n > 1) for title, n in counts.items()]
+    listing = ", ".join(titles[:12]) + " and more" * (len(titles) > 12)
+    if all(_frames(one) == 1 and not is_dose(one[0]) for one in series):
         remedy = (
             "If an anonymiser gave each slice a series UID of its own, they still do not form one "
             "volume: export the series again. For a single image, name its file"
