@@ -102,8 +102,8 @@ class Anatomy:
         #: The region as an ITK image, and its share of the voxels.
         self.mask = None if region is None else itk_image(within.view(np.uint8), self.affine)
         self.share = float(within.mean())
-        tissue = self.data > threshold_otsu(self.data.ravel())
-        indices = np.argwhere(tissue if region is None else within)
+        tissue = self.data > threshold_otsu(self.data.ravel()) if region is None else within
+        indices = np.argwhere(tissue)
         indices = indices[:: len(indices) // 50_000 + 1]
         #: Points of the tissue, as opposed to the air, and their values.
         self.points, self.values = apply_affine(self.affine, indices), self.data[tuple(indices.T)]
@@ -177,13 +177,13 @@ def _search(
     radius = fixed.width / 2
     for length, samples, bins in levels:
         images = fixed.blurred(length), moving.blurred(length)
-        masked = moving if fixed.mask is None else fixed
-        method = sampled_method(images[0], samples / masked.share)
+        # Samples that fall outside a mask are dropped.
+        method = sampled_method(images[0], samples / min(fixed.share, moving.share))
         method.SetMetricAsMattesMutualInformation(bins)
-        if masked.mask is not None:
-            (method.SetMetricFixedMask if masked is fixed else method.SetMetricMovingMask)(
-                masked.mask
-            )
+        if fixed.mask is not None:
+            method.SetMetricFixedMask(fixed.mask)
+        if moving.mask is not None:
+            method.SetMetricMovingMask(moving.mask)
         method.SetOptimizerAsRegularStepGradientDescent(length / 3, length / 200, 200, 0.85, 1e-12)
         method.SetOptimizerScales([radius**2] * (2 * dim - 3) + [1.0] * dim)
         improve(motion, method, images)
