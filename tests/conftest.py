@@ -48,6 +48,15 @@ def finished(simulated):
     return out
 
 
+def pytest_configure(config):
+    """Give each worker its own cores. Ranks spin as they wait, and would take the other's too."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        number = int(config.workerinput["workerid"].removeprefix("gw"))
+        share = sorted(os.sched_getaffinity(0))[number :: config.workerinput["workercount"]]
+        if share:
+            os.sched_setaffinity(0, share)
+
+
 def pytest_collection_modifyitems(items):
     """Start the longest tests first, so that no worker is left with one at the end."""
     longest = ("test_demos.py", "test_examples.py", "test_ranks.py")

@@ -51,8 +51,8 @@ def graded_square(cells):
     return whole and MeshArrays(np.sinh(7 * (whole.points - 0.4)) / 40, whole.cells, None, ())
 
 
-def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0):
-    solver = tf.Solver(time_step=times[-1] / 100)
+def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0, steps=100):
+    solver = tf.Solver(time_step=times[-1] / steps)
     states = tf.simulate(model, **truth, times=times, refine=refine, solver=solver)
     return [
         tf.Observation.from_function(time, state).with_noise(noise, 100 * seed + k)

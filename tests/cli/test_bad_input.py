@@ -123,7 +123,7 @@ def test_check_names_the_unused_settings_in_one_warning(command, case, tmp_path)
 
 
 def test_a_result_names_what_its_own_method_does_not_use(command, case, tmp_path):
-    add("[prior.mu]\nweight = 1e-3\n[errors]\nshift = 0.01")(case)
+    add("[prior.mu]\nweight = 1e-3\n[errors]\nshift = 0.01\n[solver]\ntime_step = 2")(case)
     command("reconstruct", case, "--method", "paper", "--out", tmp_path / "out")
     warnings = " ".join(json.loads((tmp_path / "out/summary.json").read_text())["warnings"])
     assert "[errors] shift" in warnings and "[prior.mu] weight" not in warnings

@@ -4,11 +4,13 @@ import gc
 import json
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
+import support
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
@@ -19,7 +21,6 @@ from support import (
     front_scans,
     graded_square,
     grown_pixels,
-    observe,
     outlined,
     slit_square,
     small_misfit,
@@ -37,6 +38,8 @@ from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.model.fields import with_borders
 
 figures = {}
+# The ranks must agree on any data, so these need not be exact.
+observe = partial(support.observe, steps=20)
 
 
 def record(name, mesh, values):
@@ -177,7 +180,7 @@ def fine_noise():
     for scan in observe(model, noise=0.002):
         ripple = 0.02 * np.sin(500 * scan.sampler.points[:, 0] + 7 * scan.time)
         scans.append(replace(scan, values=scan.values + ripple))
-    result = tf.reconstruct(model, scans, solver=tf.Solver(time_step=0.1))
+    result = tf.reconstruct(model, scans, solver=tf.Solver(time_step=0.3))
     figures["inflation"] = result.summary["noise_inflation"]
     record("mu", model.mesh, result.arrays["mu"])
 
