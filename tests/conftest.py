@@ -48,6 +48,16 @@ def finished(simulated):
     return out
 
 
+@pytest.fixture(scope="session")
+def coarse(simulated):
+    """That case and its fit in a third of the time steps, for several ranks on one core."""
+    case = shutil.copytree(simulated, simulated.with_name("coarse")) / "case.toml"
+    case.write_text(case.read_text() + "[solver]\ntime_step = 0.7\n")
+    out = simulated.with_name("coarse_fit")
+    assert main(["reconstruct", str(case), "--out", str(out)]) == 0
+    return case, out
+
+
 def pytest_configure(config):
     """Give each worker its own cores. Ranks spin as they wait, and would take the other's too."""
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):

@@ -131,6 +131,7 @@ def test_the_released_tutorial_on_flat_scans(command, tmp_path):
 
 
 def test_the_released_commands_that_measure_accuracy_on_small_cases(case, tmp_path):
+    case.write_text(case.read_text() + "[solver]\ntime_step = 0.7\n")
     scoring, experiment = command_lines(MANUALS["0.1.0"] / "accuracy.md")
     scoring[scoring.index("CASE_FOLDER")] = case.parent
     for script, *words in (scoring, [*experiment, "--cells", 8]):

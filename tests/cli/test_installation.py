@@ -98,13 +98,13 @@ def test_other_errors_are_not_blamed_on_the_installation():
 )
 def test_fault_on_some_ranks_ends_them_all(failing, error, expected):
     program = f"""
-from tumor_fem.cli import terminal
-from tumor_fem.cli.commands import check
+import sys, types
+from mpi4py import MPI
 def run(arguments):
-    if terminal.WORLD.rank in {failing}:
+    if MPI.COMM_WORLD.rank in {failing}:
         raise {error}
-    terminal.WORLD.barrier()
-check.run = run
+    MPI.COMM_WORLD.barrier()
+sys.modules["tumor_fem.cli.commands.check"] = types.SimpleNamespace(run=run)
 """
     ranks = max(2, max(failing) + 1)
     assert expected in one_line("-c", program + MAIN, "check", os.devnull, ranks=ranks)

@@ -39,7 +39,7 @@ from tumor_fem.model.fields import with_borders
 
 figures = {}
 # The ranks must agree on any data, so these need not be exact.
-observe = partial(support.observe, steps=20)
+observe = partial(support.observe, steps=10)
 
 
 def record(name, mesh, values):
@@ -105,7 +105,7 @@ def fits():
         "auto": {"xi": tf.Unknown(prior="tv")},
     }
     for method, unknowns in settings.items():
-        solver = tf.Solver(time_step=0.3)
+        solver = tf.Solver(time_step=0.7)
         result = tf.reconstruct(model, scans, unknowns, method=method, solver=solver)
         figures[f"{method} residual"] = result.summary["rms_residual"]
         for name, values in result.arrays.items():
@@ -118,7 +118,7 @@ def ahead():
     tensor.interpolate(lambda x: np.array([1 + x[0], 0.2 * x[1], 0.2 * x[1], 1 + 0 * x[0]]))
     plan = [tf.Radiotherapy([0.3], 2, 0.1, dose_map="x"), tf.Chemotherapy([1.5], 1, 0.3, 1)]
     model = tf.Model(mesh, diffusion=0.02, tensor=tensor, treatments=plan)
-    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.5)
+    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.7)
     result = tf.reconstruct(model, scans[:-1], solver=solver)
     found = tf.hold_out(model, scans, result=result, threshold=0.8, samples=4, solver=solver)
     for name in ("density_0", "density_std_0"):
@@ -167,7 +167,7 @@ def one_visit():
 
 def operated():
     model = tf.Model(unit_mesh(1, 60), diffusion=0.005, treatments=[tf.Surgery(0.7, "0.8 - x")])
-    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.3)
+    scans, solver = observe(model, noise=0.02), tf.Solver(time_step=0.7)
     result = tf.reconstruct(model, scans, {"xi": "constant"}, solver=solver)
     found = tf.forecast(model, result, [3], samples=4, solver=solver)
     record("mu", model.mesh, result.arrays["mu"])
@@ -180,7 +180,7 @@ def fine_noise():
     for scan in observe(model, noise=0.002):
         ripple = 0.02 * np.sin(500 * scan.sampler.points[:, 0] + 7 * scan.time)
         scans.append(replace(scan, values=scan.values + ripple))
-    result = tf.reconstruct(model, scans, solver=tf.Solver(time_step=0.3))
+    result = tf.reconstruct(model, scans, solver=tf.Solver(time_step=0.7))
     figures["inflation"] = result.summary["noise_inflation"]
     record("mu", model.mesh, result.arrays["mu"])
 

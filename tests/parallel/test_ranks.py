@@ -12,11 +12,7 @@ FIGURES = Path(__file__).with_name("figures.py")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "groups",
-    [
-        "sweeps data fits front",
-        "ahead real_scans operated",
-        "one_visit fine_noise odd_visits",
-    ],
+    ["sweeps data fits front ahead", "real_scans operated one_visit fine_noise odd_visits"],
 )
 def test_one_and_three_ranks_agree(tmp_path, groups):
     """Several groups share a run, since starting the ranks takes as long as some of them do."""
@@ -32,7 +28,8 @@ def test_one_and_three_ranks_agree(tmp_path, groups):
 
 
 @pytest.mark.slow
-def test_commands_agree_on_three_ranks(case, simulated, finished, tmp_path):
+def test_commands_agree_on_three_ranks(coarse, simulated, tmp_path):
+    case, finished = coarse
     made, out = tmp_path / "made", tmp_path / "three"
     run("-m", "tumor_fem", "simulate", simulated.parent / "plan.toml", "--out", made, ranks=3)
     assert np.load(made / "d2.npy") == pytest.approx(np.load(case.parent / "d2.npy"), rel=1e-7)

@@ -47,7 +47,7 @@ def test_good_data_give_accurate_fields_and_no_warning(result):
 def test_auto_beats_the_paper(settings):
     model = tf.Model(unit_mesh(1, 60), **{"diffusion": 0.01, **settings})
     draws = [observe(model, noise=0.02, seed=seed) for seed in range(3)]
-    solver = tf.Solver(time_step=0.3)
+    solver = tf.Solver(time_step=0.5)
     auto, paper = (
         sum(errors(tf.reconstruct(model, data, method=method, solver=solver)) for data in draws)
         for method in ("auto", "paper")

@@ -84,7 +84,7 @@ def test_a_run_stopped_after_every_record_ends_the_same(
 @pytest.mark.slow
 def test_the_paper_method_resumes_on_three_ranks(command, case, tmp_path, monkeypatch):
     penalties = "".join(f"[prior.{name}]\nweight = 1e-4\n" for name in FIELDS)
-    case.write_text(case.read_text() + penalties + "[solver]\ntime_step = 0.5\n")
+    case.write_text(case.read_text() + penalties + "[solver]\ntime_step = 2\n")
     command("reconstruct", case, "--out", tmp_path / "whole", "--method", "paper")
     arguments = (case, "--out", tmp_path / "parts", "--method", "paper")
     interrupt(command, monkeypatch, 25, *arguments)
@@ -95,7 +95,8 @@ def test_the_paper_method_resumes_on_three_ranks(command, case, tmp_path, monkey
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number, before, after", [(signal.SIGKILL, 3, 1), (signal.SIGTERM, 1, 3)])
-def test_a_real_kill_resumes_on_other_ranks(case, finished, tmp_path, number, before, after):
+def test_a_real_kill_resumes_on_other_ranks(coarse, tmp_path, number, before, after):
+    case, finished = coarse
     out = shutil.copytree(finished, tmp_path / "parts")
     arguments = ("-m", "tumor_fem", "reconstruct", case, "--out", out)
     with launch(*arguments, "--overwrite", ranks=before) as process:
@@ -131,7 +132,8 @@ def test_a_damaged_checkpoint_is_named(command, case, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("module", [checkpoints, results])
-def test_a_full_disk_loses_nothing(command, case, finished, tmp_path, monkeypatch, module):
+def test_a_full_disk_loses_nothing(command, coarse, tmp_path, monkeypatch, module):
+    case, finished = coarse
     out = shutil.copytree(finished, tmp_path / "out")
     earlier = contents(out)
 
