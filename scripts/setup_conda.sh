@@ -19,6 +19,8 @@ command -v "$conda" >/dev/null || fail "CONDA names $conda, which is no program.
 
 # Packages in the user's home would otherwise count as installed, and hide conda's.
 export PYTHONNOUSERSITE=1
+# The user's own channels follow conda-forge, and their builds must not be mixed with its.
+export CONDA_CHANNEL_PRIORITY=strict
 CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
     "$conda" env "$action" --prefix "$prefix" --file environment.yml
 
