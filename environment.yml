@@ -32,7 +32,6 @@ dependencies:
   - tifffile>=2024.9.20
   - tomlkit>=0.13.2
   - hypothesis
-  - mypy
   - pytest
   - pytest-xdist
   - python-build
@@ -43,4 +42,6 @@ dependencies:
       - checkpoint_schedules>=1.0.4
       # Conda-forge's builds of this and of DOLFINx need different versions of c-blosc2.
       - imagecodecs>=2024.9.22
+      # Conda may choose an older one, which rejects some of the source.
+      - mypy>=2.5
       - playwright
