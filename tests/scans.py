@@ -158,6 +158,11 @@ def read(folder, text):
     return summary | {"warnings": "\n".join(summary["warnings"]).replace(f"{folder}/", "")}
 
 
+def centre_of_start(case):
+    space = case.domain.space
+    return np.average(space.points, 0, space.mass * case.unknowns["rho0"].value.x.array)
+
+
 def assert_holds(summary, burden=BURDEN, centre=CENTRE, rel=0.01, near=0.05):
     assert summary["snapshots"]
     for scan in summary["snapshots"]:

@@ -14,6 +14,7 @@ from scans import (
     OBLIQUE,
     SLICE,
     assert_holds,
+    centre_of_start,
     dicom,
     load,
     nifti,
@@ -64,8 +65,7 @@ def test_a_scan_and_a_field_land_in_place_and_results_go_back_there(tmp_path, na
     assert_holds(summary)
     assert not summary["warnings"]
     case = load(tmp_path, text)
-    space, field = case.domain.space, case.unknowns["rho0"].value.x.array
-    assert np.average(space.points, 0, space.mass * field) == pytest.approx(CENTRE, abs=0.5)
+    assert centre_of_start(case) == pytest.approx(CENTRE, abs=0.5)
     assert case.observations
     case.grid.write(tmp_path / "out", case.grid.points()[:, 0])
     written = nibabel.load(tmp_path / "out.nii.gz")

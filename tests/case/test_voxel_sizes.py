@@ -5,7 +5,18 @@ import numpy as np
 import pytest
 import SimpleITK
 from nibabel.affines import from_matvec
-from scans import CENTRE, OUTLINE, Voxels, assert_holds, dicom, load, nifti, read, visit
+from scans import (
+    CENTRE,
+    OUTLINE,
+    Voxels,
+    assert_holds,
+    centre_of_start,
+    dicom,
+    load,
+    nifti,
+    read,
+    visit,
+)
 
 import tumor_fem as tf
 
@@ -25,8 +36,7 @@ def test_the_key_corrects_a_scan_and_all_that_copied_its_header(tmp_path):
     assert_holds(summary := read(tmp_path, text))
     assert not summary["warnings"]
     case = load(tmp_path, text)
-    space, field = case.domain.space, case.unknowns["rho0"].value.x.array
-    assert np.average(space.points, 0, space.mass * field) == pytest.approx(CENTRE, abs=0.5)
+    assert centre_of_start(case) == pytest.approx(CENTRE, abs=0.5)
     assert case.observations
     case.grid.write(tmp_path / "out", case.grid.points()[:, 0])
     assert nibabel.load(tmp_path / "out.nii.gz").affine == pytest.approx(LOST)
