@@ -41,7 +41,7 @@ dependencies:
   - pip:
       - checkpoint_schedules>=1.0.4
       # Conda-forge's builds of this and of DOLFINx need different versions of c-blosc2.
-      - imagecodecs>=2024.9.22
+      - imagecodecs>=2024.12.30
       # Conda may choose an older one, which rejects some of the source.
       - mypy>=2.5
       - playwright
