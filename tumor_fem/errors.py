@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 
 
 class InputError(ValueError):
@@ -35,6 +36,13 @@ def blamed_on(source: object) -> Iterator[None]:
         if str(error).startswith(str(source)):
             raise
         raise InputError(f"{source}: {error}") from None
+
+
+def close_name(name: str, known: Iterable[str]) -> str:
+    """A remark on the name that was most likely meant, if there is one."""
+    by_letters = {other.casefold(): other for other in known if other != name}
+    close = get_close_matches(name.casefold(), by_letters, 1)
+    return f" (did you mean {by_letters[close[0]]!r}?)" if close else ""
 
 
 def listed(words: Iterable[str]) -> str:

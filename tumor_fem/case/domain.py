@@ -22,6 +22,7 @@ from tumor_fem.io.dolfinx_mesh import box_mesh, distribute
 from tumor_fem.io.images.grids import Cloud, Grid
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.io.mesh_files.blocks import LOWER_CELLS
 from tumor_fem.model.fields import FieldLike, set_cell_values
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
@@ -52,7 +53,9 @@ class Domain:
             self.mesh, self.tissues = box_mesh(settings["box"], settings["cells"], comm), None
         else:
             whole = only_root(comm, arrays)
-            self.note(*comm.bcast(whole and whole.notes))
+            by_parts = isinstance(case.get("model", {}).get("boundary"), dict)
+            notes = comm.bcast(whole and whole.notes)
+            self.note(*(note for note in notes if not (by_parts and LOWER_CELLS in note)))
             self.mesh, self.tissues = distribute(whole, comm)
         self.space = space = space_of(self.mesh)
         if "slice" in settings and space.dim != 2:

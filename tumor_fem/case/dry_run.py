@@ -2,6 +2,7 @@
 
 from tumor_fem.case.loading import Case
 from tumor_fem.case.margins import later_outline
+from tumor_fem.case.parameters import true_values
 from tumor_fem.case.timeline import days
 from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.assembly import why_no_stage_two
@@ -10,7 +11,7 @@ from tumor_fem.inverse.one_visit.foci import outlines_of
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.parallel import only_root
-from tumor_fem.predict.simulation import model_fields
+from tumor_fem.predict.simulation import starting_fields
 from tumor_fem.solvers.sweeps import Sweeper
 from tumor_fem.solvers.timegrid import coarsest_times
 
@@ -29,7 +30,7 @@ def try_runs(case: Case, problem: Problem | None) -> None:
 
 
 def _try_fit(problem: Problem, forecast_times: list[float]) -> None:
-    times = [seen.time for seen in problem.observations]
+    times = [seen.time for seen in problem.observations + problem.burdens]
     coarsest_times(problem.sweeper, 0.0, times)
     if forecast_times and not problem.one_visit:
         with blamed_on("[forecast]"):
@@ -45,9 +46,10 @@ def _try_fit(problem: Problem, forecast_times: list[float]) -> None:
 
 def _try_simulation(case: Case, sweeper: Sweeper) -> None:
     plan, space = case.settings["simulate"], sweeper.space
-    sweeper.try_options(max(plan["times"]) / 50 or 1)
+    truth = {name: case.domain.field(value) for name, value in true_values(case.settings).items()}
     with blamed_on("[simulate]"):
+        fields = starting_fields(sweeper, truth)
         coarsest_times(sweeper, 0.0, [*plan["times"], *plan.get("window_times", [])])
         cells = space.cell_count * 2 ** (space.dim * min(plan.get("refine", 0), 40))
         check_mesh_size(cells, space.dim, space.comm)
-        model_fields(case.model, **{n: case.domain.field(plan[n]) for n in ("mu", "xi", "rho0")})
+    sweeper.try_options(max(plan["times"]) / 50 or 1, fields)

@@ -3,16 +3,19 @@
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property, partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tumor_fem.case.boundary_parts import boundary_parts
 from tumor_fem.case.coverage import coverage_of, note_coverage
 from tumor_fem.case.domain import Domain
 from tumor_fem.case.doses import with_dose_share
 from tumor_fem.case.field_files import Samples
 from tumor_fem.case.overlaps import overlap_notes
+from tumor_fem.case.parameters import parameters_in
 from tumor_fem.case.regions import read_region
 from tumor_fem.case.rims import rim_notes
 from tumor_fem.case.schema import Settings
@@ -29,7 +32,7 @@ from tumor_fem.io.images.image import UNITS
 from tumor_fem.io.images.registration import Motion
 from tumor_fem.io.images.template import FLUID, GREY, WHITE
 from tumor_fem.io.tables import read_table
-from tumor_fem.model.equation import Model
+from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import tissue_shares
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
@@ -79,6 +82,8 @@ class Case:
         treatments = self.treatments(self.settings, self.path)
         with blamed_on(self.path):
             given["errors"] = ScanErrors(**self.settings.get("errors", {}))
+            if isinstance(given.get("boundary"), dict):
+                given["boundary"], given["facets"] = boundary_parts(self.domain, self.settings)
         return Model(self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given)
 
     @property
@@ -124,7 +129,7 @@ class Case:
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
         unknowns = {}
-        for name, kind in DEFAULT_KINDS.items():
+        for name in (*parameters_in(self.settings), DIFFUSION, "rho0"):
             given = {
                 section: self.settings[section][name]
                 for section in ("unknowns", "known", "guess", "bounds")
@@ -132,7 +137,9 @@ class Case:
             }
             prior = dict(self.settings.get("prior", {}).get(name, {}))
             unknowns[name] = Unknown(
-                kind="known" if "known" in given else given.get("unknowns", kind),
+                kind="known"
+                if "known" in given
+                else given.get("unknowns", DEFAULT_KINDS.get(name, "known")),
                 value=self.domain.field(given.get("known", given.get("guess"))),
                 bounds=tuple(given.get("bounds", NO_BOUNDS)),
                 prior=prior.pop("kind", "smooth"),
@@ -167,6 +174,10 @@ class Case:
             )
             pairs = zip(frames, times, strict=True)
             found += [self._observe(frame, time, window, window=True) for frame, time in pairs]
+        if burden := self.settings.get("burden"):
+            rows = zip(burden["times"], burden["values"], cycle(burden.get("noise", [None])))
+            with blamed_on(self.path):
+                found += [Observation.of_burden(self.domain.mesh, *row) for row in rows]
         return found
 
     def problem(self, holdout: bool = False, one_visit: bool = False) -> Problem:

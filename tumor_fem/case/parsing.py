@@ -8,10 +8,12 @@ from typing import Any
 
 from tumor_fem.case import values as read
 from tumor_fem.case.entries import share_motions, single_entries
+from tumor_fem.case.parameters import NAMING, parameter_faults, schema_for
 from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
 from tumor_fem.io.text import read_text
+from tumor_fem.model.formula_parser import spelt_out
 
 # What word processors put in place of plain quotes, spaces and minus signs.
 _PLAIN = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
@@ -19,10 +21,16 @@ _GREEK = {"μ": "mu", "ξ": "xi", "ρ0": "rho0", "ρ₀": "rho0"}
 
 
 def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None = None) -> Settings:
-    """The checked contents of a case file, with keys in lower case and paths and dates resolved."""
+    """The checked contents of a case file, with paths and dates resolved.
+
+    Keys are in lower case, but for the names of parameters.
+    """
     faults: list[str] = []
-    settings = _read_section(_parse(path), schema, "", path.parent, faults)
-    faults += conflicts(settings)
+    given, is_case = _parse(path), schema is SCHEMA
+    if is_case:
+        schema = schema_for(_read_section(given, NAMING, "", path.parent, []))
+    settings = _read_section(given, schema, "", path.parent, faults)
+    faults += conflicts(settings) + (parameter_faults(settings) if is_case else [])
     if not faults:
         try:
             if "snapshots" in settings:
@@ -69,14 +77,15 @@ def _read_section(
     found: Settings = {}
     meant = set()
     for written, value in given.items():
-        key = read.spelling(written)
-        key = _GREEK.get(key, key)
+        key, reader = _looked_up(written, section)
         label = f"{name} {key}" if name else f"[{key}]"
-        reader = section.keys.get(key)
+        if reader is None and section.lenient:
+            continue
         if reader is None:
             hint = _hint(key, section)
             meant |= {other for other in section.keys if hint == f"did you mean {other!r}?"}
-            faults.append(f"{name or 'the file'} has an unknown key {written!r}; {hint}")
+            unused = ", which no formula uses" * (section.named is not None)
+            faults.append(f"{name or 'the file'} has an unknown key {written!r}{unused}; {hint}")
         elif key in found:
             faults.append(f"{label} is given twice")
         elif isinstance(reader, Section):
@@ -91,6 +100,15 @@ def _read_section(
         if key not in found and key not in meant:
             faults.append(f"{name} needs the key {key!r}" if name else f"[{key}] is missing")
     return dict.fromkeys(meant) | found
+
+
+def _looked_up(written: str, section: Section) -> tuple[str, read.Reader | Section | None]:
+    """The key that is meant, and its reader if it has one. A parameter's keeps its letter case."""
+    if (key := spelt_out(written.strip())) in (section.named or ()):
+        return key, section.keys[key]
+    key = _GREEK.get(read.spelling(written), read.spelling(written))
+    cased = key in (section.named or ()) and key not in _GREEK.values()
+    return key, None if cased else section.keys.get(key)
 
 
 def _read_tables(value: Any, section: Section, label: str, folder: Path, faults: list[str]) -> Any:
@@ -108,6 +126,8 @@ def _read_tables(value: Any, section: Section, label: str, folder: Path, faults:
 
 
 def _hint(key: str, section: Section) -> str:
+    if alike := [name for name in section.named or () if name.casefold() == key]:
+        return f"did you mean {alike[0]!r}?"
     hint = read.suggestion(key, section.keys)
     homes = [
         f"[{name}]"

@@ -20,6 +20,7 @@ import scipy
 import ufl
 from petsc4py import PETSc
 
+from tumor_fem.case.parameters import named_in
 from tumor_fem.case.schema import Settings
 from tumor_fem.io.images.dicom import dicom_files
 from tumor_fem.io.store.inputs import data_files
@@ -88,6 +89,8 @@ def released_fingerprint(settings: Settings, inputs: dict[str, Any]) -> str:
 
 
 def _fingerprint(settings: Settings, hashed: Callable[[Path], str]) -> str:
+    named = named_in(settings)
+
     def essential(value: Any) -> Any:
         if isinstance(value, Path):
             return hashed(value)
@@ -95,7 +98,9 @@ def _fingerprint(settings: Settings, hashed: Callable[[Path], str]) -> str:
             return [essential(entry) for entry in value]
         if not isinstance(value, dict):
             return value
-        kept = {str(k): essential(v) for k, v in value.items() if k not in _INCIDENTAL}
+        kept = {
+            str(k): essential(v) for k, v in value.items() if k in named or k not in _INCIDENTAL
+        }
         return {key: entry for key, entry in kept.items() if entry != {}}
 
     text = json.dumps(essential(settings), sort_keys=True, default=str)

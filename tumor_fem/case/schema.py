@@ -18,14 +18,18 @@ Settings = dict[str, Any]
 
 @dataclass(frozen=True)
 class Section:
+    """`named` are the keys of parameters, if it may have any. A `lenient` one skips other keys."""
+
     keys: dict[str, "read.Reader | Section"]
     required: tuple[str, ...] = ()
     repeated: bool = False
+    named: tuple[str, ...] | None = None
+    lenient: bool = False
 
 
 _FIELDS = {name: read.field() for name in ("mu", "xi", "rho0")}
-_KIND = read.choice(*KINDS)
-_PRIOR = Section(
+KIND = read.choice(*KINDS)
+PRIOR = Section(
     {
         "kind": read.choice(*PRIORS),
         "mean": read.number,
@@ -36,6 +40,7 @@ _PRIOR = Section(
     }
 )
 _TIMES = read.many(read.moment)
+_RATE, _POSITIVE_RATE = read.or_name(read.not_negative), read.or_name(read.positive)
 _OUTSIDE = read.choice("zero", "unobserved")
 _PIXELS = {"pixel_size": read.many(read.positive, 3), "origin": read.many(read.number, 3)}
 _OUTLINE = {"threshold": read.positive, "labels": read.many(read.label)}
@@ -58,12 +63,12 @@ _KIND_KEYS = {"density": (), "adc": ("adc_water", "adc_min"), "segmentation": ("
 TREATMENTS = Section(
     {
         "radiotherapy": Section(
-            {**_DOSES, "alpha": read.not_negative, "alpha_beta": read.positive},
+            {**_DOSES, "alpha": _RATE, "alpha_beta": _POSITIVE_RATE},
             required=("times", "doses", "alpha"),
             repeated=True,
         ),
         "chemotherapy": Section(
-            {**_DOSES, "efficacy": read.not_negative, "half_life": read.positive},
+            {**_DOSES, "efficacy": _RATE, "half_life": _POSITIVE_RATE},
             required=("times", "doses", "efficacy", "half_life"),
             repeated=True,
         ),
@@ -82,6 +87,7 @@ SCHEMA = Section(
                 "box": read.box,
                 "cells": read.many(read.whole(1), 3),
                 "mesh": read.file,
+                "facets": read.file,
                 "mask": read.image,
                 "threshold": read.number,
                 "slice": read.plane,
@@ -98,9 +104,10 @@ SCHEMA = Section(
         "model": Section(
             {
                 "reaction": read.choice("growth", "decay"),
-                "diffusion": read.field("rho"),
+                "growth": read.law,
+                "diffusion": read.diffusion,
                 "boundary": read.boundary,
-                "exponent": read.not_negative,
+                "exponent": _RATE,
                 "capacity": read.positive,
                 "front_thickness": read.positive,
                 "tensor": read.file,
@@ -111,11 +118,11 @@ SCHEMA = Section(
             }
         ),
         **TREATMENTS.keys,
-        "unknowns": Section(dict.fromkeys(DEFAULT_KINDS, _KIND)),
+        "unknowns": Section(dict.fromkeys(DEFAULT_KINDS, KIND)),
         "known": Section(dict(_FIELDS)),
         "guess": Section(dict(_FIELDS)),
         "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
-        "prior": Section(dict.fromkeys(DEFAULT_KINDS, _PRIOR)),
+        "prior": Section(dict.fromkeys(DEFAULT_KINDS, PRIOR)),
         "errors": Section(
             dict.fromkeys(("smooth", "shift", "warp", "hidden_below", "restart"), read.not_negative)
             | {"pace": read.not_negative}
@@ -156,6 +163,10 @@ SCHEMA = Section(
                 "noise": read.positive,
             },
             required=("file", "box", "times"),
+        ),
+        "burden": Section(
+            {"times": _TIMES, "values": read.many(read.number), "noise": read.many(read.positive)},
+            required=("times", "values"),
         ),
         "table": Section(
             {
@@ -207,6 +218,14 @@ def conflicts(settings: Settings) -> list[str]:
     model = settings.get("model") or {}
     if ("tensor" in model) != ("tensor_layout" in model) and not _states_layout(model):
         faults.append('[model] tensor and tensor_layout, such as "fsl" or "dipy", go together')
+    if "growth" in model and model.get("reaction") == "decay":
+        faults.append("[model] reaction is the built-in law's sign; put the sign in growth instead")
+    if "facets" in (settings.get("domain") or {}) and "boundary" not in model:
+        faults.append("[domain] facets goes with a [model] boundary that is given by parts")
+    if all((burden := settings.get("burden") or {}).get(key) for key in ("times", "values")):
+        count = len(burden["times"])
+        if len(burden["values"]) != count or len(burden.get("noise") or [0]) not in (1, count):
+            faults.append("[burden] needs a value for each time, and one noise for each or for all")
     if "tensor_axes" in model and "tensor" not in model:
         faults.append("[model] tensor_axes needs a tensor")
     for name in ("radiotherapy", "chemotherapy"):
@@ -220,14 +239,6 @@ def conflicts(settings: Settings) -> list[str]:
             label = f"[[{name}]]" if section.repeated else f"[{name}]"
             if any(map(_stray_mask, given if section.repeated else [given])):
                 faults.append(f"{label} anatomy_mask goes with an anatomy, and no transform")
-    unknowns, known = settings.get("unknowns") or {}, settings.get("known") or {}
-    for name in _FIELDS:
-        if name in known and (unknowns.get(name) or "known") != "known":
-            faults.append(f"{name} is in both [known] and [unknowns]")
-        elif name in known and name in (settings.get("guess") or {}):
-            faults.append(f"{name} is in both [known] and [guess]")
-        elif name not in known and unknowns.get(name) == "known":
-            faults.append(f"[unknowns] marks {name} as known, so [known] must give its value")
     simulate = settings.get("simulate") or {}
     if ("window_box" in simulate) != ("window_times" in simulate):
         faults.append("[simulate] window_box and window_times go together")

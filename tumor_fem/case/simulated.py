@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from tumor_fem.case.boundary_parts import facets_file
 from tumor_fem.case.domain import Domain
 from tumor_fem.case.loading import Case
+from tumor_fem.case.parameters import named_in, true_values
 from tumor_fem.case.schema import Settings
 from tumor_fem.errors import InputError
 from tumor_fem.io.dolfinx_mesh import gather_mesh
@@ -24,7 +26,7 @@ from tumor_fem.predict.simulation import model_fields, simulate
 def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bool) -> None:
     """Run a [simulate] section into a folder that `load_case` reads. Collective."""
     domain = case.domain
-    truth = {name: domain.field(plan[name]) for name in ("mu", "xi", "rho0")}
+    truth = {name: domain.field(value) for name, value in true_values(case.settings).items()}
     times, frames = sorted(set(plan["times"])), sorted(set(plan.get("window_times", [])))
     destination = only_root(domain.comm, lambda: _destination(case, plan, folder, overwrite))
     window = _window_grid(domain, plan["window_box"]) if frames else None
@@ -62,14 +64,18 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
 
     def write() -> None:
         assert destination is not None and mesh is not None
-        left_out = ("simulate", "snapshots", "window", "table", "time_unit")
+        left_out = ("simulate", "snapshots", "window", "table", "burden", "time_unit")
         settings = {key: value for key, value in case.settings.items() if key not in left_out}
         settings |= {"model": model} if model else {}
+        if kinds := _undeclared(case.settings):
+            settings["unknowns"] = settings.get("unknowns", {}) | kinds
         with destination.writing() as staging:
             if domain.box is None:
                 write_mesh(staging / "mesh.xdmf", mesh)
                 unit = {"unit": domain.frame.unit} if domain.frame.unit else {}
                 settings["domain"] = {"mesh": "mesh.xdmf"} | unit
+                if isinstance(model.get("boundary"), dict):
+                    settings["domain"]["facets"] = facets_file(case.settings["domain"])
             if cut := case.settings["domain"].get("slice"):
                 settings["domain"] = settings["domain"] | {"slice": f"{'xyz'[cut[0]]}={cut[1]}"}
             settings["snapshots"] = [
@@ -90,10 +96,20 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
     only_root(domain.comm, write)
 
 
+def _undeclared(settings: Settings) -> dict[str, str]:
+    """The kind of each parameter that only [simulate] declares, by the form of its value."""
+    declared, kinds = (
+        settings.get("unknowns", {}) | settings.get("known", {}),
+        {float: "constant", dict: "per-tissue"},
+    )
+    names = (name for name in named_in(settings) if name not in declared)
+    return {name: kinds.get(type(settings["simulate"][name]), "field") for name in names}
+
+
 def _destination(case: Case, plan: Settings, folder: Path, overwrite: bool) -> Destination:
     """The folder, checked before the simulation for all that will be written into it."""
     stems = [f"d{j}" for j in range(len(set(plan["times"])))]
-    stems += [f"truth/{name}" for name in ("mu", "xi", "rho0")]
+    stems += [f"truth/{name}" for name in true_values(case.settings)]
     stems, ends = (stems, [".npy"]) if case.domain.box else ([*stems, "mesh"], [".xdmf", ".h5"])
     names = [
         "case.toml",

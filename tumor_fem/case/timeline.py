@@ -8,7 +8,16 @@ from typing import Any
 from tumor_fem.case import values as read
 from tumor_fem.errors import InputError
 
-_TIMED = ("snapshots", "window", "simulate", "radiotherapy", "chemotherapy", "surgery", "forecast")
+_TIMED = (
+    "snapshots",
+    "window",
+    "burden",
+    "simulate",
+    "radiotherapy",
+    "chemotherapy",
+    "surgery",
+    "forecast",
+)
 #: The units of time that are known by name, and so can be put in the plural.
 TIME_WORDS = ("second", "minute", "hour", "day", "week", "month", "year")
 _LONGEST_LABEL = 20

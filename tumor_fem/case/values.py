@@ -17,7 +17,7 @@ from tumor_fem.io.images.image import UNITS, unit_named
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.mesh_files import FIELD_READERS
 from tumor_fem.io.text import parse_date
-from tumor_fem.model.formula_parser import Formula
+from tumor_fem.model.formula_parser import Formula, names_in, spelt_out
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
@@ -25,6 +25,8 @@ Reader = Callable[[Any, Path], Any]
 FIELD_SUFFIXES = (*ARRAY_SUFFIXES, *FIELD_READERS, *IMAGE_SUFFIXES)
 #: As [domain] tissues, this takes them from the template of that name.
 TEMPLATE = "icbm152"
+#: The parts of a box's boundary.
+SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 
 
 def suggestion(word: str, options: Iterable[str]) -> str:
@@ -228,6 +230,33 @@ def formula(*variables: str) -> Reader:
     return read
 
 
+def law(value: Any, _: Path) -> str:
+    """A formula in which any name may be a parameter."""
+    written = text(value, _)
+    return Formula(written, ("rho", "x", "y", "z", "t", *names_in(written))).text
+
+
+def or_name(reader: Reader) -> Reader:
+    """Such a number, or else the name of a parameter."""
+
+    def read(value: Any, folder: Path) -> float | str:
+        if isinstance(value, str) and names_in(value) == [name := spelt_out(value.strip())]:
+            return name
+        return reader(value, folder)
+
+    return read
+
+
+def diffusion(value: Any, folder: Path) -> Any:
+    """A field, or else a law."""
+    try:
+        return field("rho")(value, folder)
+    except InputError:
+        if not isinstance(value, str) or value.strip().casefold().endswith(FIELD_SUFFIXES):
+            raise
+        return law(value, folder)
+
+
 def field(*variables: str) -> Reader:
     """A number, a formula, a file, or a table of numbers by tissue."""
 
@@ -247,7 +276,17 @@ def field(*variables: str) -> Reader:
     return read
 
 
-def boundary(value: Any, folder: Path) -> float | str:
+def boundary(value: Any, folder: Path) -> float | str | dict[int | str, float | str]:
+    """One value, or a table of them by a box's side or a facet's tag."""
+    if not isinstance(value, dict):
+        return _boundary_value(value, folder)
+    parts = [int(key) if key.strip().isdecimal() else choice(*SIDES)(key, folder) for key in value]
+    if not parts or len(set(parts)) < len(parts):
+        raise InputError("must name one or more parts, and each once")
+    return {p: _boundary_value(v, folder) for p, v in zip(parts, value.values(), strict=True)}
+
+
+def _boundary_value(value: Any, folder: Path) -> float | str:
     if isinstance(value, str) and get_close_matches(spelling(value), ["no_flux"]):
         return choice("no-flux")(value, folder)
     return formula("t")(value, folder)

@@ -11,7 +11,6 @@ from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result
-from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import visits, volume_table
 from tumor_fem.parallel import total
@@ -42,7 +41,8 @@ def assemble_result(
 
     `misfit` is the fit that gave the coefficients; its starting state is stored as "start".
     """
-    arrays = {name: fields[name] for name in COEFFICIENTS} | {"start": fields["rho0"]}
+    model = problem.model
+    arrays = {name: fields[name] for name in model.coefficients} | {"start": fields["rho0"]}
     later = [o for o in problem.snapshots if o.time > problem.first_time] or problem.snapshots
     scored = [o for o in later if o.threshold is None] or later
     fits, squares, count = [], 0.0, 0.0
@@ -66,8 +66,10 @@ def assemble_result(
             squares, count = squares + residual, count + rows
     summary: dict[str, Any] = {
         "method": method,
-        "reaction": problem.model.reaction,
-        "exponent": float(problem.model.exponent),
+        "reaction": model.reaction,
+        "exponent": model.exponent if isinstance(model.exponent, str) else float(model.exponent),
+        "laws": problem.sweeper.equation.written(),
+        "parameters": list(model.named),
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},
         "stages": [asdict(stage) for stage in stages],
         "constants": {},
@@ -95,4 +97,4 @@ def assemble_result(
             "the speed: to split it into growth and diffusion takes outlines at two thresholds."
         )
     measured = {f"volumes_{j}": volume_table(o) for j, o in enumerate(problem.snapshots)}
-    return Result(problem.model.mesh, problem.model.tissues, summary, arrays, measured=measured)
+    return Result(model.mesh, model.tissues, summary, arrays, measured=measured)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tumor_fem.errors import as_solve_errors
 from tumor_fem.inverse.assembly import why_no_stage_two
-from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto import coefficients, representation
 from tumor_fem.inverse.auto.objective import Covariances, Objective
 from tumor_fem.inverse.auto.stages import Study
 from tumor_fem.inverse.journal import Journal
@@ -78,10 +78,10 @@ def _check_stages(study: Study) -> Iterator[dict[str, GradientCheck]]:
     start, fields = representation.start(defaults), dict(problem.given)
     profile = start.field(start.prior.mean)[0]
     if problem.sought:
-        rates, begin = logistic.coefficients(defaults), problem.first_time
+        rates, begin = coefficients.coefficients(defaults), problem.first_time
         objective = study.fit("", [*rates, start], fields, begin, study.between(begin)).objective
         # A tumour that hardly changes keeps its edges, without which outlines have no gradient.
-        still = logistic.starts(defaults, rates)[1]
+        still = coefficients.starts(defaults, rates)[1]
         point = objective.parameters.joined(still)
         yield check_objective(objective, point)
         fields = objective.parameters.fields(point)
@@ -95,9 +95,7 @@ def check_objective(objective: Objective, point: np.ndarray) -> dict[str, Gradie
     """Test an objective's derivative along a change of each parameter's coefficients."""
     comm, sweeper, parameters = objective.comm, objective.sweeper, objective.parameters
     fields, tangents = parameters.linearised(point)
-    scans = [term.scan for term in objective.likelihoods]
-    stops, frames = ([o.time for o in scans if o.window == w] for w in (False, True))
-    times = choose_times(sweeper, fields, objective.start, stops, _TIME_TOLERANCE, frames)
+    scans, times = [t.scan for t in objective.likelihoods], objective.grid(point, _TIME_TOLERANCE)
     theta = {key: hyper.start for key, hyper in objective.hypers.items()}
     covariances = only_root(comm, lambda: Covariances(objective, theta, point))
     here, checks = objective.evaluate(point, times, covariances), {}

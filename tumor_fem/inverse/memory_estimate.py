@@ -19,8 +19,9 @@ _TANGENTS = 60e3
 def expected_memory(problem: Problem) -> float:
     """Bytes over all ranks at the peak of the default method, to within a factor of about two."""
     space, sweeper = problem.space, problem.sweeper
-    span = problem.observations[-1].time
-    steps: float = len(problem.observations) + len(sweeper.equation.breaks)
+    seen = problem.observations + problem.burdens
+    span = max(o.time for o in seen)
+    steps: float = len(seen) + len(sweeper.equation.breaks())
     steps += span / sweeper.solver.time_step if sweeper.solver.time_step else 50
     budget = sweeper.solver.memory_mb * 2**20 * space.comm.size
     trajectory = min(16 * space.vertex_count * steps, budget)

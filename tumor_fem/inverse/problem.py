@@ -6,9 +6,9 @@ import numpy as np
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.optimiser import try_optimiser
-from tumor_fem.inverse.unknowns import Unknown, complete
+from tumor_fem.inverse.unknowns import Unknown, check_guess, complete
 from tumor_fem.inverse.unused_settings import Unused, unused_settings, unused_warnings
-from tumor_fem.model.equation import COEFFICIENTS, Model
+from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.observation import Observation
@@ -31,20 +31,24 @@ class Problem:
     ) -> None:
         """With `one_visit`, the unit of time is the tumour's age, so one snapshot is enough."""
         self.model, self.one_visit = model, one_visit
-        self.unknowns = complete(unknowns)
         self.sweeper = Sweeper(model, solver)
+        self.unknowns = complete(unknowns, model)
         self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
         self.comm = self.space.comm
         ordered = sorted(observations, key=lambda o: (o.time, o.threshold or 0))
-        self.observations = [self._clear_of_cavities(o) for o in ordered]
+        for observation in ordered:
+            observation.check_on(self.space)
+        #: The observations of ∫ ρ dx, which are not among the `observations`.
+        self.burdens = [o for o in ordered if o.burden]
+        self.observations = [self._clear_of_cavities(o) for o in ordered if not o.burden]
         self.snapshots = [o for o in self.observations if not o.window]
         self.window = [o for o in self.observations if o.window]
         #: The coefficients that stage 1 recovers.
-        self.sought = [name for name in COEFFICIENTS if self.unknowns[name].kind != "known"]
+        self.sought = [name for name in model.coefficients if self.unknowns[name].kind != "known"]
         self._check()
 
         self.first_time = self.snapshots[0].time
-        self.duration = (self.observations[-1].time - self.first_time) or self.first_time
+        self.duration = (ordered[-1].time - self.first_time) or self.first_time
         #: The values and guesses that the user gave, as local arrays.
         self.given = {
             name: vertex_values(unknown.value, self.space, name, model.tissues)
@@ -54,12 +58,16 @@ class Problem:
         by_logarithm = "diffusion" in self.sought and not one_visit
         if by_logarithm and largest(self.comm, self.given["diffusion"] <= 0):
             raise InputError("an unknown diffusion needs a positive starting guess everywhere")
+        for name in (name for name in model.named if name in self.sought):
+            ends = -largest(self.comm, -self.given[name]), largest(self.comm, self.given[name])
+            check_guess(name, self.unknowns[name], *ends)
 
         self._densities: dict[float, np.ndarray] = {}
         #: The greatest density that any snapshot shows.
         self.peak = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
-        self.sweeper.equation.check_gamma(self.density_at(self.first_time))
-        self.sweeper.try_options(self.duration / 50)
+        first = self.given | {"rho0": self.density_at(self.first_time)}
+        self.sweeper.check_start(first, self.first_time)
+        self.sweeper.try_options(self.duration / 50, self.given)
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
         #: The user's settings that were left out when this problem was made, and why.
         self.left_out: Unused = {}
@@ -75,7 +83,9 @@ class Problem:
 
     def setting_warnings(self, method: str = "auto") -> list[str]:
         """One that names every setting that this method does not use, if there are any."""
-        unused = unused_settings(self.model, self.observations, self.unknowns, method)
+        unused = unused_settings(
+            self.model, self.observations + self.burdens, self.unknowns, method
+        )
         return unused_warnings(unused | self.left_out)
 
     def density_at(self, time: float) -> np.ndarray:
@@ -115,7 +125,6 @@ class Problem:
 
     def _clear_of_cavities(self, seen: Observation) -> Observation:
         """A cavity shows fluid, not cells, and the mesh cannot place its wall within a cell."""
-        seen.check_on(self.space)
         if not self.cavities.any_before(seen.time):
             return seen
         return seen.select(seen.sampler.matrix @ ~self.cavities.tissue_at(seen.time) == 0)
@@ -139,11 +148,13 @@ class Problem:
             _check_distinct([o for o in self.snapshots if o.threshold == threshold])
         _check_distinct(self.window)
         times = {snapshot.time for snapshot in self.snapshots}
-        if len(times) < (2 if self.sought and not self.one_visit else 1):
+        followed = any(burden.time > min(times, default=0) for burden in self.burdens)
+        if len(times) < (2 if self.sought and not (self.one_visit or followed) else 1):
             names = ", ".join(dict.fromkeys(o.name for o in self.snapshots)) or "none"
             other = ". For one visit, use `tumor-fem infiltration`" * len(times)
             raise InputError(
-                "too few snapshots: at least two at different times are needed; "
+                "too few snapshots: at least two at different times are needed"
+                f"{', or one before the burdens' * bool(self.burdens)}; "
                 f"given: {names}{other}"
             )
         if self.unknowns["rho0"].kind == "known" and min(times) == 0:
@@ -152,7 +163,7 @@ class Problem:
                 "already; leave rho0 out, or set an earlier time_origin"
             )
         if not self.sought and (self.unknowns["rho0"].kind == "known" or min(times) == 0):
-            names = ", ".join(COEFFICIENTS)
+            names = ", ".join(self.model.coefficients)
             raise InputError(f"nothing is left to recover: {names} and rho0 are all known")
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # What a forecast keeps of its fit's summary, for its paragraph of methods.
 _OF_THE_FIT = (
     *("method", "reaction", "exponent", "unknowns", "observations", "errors", "priors"),
-    *("start_time", "time_steps", "pace", "edge_error"),
+    *("start_time", "time_steps", "pace", "edge_error", "laws", "parameters", "burdens"),
 )
 
 
@@ -34,6 +34,10 @@ def kind_of(summary: Mapping[str, Any]) -> str:
 def stored_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:
     """A fit that was stored without one is judged now. Empty if there is no fit to judge."""
     return summary.get("verdict") or (verdict_of(summary) if "stages" in summary else {})
+
+
+def _squeezed(formula: str | None) -> str:
+    return "".join((formula or "").split())
 
 
 class Views(NamedTuple):
@@ -100,8 +104,8 @@ class Result:
         draws = Draws(self.posterior, self.arrays, space, self.tissues)
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
+        names = self.summary.get("unknowns") or (*COEFFICIENTS, "rho0")
         for moves in (draws.at(index) for index in range(count)):
-            names = (*COEFFICIENTS, "rho0")
             yield {n: space.function(self.arrays[n] + moves.get(n, 0), n) for n in names}
 
     def arrays_on(self, target: Space, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -137,7 +141,13 @@ class Result:
             raise InputError(f"this is a {kind_of(self.summary)}, and a reconstruction is needed")
         if self.summary["reaction"] != model.reaction:
             raise InputError(f'the result was made with reaction = "{self.summary["reaction"]}"')
-        fields = self.arrays_on(space_of(model.mesh), [*COEFFICIENTS, "start"])
+        used = self.summary.get("laws", {}).get("growth")
+        if not callable(model.growth) and _squeezed(used) != _squeezed(model.growth):
+            law = f'growth = "{used}"' if used else "the built-in law of growth"
+            raise InputError(f"the result was made with {law}")
+        if absent := [name for name in model.coefficients if name not in self.arrays]:
+            raise InputError(f"the result was made without the parameter {absent[0]!r}")
+        fields = self.arrays_on(space_of(model.mesh), [*model.coefficients, "start"])
         fields["rho0"] = fields.pop("start")
         return fields
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, close_name
 from tumor_fem.limits import MAX_SPLINES
-from tumor_fem.model.equation import COEFFICIENTS
+from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.fields import FieldLike
 
 KINDS = ("field", "constant", "per-tissue", "known")
 PRIORS = ("smooth", "h1", "tv")
 DEFAULT_KINDS = dict.fromkeys(COEFFICIENTS, "field") | {"diffusion": "known", "rho0": "field"}
-#: The default. `auto` then keeps ξ positive, which it does not if the user gives (-inf, inf).
+#: The default. ξ and a named parameter then stay positive, unlike under a given (-inf, inf).
 NO_BOUNDS = (-np.inf, np.inf)
 
 
@@ -23,14 +23,16 @@ class Unknown:
 
     Attributes:
         kind: "field", "constant", "per-tissue" or "known".
-        value: the starting guess, or the value if known. Diffusion takes the model's.
-        bounds: (low, high); rho0 and diffusion are never negative.
+        value: the starting guess, or the value if known. Diffusion takes the model's. A parameter
+            that the user named needs one, for its scale.
+        bounds: (low, high); rho0 and diffusion are never negative, nor by default a named one.
         prior: for a field, "smooth" (Gaussian, with a length), "h1" or "tv" (sharp edges).
         length, std: the smooth prior's correlation length and standard deviation. Constants take
             `std` too; for the diffusivity it is that of the logarithm.
         weight: of the "h1" or "tv" penalty. Whichever of the three is None is chosen from the data.
         splines: the most splines for a field, in place of the usual number; at a cubic cost.
-        mean: the level on which the prior is centred; by default from the data.
+        mean: the level on which the prior is centred; by default from the data, or a named
+            parameter's guess.
     """
 
     kind: str = "field"
@@ -44,24 +46,62 @@ class Unknown:
     mean: float | None = None
 
 
-def complete(given: Mapping[str, str | Unknown] | None) -> dict[str, Unknown]:
-    """All four unknowns, checked, with the defaults filled in."""
-    unknowns = {}
-    for name, item in {**DEFAULT_KINDS, **(given or {})}.items():
-        unknown = Unknown(item) if isinstance(item, str) else item
+def complete(given: Mapping[str, str | Unknown] | None, model: Model) -> dict[str, Unknown]:
+    """Those of all the model's coefficients and of rho0, checked, with the defaults filled in."""
+    given, named, unknowns = given or {}, model.named, {}
+    names = [*model.coefficients, "rho0"]
+    for name in named:
+        if name not in given:
+            raise InputError(
+                f"{named[name]} holds the name {name!r}, which is not declared"
+                f"{close_name(name, [*given, 'rho'])}. Give it among the unknowns, if need be as "
+                "Unknown('known', value)"
+            )
+    for name in given:
+        if name not in names:
+            raise InputError(f"unknown {name!r}: no law uses it; the names are {', '.join(names)}")
+    for name in names:
+        item = given[name] if name in given else DEFAULT_KINDS[name]
+        if not isinstance(unknown := Unknown(item) if isinstance(item, str) else item, Unknown):
+            raise InputError(f"unknown {name!r}: give a kind or an Unknown, not {item!r}")
+        unknown = _with_scale(unknown) if name in named else unknown
         if fault := _fault(name, unknown):
             raise InputError(f"unknown {name!r}: {fault}")
+        if name in named and unknown.value is None:
+            raise InputError(f"the parameter {name!r} needs a guess, which gives it its scale")
         if name in ("rho0", "diffusion"):
             unknown = replace(unknown, bounds=(max(unknown.bounds[0], 0.0), unknown.bounds[1]))
         unknowns[name] = unknown
     return unknowns
 
 
+def _with_scale(unknown: Unknown) -> Unknown:
+    """A named parameter is positive by default. A mean, or its bounds' middle, can be its guess."""
+    if unknown.kind == "known":
+        return unknown
+    low, high = bounds = (0.0, np.inf) if unknown.bounds is NO_BOUNDS else unknown.bounds
+    guess = unknown.mean if unknown.value is None else unknown.value
+    if guess is None and high - low < np.inf:
+        guess = float(np.sqrt(low * high)) if low > 0 else (low + high) / 2
+    return replace(unknown, bounds=bounds, value=guess)
+
+
+def check_guess(name: str, unknown: Unknown, least: float, most: float) -> None:
+    """Of a named parameter, whose guess spans these values."""
+    low, high = unknown.bounds
+    if least < low or most > high:
+        raise InputError(
+            f"the guess of {name}, {least if least < low else most:g}, lies outside its bounds "
+            f"[{low:g}, {high:g}]" + ". A parameter is positive by default" * (low == 0 > least)
+        )
+    signed_and_bounded = low < 0 and high - low < np.inf
+    if not (least or most or unknown.mean or unknown.std or signed_and_bounded):
+        raise InputError(f"the guess of {name} is 0, which gives it no scale; guess its size")
+
+
 def _fault(name: str, unknown: Unknown) -> str | None:
     low, high = unknown.bounds
     settings = (unknown.length, unknown.std, unknown.weight)
-    if name not in DEFAULT_KINDS:
-        return f"the names are {', '.join(DEFAULT_KINDS)}"
     if unknown.kind not in KINDS:
         return f"the kind must be one of {', '.join(KINDS)}, not {unknown.kind!r}"
     if unknown.prior not in PRIORS:

@@ -65,7 +65,7 @@ def unused_settings(
 ) -> Unused:
     """Those of a fit by this method. Collective."""
     snapshots, unused = [o for o in observations if not o.window], dict[str, str]()
-    sought = [name for name in COEFFICIENTS if unknowns[name].kind != "known"]
+    sought = [name for name in model.coefficients if unknowns[name].kind != "known"]
     for name, unknown in unknowns.items():
         keys = given_keys(name, unknown)
         if name == "rho0" and sought and method != "paper":
@@ -79,7 +79,7 @@ def unused_settings(
             unused |= {keys[attribute]: why for attribute, why in found if attribute in keys}
     if method == "paper":
         return unused | _in_paper(model, observations, unknowns)
-    if CROWDING in sought and model.reaction == "growth":
+    if CROWDING in sought and model.reaction == "growth" and model.growth is None:
         for key in unused.keys() & _UNTYING:
             unused[key] += "; at most, the key keeps xi from being fitted as mu over a capacity"
     return unused | _of_scans(model, snapshots) | _of_capacity(model, snapshots, sought)
@@ -113,11 +113,16 @@ def _of_scans(model: Model, snapshots: Sequence[Observation]) -> Unused:
 
 def _of_capacity(model: Model, snapshots: Sequence[Observation], sought: Collection[str]) -> Unused:
     """It centres the priors of ξ and the diffusivity, and scales any outline or edge of zeros."""
-    if model.capacity is None or {CROWDING, DIFFUSION} & set(sought) or model.errors.hidden_below:
+    centres = {CROWDING, DIFFUSION} & set(sought) & set(model.built_in)
+    if model.capacity is None or centres or model.errors.hidden_below:
         return {}
     if any(o.threshold or largest(model.mesh.comm, o.shown < 1) for o in snapshots):
         return {}
-    return {"[model] capacity": f"{CROWDING} is known"}
+    return {
+        "[model] capacity": "the growth law is the case's own"
+        if model.growth
+        else f"{CROWDING} is known"
+    }
 
 
 def _in_paper(
@@ -125,11 +130,12 @@ def _in_paper(
 ) -> Unused:
     keys = [f"[model] {key}" for key in ("capacity", "front_thickness") if getattr(model, key)]
     keys += [f"[errors] {key}" for key, value in asdict(model.errors).items() if value]
-    keys += [
-        f"the noise of {'the window' if o.window else 'the scans'}" for o in observations if o.noise
-    ]
+    scans = [o for o in observations if not o.burden]
+    keys += [f"the noise of {'the window' if o.window else 'the scans'}" for o in scans if o.noise]
     unused = dict.fromkeys(keys, _NOT_IN_PAPER)
-    rates_given = all(unknowns[name].value is not None for name in COEFFICIENTS[:2])
-    if rates_given and any(o.window for o in observations):
+    rates_given = model.growth or all(unknowns[name].value is not None for name in COEFFICIENTS[:2])
+    if rates_given and any(o.window for o in scans):
         unused["[window]"] = "--method paper reads it only to guess mu and xi, which are given"
+    if len(scans) < len(observations):
+        unused["[burden]"] = "--method paper fits snapshots alone"
     return unused

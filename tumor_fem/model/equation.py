@@ -1,12 +1,12 @@
-"""The model:  ∂ₜρ = ∇·(γ(ρ, x) A ∇ρ) ± ρ(μ − ξρ) − k(x, t) ρ.
+"""The model:  ∂ₜρ = ∇·(γ(ρ, x, t) A ∇ρ) + f(ρ, x, t) − k(x, t) ρ.
 
-k is the kill rate of any treatment. On the boundary ρ = b(x, t), or there is no flux. After an
-operation, ρ and γ are 0 in its cavity.
+The growth f is ±ρ(μ − ξρ) unless the model gives its own, and k is the kill rate of any treatment.
+On each part of the boundary ρ = b(x, t), or there is no flux. After an operation, ρ and γ are 0 in
+its cavity.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import ufl
@@ -17,20 +17,19 @@ from ufl.core.expr import Expr
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import space_of
+from tumor_fem.model import laws
+from tumor_fem.model.boundary import NO_FLUX, BoundaryValue, Prescribed
 from tumor_fem.model.cavities import Cavities
-from tumor_fem.model.fields import formula_in_space, vertex_values, within_tissues
+from tumor_fem.model.fields import vertex_values, within_tissues
 from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.treatment import Surgery, Treatment
+from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
 from tumor_fem.parallel import largest
 
 SIGNS = {"growth": 1, "decay": -1}
-#: The names of μ, ξ and the diffusivity.
+#: The names of the built-in law's μ and ξ, and of the diffusivity, which every model has.
 COEFFICIENTS = RATE, CROWDING, DIFFUSION = "mu", "xi", "diffusion"
-
-# γ sees no density below this, so that ρ^κ and its derivative are defined after an undershoot.
-_LEAST_DENSITY = 1e-100
 
 
 class OpenExponent(float):
@@ -41,15 +40,18 @@ class OpenExponent(float):
 class Model:
     """What is known of the equation on a mesh.
 
+    In a law, a name other than rho, x, y, z and t is a parameter. A callable takes its parameters,
+    and t if it wants it, as further arguments of those names.
+
     Attributes:
         mesh: intervals, triangles or tetrahedra.
         reaction: "growth" for +ρ(μ − ξρ); "decay" for the opposite sign, as in the paper.
-        diffusion: γ as a number, a function, a table by tissue, a formula in rho, x, y, z,
+        diffusion: γ as a number, a function, a table by tissue, a formula in rho, x, y, z, t,
             or a callable of (rho, x) that returns UFL.
         boundary: "no-flux", or b as a number, a formula in x, y, z, t, or a callable of (x, t)
-            that returns UFL.
+            that returns UFL; or a table of those by tag of `facets`, with no flux elsewhere.
         tissues: tags on the cells.
-        exponent: κ in the degenerate law γ = diffusion · ρ^κ; by default 0.
+        exponent: κ in the degenerate law γ = diffusion · ρ^κ, or a name; by default 0.
         tensor: a matrix-valued function A that makes the flux −γ A ∇ρ, as from DTI.
         treatments: radiotherapy, chemotherapy and surgery.
         extra_terms: a callable of (rho, v, x, t) that returns a form to add to the residual.
@@ -57,25 +59,35 @@ class Model:
         capacity: the carrying capacity that a fit should expect; by default from the scans.
         front_thickness: ℓ in the tail ρ ∝ exp(−distance / ℓ) below the scans' detection limit; by
             default from the scans.
+        growth: the law f in place of ρ(μ − ξρ): a formula, or a callable of rho that returns UFL.
+        facets: tags on the facets, which name parts of the boundary.
     """
 
     mesh: Mesh
     reaction: str = "growth"
     diffusion: float | str | fem.Function | Mapping[int, float] | Callable[..., Expr] = 1.0
-    boundary: float | str | Callable[..., Expr] = "no-flux"
+    boundary: BoundaryValue | Mapping[int, BoundaryValue] = NO_FLUX
     tissues: MeshTags | None = None
-    exponent: float = OpenExponent(0.0)
+    exponent: float | str = OpenExponent(0.0)
     tensor: fem.Function | None = None
     treatments: Sequence[Treatment] = ()
     extra_terms: Callable[..., ufl.Form] | None = None
     errors: ScanErrors = ScanErrors()
     capacity: float | None = None
     front_thickness: float | None = None
+    growth: laws.Law | None = None
+    facets: MeshTags | None = None
 
     def __post_init__(self) -> None:
         if self.reaction not in SIGNS:
             raise InputError(f'reaction must be "growth" or "decay", not {self.reaction!r}')
-        if not 0 <= self.exponent < np.inf:
+        if not (self.growth is None or isinstance(self.growth, str) or callable(self.growth)):
+            raise InputError(f"growth must be a formula or a callable, not {self.growth!r}")
+        if self.growth is not None and self.reaction != "growth":
+            raise InputError("reaction is the built-in law's sign; put the sign in growth instead")
+        for name in self.named:
+            laws.check_name(name)
+        if not isinstance(self.exponent, str) and not 0 <= self.exponent < np.inf:
             raise InputError(f"the exponent must be 0 or more, not {self.exponent}")
         for name in ("capacity", "front_thickness"):
             if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
@@ -83,80 +95,165 @@ class Model:
         if self.tensor is not None and self.tensor.ufl_shape != (self.mesh.topology.dim,) * 2:
             raise InputError("the tensor must have a row and a column for each axis of the mesh")
 
+    @property
+    def doses(self) -> list[Radiotherapy | Chemotherapy]:
+        return [item for item in self.treatments if not isinstance(item, Surgery)]
+
+    @property
+    def built_in(self) -> tuple[str, ...]:
+        """The coefficients that need no declaring."""
+        return COEFFICIENTS if self.growth is None else (DIFFUSION,)
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The parameters that the user named, each with the first place that holds it."""
+        places = {kind: laws.parameters_of(getattr(self, kind), kind) for kind in laws.LEADING}
+        places["exponent"] = [self.exponent] if isinstance(self.exponent, str) else []
+        places["the treatment"] = [name for item in self.doses for name in item.parameters]
+        found: dict[str, str] = {}
+        for place, names in places.items():
+            found |= {name: place for name in names if name not in found}
+        shared = COEFFICIENTS[:2] if self.growth is None else ()
+        return {name: place for name, place in found.items() if name not in shared}
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        return (*self.built_in, *self.named)
+
 
 class Equation:
-    """A model written in UFL. Solvers set `rho`, the coefficients and the time, then evaluate."""
+    """A model written in UFL. Solvers set `rho`, the coefficients and the time, then evaluate.
+
+    Attributes:
+        terms: the parts of the residual, by what a message calls them.
+        growth, gamma: f and γ.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.space = space = space_of(model.mesh)
         self.rho = rho = space.function(name="rho")
-        self.coefficients = {name: space.function(name=name) for name in COEFFICIENTS}
+        self.coefficients = {name: space.function(name=name) for name in model.coefficients}
         self.time = fem.Constant(model.mesh, 0.0)
         self.test = ufl.TestFunction(space.functions)
-        self._x = ufl.SpatialCoordinate(model.mesh)
+        self._symbols = {"rho": rho, "t": self.time} | {
+            name: function for name, function in self.coefficients.items() if name != DIFFUSION
+        }
 
-        mu, xi, diffusion = self.coefficients.values()
-        density = ufl.max_value(rho, _LEAST_DENSITY)
+        density = ufl.max_value(rho, laws.LEAST_DENSITY)
         self.known_diffusion, law = self._split_diffusion(density)
+        diffusion = self.coefficients[DIFFUSION]
         diffusion.x.array[:] = self.known_diffusion
-        self.gamma = diffusion * law * density**model.exponent
+        exponent = (
+            self._symbols[model.exponent] if isinstance(model.exponent, str) else model.exponent
+        )
+        self.gamma = diffusion * law * density**exponent
         # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
-        linear = not model.exponent and not extract_coefficients(law)
+        linear = not any(function is rho for function in extract_coefficients(self.gamma))
         corners = within_tissues(space, model.tissues) if model.tissues and linear else None
         self.cavities = Cavities(space, model.treatments, model.tissues)
-        sign = SIGNS[model.reaction] * self.cavities.living(self.time)
-        self.terms: list[Term] = [
-            *self.cavities.walled(Flux(self.gamma, model.tensor, corners), self.time),
-            # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
-            Source(sign * rho * (mu - xi * abs(rho))),
+        fluxes = self.cavities.walled(Flux(self.gamma, model.tensor, corners), self.time)
+        self.growth = self._growth(SIGNS[model.reaction] * self.cavities.living(self.time))
+        self.terms: list[tuple[str, Term]] = [
+            *(("the diffusion", flux) for flux in fluxes),
+            ("the growth", Source(self.growth)),
         ]
-        doses = [item for item in model.treatments if not isinstance(item, Surgery)]
-        self._levels = [(treatment, fem.Constant(model.mesh, 0.0)) for treatment in doses]
-        #: Times at which a term jumps, so that steps must land on them.
-        self.breaks: list[float] = list(self.cavities.times)
-        for treatment, level in self._levels:
-            share = vertex_values(treatment.dose_map, space, "dose_map", model.tissues)
-            self.terms.append(Source(-treatment.kill_rate(level * space.function(share)) * rho))
-            self.breaks += treatment.breaks(largest(space.comm, share))
+        self._levels: list[tuple[Radiotherapy | Chemotherapy, fem.Constant]] = []
+        self._peak_shares = [self._add_doses(treatment) for treatment in model.doses]
         if model.extra_terms is not None:
-            self.terms.append(model.extra_terms(rho, self.test, self._x, self.time))
-        self.boundary_value = self._boundary_value()
+            form = laws.extra_form(model.extra_terms, space, self._symbols | {"v": self.test})
+            self.terms.append(("extra_terms", form))
+        self._check_used()
+        self.prescribed = Prescribed(space, model.boundary, model.facets, self.time)
+
+    def _growth(self, factor: Expr | int) -> Expr:
+        law, rho = self.model.growth, self.rho
+        if law is None:
+            mu, xi = self.coefficients[RATE], self.coefficients[CROWDING]
+            # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
+            return factor * rho * (mu - xi * abs(rho))
+        return factor * laws.down_to_zero(lambda density: self._law("growth", density), rho)
+
+    def _law(self, kind: str, density: Expr) -> Expr:
+        law = getattr(self.model, kind)
+        return laws.expression_of(law, kind, self.space, self._symbols | {"rho": density})
+
+    def _split_diffusion(self, density: Expr) -> tuple[np.ndarray, Expr]:
+        """γ as vertex values, which an inversion may change, times a law."""
+        given = self.model.diffusion
+        if laws.is_law(given):
+            return np.ones(self.space.size), self._law(DIFFUSION, density)
+        return vertex_values(given, self.space, DIFFUSION, self.model.tissues), ufl.as_ufl(1)
+
+    def _add_doses(self, treatment: Radiotherapy | Chemotherapy) -> float:
+        """Add its term, and give the largest share of a dose that any place receives."""
+        space = self.space
+        if isinstance(treatment, Chemotherapy) and isinstance(treatment.half_life, str):
+            level = treatment.level_for(self.time, self.coefficients[treatment.half_life])
+        else:
+            level = fem.Constant(space.mesh, 0.0)
+            self._levels.append((treatment, level))
+        share = vertex_values(treatment.dose_map, space, "dose_map", self.model.tissues)
+        rate = treatment.kill_rate(level * space.function(share), self.coefficients)
+        self.terms.append((f"the {type(treatment).__name__.lower()}", Source(-rate * self.rho)))
+        return largest(space.comm, share)
+
+    def _check_used(self) -> None:
+        """A callable may name a parameter and leave it out, and UFL drops one in 0 * k."""
+        forms = (
+            term
+            if isinstance(term, ufl.Form)
+            else term.form(self.rho, self.test, self.space.dx_vertex)
+            for _, term in self.terms
+        )
+        held = {id(function) for form in forms for function in extract_coefficients(form)}
+        for name, place in self.model.named.items():
+            if place in laws.LEADING and id(self.coefficients[name]) not in held:
+                raise InputError(f"{place} names the parameter {name!r}, but does not depend on it")
+
+    def written(self) -> dict[str, str]:
+        """The model's own laws as text: a formula, or else its UFL."""
+        found = {}
+        for kind in ("growth", DIFFUSION):
+            if laws.is_law(law := getattr(self.model, kind)):
+                found[kind] = law if isinstance(law, str) else self._law(kind, self.rho)
+        found |= {title: term for title, term in self.terms if title == "extra_terms"}
+        return {kind: str(law).replace(str(self.time), "t") for kind, law in found.items()}
+
+    def breaks(self) -> list[float]:
+        """Times at which a term jumps, or that resolve a dose with the present coefficients.
+
+        Steps must land on them. Collective.
+        """
+        found = list(self.cavities.times)
+        for treatment, share in zip(self.model.doses, self._peak_shares, strict=True):
+            values = {name: self.coefficients[name].x.array for name in treatment.parameters}
+            sizes = {name: largest(self.space.comm, np.abs(v)) for name, v in values.items()}
+            found += treatment.breaks(share, sizes)
+        return found
 
     def gamma_at(self, density: np.ndarray | float) -> np.ndarray | None:
         """γ's local values with the present coefficients; None if it has none at the vertices."""
+        return self._values_at(self.gamma, density)
+
+    def growth_at(self, density: float) -> np.ndarray | None:
+        """Likewise f / ρ, the growth rate of one cell."""
+        return self._values_at(self.growth / density, density)
+
+    def fastest_growth(self, capacity: float) -> np.ndarray:
+        """The greatest f / ρ at each local vertex, from 1% of the capacity up; or else 0."""
+        rates = (self.growth_at(share * capacity) for share in np.geomspace(0.01, 1, 9))
+        found = [np.zeros(self.space.size), *(rate for rate in rates if rate is not None)]
+        return np.nanmax(found, axis=0)
+
+    def _values_at(self, expression: Expr, density: np.ndarray | float) -> np.ndarray | None:
         self.rho.x.array[:] = density
         try:
-            return np.array(compile_nodal(self.gamma, self.space)())
+            return compile_nodal(expression, self.space)() + np.zeros(self.space.size)
         except NotNodal:
             return None
-
-    def check_gamma(self, density: np.ndarray) -> None:
-        """Refuse a γ that is negative or undefined at this local density. Collective."""
-        gamma = self.gamma_at(density)
-        if gamma is not None and largest(self.space.comm, ~(np.isfinite(gamma) & (gamma >= 0))):
-            raise InputError("the diffusion is negative or undefined on part of the mesh")
 
     def set_time(self, time: float) -> None:
         self.time.value = time
         for treatment, level in self._levels:
             level.value = treatment.level(time)
-
-    def _split_diffusion(self, density: Expr) -> tuple[np.ndarray, Expr]:
-        """γ as vertex values, which an inversion may change, times a fixed law."""
-        given = self.model.diffusion
-        if isinstance(given, str):
-            return np.ones(self.space.size), formula_in_space(given, self.space, rho=density)
-        if callable(given) and not isinstance(given, fem.Function):
-            return np.ones(self.space.size), ufl.as_ufl(given(density, self._x))
-        return vertex_values(given, self.space, "diffusion", self.model.tissues), ufl.as_ufl(1)
-
-    def _boundary_value(self) -> Expr | None:
-        given = self.model.boundary
-        if isinstance(given, Real):
-            return ufl.as_ufl(float(given))
-        if callable(given):
-            return ufl.as_ufl(given(self._x, self.time))
-        if given == "no-flux":
-            return None
-        return formula_in_space(str(given), self.space, t=self.time)

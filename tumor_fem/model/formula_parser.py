@@ -5,6 +5,7 @@ import difflib
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
 }
 _FUNCTIONS = tuple(name for name in _OPERATIONS if name.isalpha())
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_GREEK = {"ρ": "rho", "π": "pi"}
+_GREEK = {"ρ": "rho", "π": "pi", "μ": "mu", "ξ": "xi", "λ": "lambda"}
 # Python's ^ binds more loosely than +, so it has to become ** before parsing.
 _SYMBOLS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*"})
 _TOO_DEEP = f"it nests more than {MAX_FORMULA_DEPTH} operations"
@@ -79,10 +80,29 @@ class Formula:
         return InputError(f"Cannot use the formula {shown!r}: {cause}.")
 
 
+def spelt_out(name: str) -> str:
+    """A name as formulas read it, in which some Greek letters stand for their names."""
+    name = unicodedata.normalize("NFKC", name)
+    return _GREEK.get(name, name)
+
+
+def names_in(text: str) -> list[str]:
+    """The variables of a formula, in the order written. One that cannot be parsed has none."""
+    try:
+        nodes = list(ast.walk(_parse(text)))
+    except InputError:
+        return []
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    named = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+    names = (spelt_out(node.id) for node in sorted(named, key=lambda node: node.col_offset))
+    return [name for name in dict.fromkeys(names) if name not in (*_FUNCTIONS, "pi")]
+
+
 def _parse(text: str) -> ast.expr:
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"it is longer than {MAX_FORMULA_LENGTH} characters")
-    source = " ".join(text.translate(_SYMBOLS).split())
+    # Python keeps this word for itself, and it is a usual name for a rate.
+    source = re.sub(r"\blambda\b", "λ", " ".join(text.translate(_SYMBOLS).split()))
     if not source:
         raise InputError("it is empty")
     if "#" in source:
@@ -135,7 +155,7 @@ def _translate(node: ast.expr, variables: tuple[str, ...], depth: int) -> _Term:
 
 
 def _look_up(written: str, variables: tuple[str, ...]) -> _Term:
-    name = _GREEK.get(written, written)
+    name = spelt_out(written)
     if name in variables:
         return name
     if name == "pi":
@@ -148,7 +168,7 @@ def _look_up(written: str, variables: tuple[str, ...]) -> _Term:
 
 
 def _check_call(name: str, count: int, variables: tuple[str, ...]) -> None:
-    if _GREEK.get(name, name) in (*variables, "pi"):
+    if spelt_out(name) in (*variables, "pi"):
         raise InputError(f"{name} is not a function; write {name}*(...) for a product")
     if name not in _FUNCTIONS:
         raise _unknown("function", name, _FUNCTIONS)

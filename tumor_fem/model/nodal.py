@@ -84,13 +84,23 @@ def compile_nodal(expression: Expr, space: Space, at: np.ndarray | None = None) 
             raise NotNodal(type(node).__name__)
         operation = _OPERATIONS[type(node)]
         operands = [build(operand) for operand in node.ufl_operands]
+        if operation is np.where:
+            return lambda: _choice(*operands)
         return lambda: operation(*[operand() for operand in operands])
 
     evaluate = build(expand_derivatives(ufl.as_ufl(expression)))
 
     def quietly() -> Any:
-        # A conditional computes both branches; the solvers report values that are not finite.
+        # A conditional may compute both branches; the solvers report values that are not finite.
         with np.errstate(all="ignore"):
             return evaluate()
 
     return quietly
+
+
+def _choice(condition: Evaluator, true: Evaluator, false: Evaluator) -> Any:
+    """`np.where`, which leaves out a branch that no vertex takes."""
+    marks = condition()
+    if marks.all():
+        return true()
+    return np.where(marks, true(), false()) if marks.any() else false()

@@ -1,10 +1,12 @@
 """Treatments. Doses kill cells at a rate that is one UFL expression; surgery removes them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import batched
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import ufl
 from dolfinx.mesh import MeshTags
 from ufl.core.expr import Expr
 
@@ -27,6 +29,9 @@ class Schedule:
         doses: one for each time, or one for all.
     """
 
+    #: The settings for which the name of a parameter may stand.
+    RATES: ClassVar[tuple[str, ...]] = ()
+
     times: Sequence[float]
     doses: float | Sequence[float]
 
@@ -40,6 +45,20 @@ class Schedule:
             raise InputError(f"{name}: times, doses and rates must be finite and not negative")
         if len(set(times)) < len(times):
             raise InputError(f"{name} has two doses at one time; add them up, or correct the time")
+
+    @property
+    def parameters(self) -> list[str]:
+        return [name for key in self.RATES if isinstance(name := getattr(self, key), str)]
+
+    def _rates(self, values: Mapping[str, Any]) -> list[Any]:
+        """The `RATES`, with these values for those that are named."""
+        given = (getattr(self, key) for key in self.RATES)
+        return [values[rate] if isinstance(rate, str) else rate for rate in given]
+
+    @property
+    def _duration(self) -> float:
+        gaps = np.diff(np.unique([0, *self.times]))
+        return _PULSE * float(gaps.min() if len(gaps) else 1)
 
     def amounts(self) -> np.ndarray:
         return np.broadcast_to(np.ravel(self.doses), len(self.times)).astype(float)
@@ -58,36 +77,34 @@ class Radiotherapy(Schedule):
     """Each fraction of dose d leaves the share exp(−αd − βd²) of the cells: linear-quadratic.
 
     Attributes:
-        alpha: α, per unit of dose.
-        alpha_beta: the ratio α/β, in units of dose.
+        alpha: α, per unit of dose, or the name of a parameter.
+        alpha_beta: the ratio α/β, in units of dose, or a name.
         dose_map: the share of each dose that a place receives.
     """
 
-    alpha: float
-    alpha_beta: float = 10.0
+    RATES = ("alpha", "alpha_beta")
+
+    alpha: float | str
+    alpha_beta: float | str = 10.0
     dose_map: FieldLike = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.alpha_beta <= 0:
+        if self.alpha_beta == 0:
             raise InputError("radiotherapy: alpha_beta must be positive")
-
-    @property
-    def _duration(self) -> float:
-        gaps = np.diff(np.unique([0, *self.times]))
-        return _PULSE * float(gaps.min() if len(gaps) else 1)
 
     def level(self, time: float) -> float:
         """The dose being given just before `time`."""
         progress = (time - np.array(self.times)) / self._duration
         return float(self.amounts() @ ((progress > 1e-4) & (progress <= 1 + 1e-4)))
 
-    def kill_rate(self, dose: Expr) -> Expr:
-        return self.alpha * dose * (1 + dose / self.alpha_beta) / self._duration
+    def kill_rate(self, dose: Expr, values: Mapping[str, Any]) -> Expr:
+        alpha, alpha_beta = self._rates(values)
+        return alpha * dose * (1 + dose / alpha_beta) / self._duration
 
-    def breaks(self, largest_share: float) -> list[float]:
-        """Times that steps must land on."""
-        kills = self.kill_rate(self.amounts() * largest_share) * self._duration
+    def breaks(self, largest_share: float, sizes: Mapping[str, float]) -> list[float]:
+        """Times that steps must land on, for parameters of these sizes."""
+        kills = self.kill_rate(self.amounts() * largest_share, sizes) * self._duration
         return [
             float(time + self._duration * share)
             for time, kill in zip(self.times, kills, strict=True)
@@ -101,18 +118,20 @@ class Chemotherapy(Schedule):
     """Cells die at `efficacy` times the drug's level, which each dose raises and which decays.
 
     Attributes:
-        efficacy: the death rate per unit of dose.
-        half_life: of the drug.
+        efficacy: the death rate per unit of dose, or the name of a parameter.
+        half_life: of the drug, or a name.
         dose_map: the share of each dose that reaches a place.
     """
 
-    efficacy: float
-    half_life: float
+    RATES = ("efficacy", "half_life")
+
+    efficacy: float | str
+    half_life: float | str
     dose_map: FieldLike = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.half_life <= 0:
+        if self.half_life == 0:
             raise InputError("chemotherapy: half_life must be positive")
 
     def level(self, time: float) -> float:
@@ -120,13 +139,29 @@ class Chemotherapy(Schedule):
         ages = (time - np.array(self.times)) / self.half_life
         return float(self.amounts() @ np.where(ages > 1e-7, 0.5 ** np.abs(ages), 0))
 
-    def kill_rate(self, level: Expr) -> Expr:
-        return self.efficacy * level
+    def level_for(self, time: Expr, half_life: Expr) -> Expr:
+        """The same in UFL, for a half-life that is a parameter."""
+        doses = zip(map(float, self.times), self.amounts().tolist(), strict=True)
+        terms = [
+            ufl.conditional(
+                time > given + 1e-4 * self._duration,
+                dose * ufl.exp((given - time) * np.log(2) / half_life),
+                0,
+            )
+            for given, dose in doses
+        ]
+        # Adding in pairs keeps the expression shallow enough for UFL's recursion.
+        while len(terms) > 1:
+            terms = [sum(pair) for pair in batched(terms, 2)]
+        return sum(terms)
 
-    def breaks(self, _: float) -> list[float]:
+    def kill_rate(self, level: Expr, values: Mapping[str, Any]) -> Expr:
+        return self._rates(values)[0] * level
+
+    def breaks(self, _: float, sizes: Mapping[str, float]) -> list[float]:
         """Times that steps must land on: each dose, and a few more so that none is skipped."""
         given = np.sort(self.given_at())
-        after = given[:, None] + self.half_life * np.array([0, 2, 6, 14])
+        after = given[:, None] + self._rates(sizes)[1] * np.array([0, 2, 6, 14])
         return after[after < np.append(given[1:], np.inf)[: len(given), None]].tolist()
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy import sparse
 from scipy.special import expit, ndtri
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.model.fields import function_values
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import largest, summed, total
 
 #: A segmentation's step is smoothed over this share of its threshold, to have a derivative.
 EDGE_WIDTH = 0.1
@@ -24,14 +25,15 @@ _ZERO = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Values measured at one time. Make one with `from_function` or `at_points`.
+    """Values measured at one time. Make one with `from_function`, `at_points` or `of_burden`.
 
     Attributes:
         noise: the standard deviation of one measurement; estimated from the data if None.
-        window: True for a frame of the paper's d_ω, which cannot serve as the first snapshot.
+        window: True for what cannot serve as a snapshot: a frame of the paper's d_ω, or a burden.
         source: a name for messages.
         threshold: for a segmentation, the density above which the value is 1 and below which 0.
         nonzero: where values are averages of voxels, the fraction of those that are not 0.
+        burden: True for the one value ∫ ρ dx. Every rank holds it, with its own share of the row.
     """
 
     time: float
@@ -42,6 +44,7 @@ class Observation:
     source: str = ""
     threshold: float | None = None
     nonzero: np.ndarray | None = None
+    burden: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.time < np.inf:
@@ -74,6 +77,17 @@ class Observation:
         shown = shown_mask(values)
         nonzero = placed.sample(shown, average=not sampler.scattered)[1] if 0 in shown else None
         return cls(time, sampler, means, nonzero=nonzero, **options)
+
+    @classmethod
+    def of_burden(
+        cls, mesh: Mesh, time: float, value: float, noise: float | None = None, source: str = ""
+    ) -> "Observation":
+        """The total number of cells, ∫ ρ dx over the mesh. Collective."""
+        space, source = space_of(mesh), source or f"the burden at time {time:g}"
+        if not np.isfinite(value) or (noise is None and value <= 0):
+            raise InputError(f"{source} must be finite, and positive unless its noise is given")
+        row = Sampler(space, sparse.csr_array(space.mass_share[None]), np.ones(1), np.zeros(1, int))
+        return cls(time, row, np.array([float(value)]), noise, True, source, burden=True)
 
     @cached_property
     def shown(self) -> np.ndarray:
@@ -116,8 +130,9 @@ class Observation:
         )
 
     def predict(self, state: np.ndarray) -> np.ndarray:
-        """The observation operator applied to a local state."""
-        return self.response(self.sampler.matrix @ state)
+        """The observation operator applied to a local state. For a burden it is collective."""
+        values = self.sampler.matrix @ state
+        return summed(self.sampler.space.comm, values) if self.burden else self.response(values)
 
     def response(self, density: np.ndarray) -> np.ndarray:
         """The densities themselves, or for a segmentation their smoothed step at the threshold."""

@@ -11,7 +11,7 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.draws import Draws, moved
 from tumor_fem.inverse.result import Result, stored_verdict
-from tumor_fem.model.equation import COEFFICIENTS, Model
+from tumor_fem.model.equation import Model
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.parallel import largest
 from tumor_fem.predict.forecast_bands import Drift, add_spread, amplified
@@ -62,6 +62,7 @@ def forecast(
             )
         given = filter(None, (treatment.before(last) for treatment in model.treatments))
         model = replace(model, treatments=[*given, *treatments])
+        fields = result.fields_on(model)
 
     sweeper = Sweeper(model, solver)
     space = sweeper.space
@@ -118,7 +119,7 @@ def forecast(
     def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
         """One draw's states at `times`, and its volumes at `stops`."""
         moves, side = draws.at(index, share), (-1) ** index
-        drawn = {name: fields[name] + moves.get(name, 0) for name in COEFFICIENTS}
+        drawn = {name: fields[name] + moves.get(name, 0) for name in model.coefficients}
         drawn["rho0"] = moved(now, side * share * change_by_now(index // 2))
         pairs = zip(likeliest, onward(drawn), strict=True)
         states = [amplified(space, *pair, 1 / share) for pair in pairs]

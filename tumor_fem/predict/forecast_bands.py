@@ -104,8 +104,8 @@ def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str]
     summary["samples"] = count = len(volumes)
     if count < samples:
         summary["warnings"].append(
-            f"{samples - count} of {samples} posterior draws blew up, as a negative xi allows, and "
-            "are left out, so the upper end of the forecast is too low. Bound xi below by 0."
+            f"{samples - count} of {samples} posterior draws blew up, and are left out, so the "
+            "upper end of the forecast is too low. Bound the parameters that allow it, as xi by 0."
         )
     mean, square, chance = sums / count
     std = np.sqrt(np.maximum(square - mean**2, 0))

@@ -9,6 +9,7 @@ from dolfinx import mesh as meshes
 from scipy import sparse
 
 from tumor_fem.function_space import Space, space_of
+from tumor_fem.model.boundary import facets_between, tagged_vertices
 from tumor_fem.model.fields import cell_tags, cell_values, function_values, set_cell_values
 
 
@@ -45,6 +46,10 @@ class Refinement:
         """The same function, tags, model or setting on the fine mesh."""
         if isinstance(item, meshes.Mesh):
             return self.fine.mesh
+        if isinstance(item, meshes.MeshTags) and item.dim < self.coarse.dim:
+            parts = tagged_vertices(self.coarse, item)
+            carried = {tag: _agreed(self.fine, self._up, 1.0 * on) for tag, on in parts.items()}
+            return facets_between(self.fine, {tag: on == 1 for tag, on in carried.items()})
         if isinstance(item, meshes.MeshTags):
             tags = cell_tags(self.coarse, item)[self._parents]
             cells = np.arange(len(tags), dtype=np.int32)

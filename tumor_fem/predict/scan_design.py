@@ -13,7 +13,8 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError, as_solve_errors
-from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto import representation
+from tumor_fem.inverse.auto.coefficients import coefficients, guessed
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.hessian.assembly import choose_sensitivities, sandwich
 from tumor_fem.inverse.auto.parameters import Parameters
@@ -130,8 +131,8 @@ class _Study:
         fields = result.fields_on(problem.model)
         lead = choose_times(sweeper, fields, result.summary["start_time"], [first], 1e-3)
         fields["rho0"] = states_at(sweeper, fields, lead, [first])[0]
-        unknowns = logistic.coefficients(defaults, _RESOLUTION)
-        point = logistic.guessed(defaults, unknowns, fields)
+        unknowns = coefficients(defaults, _RESOLUTION)
+        point = guessed(defaults, unknowns, fields)
         parameters = Parameters(
             [*unknowns, representation.start(defaults, fields["rho0"], _RESOLUTION)], fields
         )

@@ -1,17 +1,17 @@
 """Solve the model for given fields, and compare fields."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, close_name
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.result import Result
 from tumor_fem.limits import check_mesh_size
-from tumor_fem.model.equation import Model
+from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.predict.refinement import Refinement
@@ -82,37 +82,57 @@ def model_fields(model: Model, **given: FieldLike) -> dict[str, np.ndarray]:
     return {name: vertex_values(field, space, name, model.tissues) for name, field in given.items()}
 
 
+def starting_fields(sweeper: Sweeper, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The checked fields of a simulation: one for each parameter and for rho0. Collective."""
+    model = sweeper.equation.model
+    names = [name for name in (*model.coefficients, "rho0") if name != DIFFUSION]
+    for name in (name for name in names if name not in given):
+        raise InputError(
+            f"the simulation needs a value for {name!r}{close_name(name, [*given, 'rho'])}"
+        )
+    for name in (name for name in given if name not in names):
+        raise InputError(f"no law uses {name!r}; the simulation takes {', '.join(names)}")
+    fields = model_fields(model, **given)
+    sweeper.check_start(fields, 0.0)
+    return fields
+
+
 def simulate(
     model: Model,
-    mu: FieldLike,
-    xi: FieldLike,
-    rho0: FieldLike,
-    times: Iterable[float],
+    mu: FieldLike | None = None,
+    xi: FieldLike | None = None,
+    rho0: FieldLike | None = None,
+    times: Iterable[float] = (),
     *,
     refine: int = 0,
     solver: Solver | None = None,
+    **parameters: FieldLike,
 ) -> Trajectory:
     """Solve the model from `rho0` at time 0, and return the density at `times`. Collective.
 
-    A field is a number, a formula in x, y, z, a DOLFINx function, a table by tissue, or a callable
-    of the coordinates as for `Function.interpolate`. With `refine`, the solve halves the mesh's
-    edges that many times, and the result is read off at the model's own vertices.
+    It takes a field for each of the model's parameters: a number, a formula in x, y, z, a DOLFINx
+    function, a table by tissue, or a callable of the coordinates as for `Function.interpolate`.
+    With `refine`, the solve halves the mesh's edges that many times, and the result is read off at
+    the model's own vertices.
     """
     times = [float(time) for time in times]
     if not times or not all(0 <= time < np.inf for time in times):
         raise InputError("give at least one time, and none before 0")
+    given = {"mu": mu, "xi": xi, **parameters, "rho0": rho0}
+    given = {name: field for name, field in given.items() if field is not None}
     if refine > 0:
         space = space_of(model.mesh)
         check_mesh_size(
             space.cell_count * 2 ** (space.dim * min(refine, 40)), space.dim, space.comm
         )
         finer = Refinement(space)
+        carried = dict(zip(given, finer.carry(list(given.values())), strict=True))
         fine = simulate(
-            *finer.carry([model, mu, xi, rho0, times]), refine=refine - 1, solver=solver
+            finer.carry(model), times=times, refine=refine - 1, solver=solver, **carried
         )
         return Trajectory(finer.coarse, times, [*map(finer.restrict, fine.arrays)], model.tissues)
-    sweeper, fields = Sweeper(model, solver), model_fields(model, mu=mu, xi=xi, rho0=rho0)
-    sweeper.equation.check_gamma(fields["rho0"])
+    sweeper = Sweeper(model, solver)
+    fields = starting_fields(sweeper, given)
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
     return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times), model.tissues)
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from tumor_fem.errors import listed
 from tumor_fem.inverse.result import kind_of
 from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.model.formula_parser import names_in
 from tumor_fem.report.trust import is_trusted
 from tumor_fem.report.units import Units
-from tumor_fem.report.wording import number
+from tumor_fem.report.wording import boundary_text, number, power_text
 
 METHODS = "methods.txt"
 
@@ -82,22 +83,31 @@ def _equation(fit: Summary, settings: Summary | None) -> Iterator[str]:
     model = (settings or {}).get("model", {})
     reaction = fit.get("reaction") or model.get("reaction", "growth" if settings else None)
     sign = {"growth": "+", "decay": "−", None: "±"}[reaction]
-    exponent, law = fit.get("exponent") or model.get("exponent"), model.get("diffusion")
-    flux = "γ" + (f"ρ^{exponent:g} " if exponent else "") + "A" * ("tensor" in model)
+    exponent, laws = fit.get("exponent") or model.get("exponent"), {**model, **fit.get("laws", {})}
+    flux = "γ" + (f"ρ^{power_text(exponent)} " if exponent else "") + "A" * ("tensor" in model)
     doses = [name for name in ("radiotherapy", "chemotherapy") if name in (settings or {})]
-    terms = ["growth rate μ" if sign == "+" else "reaction rate μ", "saturation ξ", "diffusivity γ"]
-    if isinstance(law, str) and re.search(r"\brho\b", law):
-        terms[-1] += f" = {law}"
+    growth, terms = (
+        f"{sign} ρ(μ − ξρ)",
+        [f"{'growth' if sign == '+' else 'reaction'} rate μ", "saturation ξ"],
+    )
+    if "growth" in laws:
+        growth, terms = "+ f", [f"growth f = {laws['growth']}"]
+    # A case's file is no law, though its path may read as a formula.
+    law = fit["laws"].get("diffusion") if "laws" in fit else model.get("diffusion")
+    varies = isinstance(law, str) and set(names_in(law)) & {"rho", "t", *fit.get("parameters", ())}
+    terms.append(f"diffusivity γ = {law}" if varies else "diffusivity γ")
+    terms += ["further terms in its weak form"] * ("extra_terms" in laws)
     terms += ["a diffusion tensor A"] * ("tensor" in model)
     terms += [f"the kill rate k of {listed(doses)}"] if doses else []
     if settings:
         edge = model.get("boundary", "no-flux")
-        terms.append(
-            "no flux through the boundary" if edge == "no-flux" else f"ρ = {edge} on the boundary"
+        fixed = (
+            f"ρ = {boundary_text(model)} {'of' if isinstance(edge, dict) else 'on'} the boundary"
         )
+        terms.append("no flux through the boundary" if edge == "no-flux" else fixed)
     yield (
         "The tumour's cell density ρ was modelled by the reaction-diffusion equation "
-        f"∂ρ/∂t = ∇·({flux}∇ρ) {sign} ρ(μ − ξρ){' − kρ' * bool(doses)}, with {listed(terms)}."
+        f"∂ρ/∂t = ∇·({flux}∇ρ) {growth}{' − kρ' * bool(doses)}, with {listed(terms)}."
     )
     if "surgery" in (settings or {}):
         yield "Each operation emptied its cavity and closed it to cells."
@@ -121,8 +131,10 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
         return
     kinds, records = fit["unknowns"], fit.get("observations") or []
     first = min((record["time"] for record in records), default=None)
-    sought = [f"{_NAMES[n]} as {_KINDS[kind]}" for n, kind in kinds.items() if kind != "known"]
-    known = [_NAMES[name] for name, kind in kinds.items() if kind == "known"]
+    sought = [
+        f"{_NAMES.get(n, n)} as {_KINDS[kind]}" for n, kind in kinds.items() if kind != "known"
+    ]
+    known = [_NAMES.get(name, name) for name, kind in kinds.items() if kind == "known"]
     if fit["method"] == "paper":
         records = [record for record in records if not record.get("window")]
     last = max((record["time"] for record in records), default=None)
@@ -144,6 +156,8 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
         "a posteriori estimate."
     )
     yield from _likelihood(records, fit.get("errors") or {}, bool(fit.get("edge_error")))
+    if burdens := fit.get("burdens"):
+        yield f"It also holds {_counted(len(burdens), 'measurement')} of the total burden ∫ρ dx."
     yield from _priors(fit.get("priors") or {}, units)
     yield _OPTIMISATION
     # Older results have neither.

@@ -118,7 +118,7 @@ def _named(whole: Gathered, shown: Gathered, names: Sequence[str], units: Units)
     for name in names:
         stem = name.removesuffix("_std")
         share = "_informed" in name or name.startswith(("probability", "confounding"))
-        unit = units.unit(stem) if stem in SYMBOLS else "" if share else DENSITY
+        unit = units.unit(stem) if stem in (*SYMBOLS, *units.named) else "" if share else DENSITY
         title = name + " (not valid)" * (name not in shown.arrays)
         panel = Panel(title, whole.arrays[name], quantity=SYMBOLS.get(name, name), unit=unit)
         painters.append(partial(_panel, section, panel))

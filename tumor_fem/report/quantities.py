@@ -129,7 +129,9 @@ def _described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
     """For keys such as "mu", "mu[2]" and "diffusion[1]/diffusion[2]"."""
     stem, tissues = key.partition("[")[0], re.findall(r"\[(.*?)\]", key)
     name, meaning = _FOUND.get(stem, (SYMBOLS.get(stem, stem), ""))
-    if stem == "mu" and summary.get("reaction") == "decay":
+    if stem in summary.get("parameters", ()):
+        name, meaning = f"Parameter {stem}", "as the model's equation names it"
+    elif stem == "mu" and summary.get("reaction") == "decay":
         name, meaning = _DECAY_RATE
     if len(tissues) == 2:
         return f"{name} in tissue {tissues[0]} over that in tissue {tissues[1]}", "a ratio"

@@ -17,7 +17,7 @@ from tumor_fem.report.drawing.scales import value_range
 from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Row, finish, new_axes
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import SYMBOLS, is_number
+from tumor_fem.report.wording import SYMBOLS, is_number, symbol
 
 MOST_SNAPSHOTS = 6
 
@@ -52,14 +52,15 @@ def last_fit(result: Gathered) -> tuple[np.ndarray, float] | None:
 def mapped_fields(result: Gathered) -> list[str]:
     """The names of the coefficients that vary, and so are worth a map."""
     arrays, kinds = result.arrays, result.summary.get("unknowns") or {}
-    known = {name for name in SYMBOLS if kinds.get(name) == "known"}
+    names = dict.fromkeys([*result.summary.get("parameters", ()), *SYMBOLS])
+    known = {name for name in names if kinds.get(name) == "known"}
     # A constant is a number, which the summary gives.
-    numbers = {name for name in SYMBOLS if kinds.get(name) in ("constant", "per-tissue")}
+    numbers = {name for name in names if kinds.get(name) in ("constant", "per-tissue")}
     numbers |= set(result.summary.get("uniform") or ())
     numbers |= {
         name for name in known & arrays.keys() if name == "diffusion" or not np.ptp(arrays[name])
     }
-    return [name for name in SYMBOLS if name in arrays and name not in numbers]
+    return [name for name in names if name in arrays and name not in numbers]
 
 
 def decided_by_data(result: Gathered, name: str) -> np.ndarray | None:
@@ -73,13 +74,13 @@ def field_panel(result: Gathered, name: str, units: Units) -> Panel:
     known, fit = (result.summary.get("unknowns") or {}).get(name) == "known", last_fit(result)
     std = result.arrays.get(f"{name}_std")
     return Panel(
-        SYMBOLS[name] + " (known)" * known,
+        symbol(name) + " (known)" * known,
         result.arrays[name],
         fades=name == "rho0",
         std=std if std is not None and np.any(std > 0) else None,
         outline=(fit[0], 0.5 * value_range(fit[0])[1]) if fit else None,
         decided=decided_by_data(result, name),
-        quantity=SYMBOLS[name],
+        quantity=symbol(name),
         unit=units.unit(name),
     )
 
@@ -102,7 +103,10 @@ def field_rows(
         lines = drawn if dim == 3 or not drawn else [[tiles[0] for tiles in drawn]]
         return [Row("" if k else heading, "" if k else caption, t) for k, t in enumerate(lines)]
 
-    meaning = "; ".join(_MEANINGS[name] for name in names)
+    meaning = "; ".join(
+        f"{name} is a parameter of the model's equation" if name in units.named else _MEANINGS[name]
+        for name in names
+    )
     if dim == 1 and stds:
         meaning += "; bands span two standard deviations on each side"
     if dim > 1 and outline:
@@ -112,7 +116,7 @@ def field_rows(
         meaning += f"; a field is {look} where the prior decides it and not the data"
     spreads = [
         panel(
-            f"standard deviation of {SYMBOLS[n]}",
+            f"standard deviation of {symbol(n)}",
             std,
             colours="copper",
             limits=from_zero(std),
@@ -123,7 +127,7 @@ def field_rows(
     ]
     share = {"limits": (0, 1), "colours": "cividis", "quantity": "share of prior variance removed"}
     informed = [
-        panel(f"{SYMBOLS[n]} informed", arrays[f"{n}_informed"], **share)
+        panel(f"{symbol(n)} informed", arrays[f"{n}_informed"], **share)
         for n in names
         if f"{n}_informed" in arrays
     ]

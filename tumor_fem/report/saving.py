@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import partial
 from itertools import batched
 from os import PathLike
@@ -20,6 +21,7 @@ from tumor_fem.case.timeline import time_unit
 from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
 from tumor_fem.inverse.result import Result, kind_of
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS
 from tumor_fem.io.images.grids import Grid, grid_suffix
 from tumor_fem.io.images.image import Image
 from tumor_fem.io.store.destination import Destination
@@ -40,11 +42,7 @@ from tumor_fem.report.series import SERIES, save_series
 from tumor_fem.report.simulation_pictures import SIMULATION_PICTURES, write_simulation_pictures
 from tumor_fem.report.wording import origin_text
 
-_RECOVERED = [
-    name + end for name in ("mu", "xi", "rho0", "diffusion") for end in ("", "_std", "_informed")
-]
 _FORECAST = [f"{name}_[0-9]*" for name in ("density", "density_std", "probability")]
-_ON_GRID = (*_RECOVERED, "confounding", *_FORECAST)
 _STORED = ("summary.json", ARCHIVE, "fields.xdmf", "fields.h5")
 RESULT_FILES = (*_STORED, *SERIES, *RESULT_PAGES)
 FORECAST_FILES = (*_STORED, *SERIES, *FORECAST_PAGES)
@@ -97,10 +95,7 @@ def save_result(
         result.summary["warnings"] += margins.warnings if margins else []
         pages = partial(write_infiltration_pages, margins=margins)
     elif case is not None and grid is not None:
-        names = [name for name in result.arrays if any(Path(name).match(p) for p in _ON_GRID)]
-        if result.summary.get("unknowns", {}).get("diffusion") == "known":
-            names.remove("diffusion")
-        placed = case.domain.place(grid, "the first snapshot")
+        names, placed = _on_grid(result), case.domain.place(grid, "the first snapshot")
         gridded = _packed(result.arrays_on(case.domain.space, names), placed, grid)
     whole = gather_result(result)
 
@@ -116,6 +111,15 @@ def save_result(
             pages(staging, whole, scan)
 
     only_root(comm, write)
+
+
+def _on_grid(result: Result) -> list[str]:
+    """The fields that go onto a scan's grid: the estimates, and a forecast's densities."""
+    kinds = result.summary.get("unknowns") or dict.fromkeys(DEFAULT_KINDS)
+    recovered = [name for name, kind in kinds.items() if (name, kind) != ("diffusion", "known")]
+    patterns = [name + end for name in recovered for end in ("", "_std", "_informed")]
+    patterns += ["confounding", *_FORECAST]
+    return [name for name in result.arrays if any(fnmatchcase(name, p) for p in patterns)]
 
 
 def _packed(fields: Mapping[str, np.ndarray], placed: PlacedPoints, grid: Grid) -> dict[str, bytes]:

@@ -21,7 +21,7 @@ from tumor_fem.report.result_pictures import (
     spread_out,
 )
 from tumor_fem.report.units import Units, labelled
-from tumor_fem.report.wording import SYMBOLS, is_number, number
+from tumor_fem.report.wording import is_number, number, symbol
 
 MOST_FRAMES = 20
 
@@ -67,8 +67,8 @@ def _field_frames(result: Gathered, sample: MeshOnLattice) -> Iterator[Frame]:
         level = 0.5 * value_range(fit[0])[1]
         edge.append(Outline(sample(fit[0]), PINK, "the last fit at half its peak", level))
     for name in mapped_fields(result):
-        values, symbol = result.arrays[name], SYMBOLS[name]
-        label, shown = symbol, sample(values)
+        values, label = result.arrays[name], symbol(name)
+        shown = sample(values)
         if (decided := decided_by_data(result, name)) is not None:
             label += (
                 ", where the data decide it" if decided.any() else ": the data decide none of it"
@@ -76,8 +76,10 @@ def _field_frames(result: Gathered, sample: MeshOnLattice) -> Iterator[Frame]:
             shown[sample(1.0 * decided) < 0.5] = np.nan
             values = values[decided]
         unit = Units.of(result.summary, 3).unit(name)
-        overlay = Overlay(shown, value_range(values), labelled(symbol, unit), fades=name == "rho0")
-        yield Frame(label, sample.backdrop, overlay, edge, symbol)
+        overlay = Overlay(
+            shown, value_range(values), labelled(symbol(name), unit), fades=name == "rho0"
+        )
+        yield Frame(label, sample.backdrop, overlay, edge, symbol(name))
 
 
 def forecast_frames(forecast: Gathered, sample: MeshOnLattice) -> Iterator[Frame]:

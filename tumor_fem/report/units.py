@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tumor_fem.case.timeline import TIME_WORDS
-from tumor_fem.report.wording import moment, number
+from tumor_fem.report.wording import moment, number, power_text
 
 MEASURES = {1: "length", 2: "area", 3: "volume"}
 #: A density is in whatever unit the scans' values and thresholds are.
@@ -20,8 +20,9 @@ class Units:
     length_unit: str | None = None
     time_unit: str | None = None
     origin: str | None = None
-    exponent: float = 0.0
+    exponent: float | str = 0.0
     assumed: bool = False
+    named: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, summary: Mapping[str, Any], dim: int) -> "Units":
@@ -29,7 +30,8 @@ class Units:
         time = "day" if origin else summary.get("time_unit")
         length = summary.get("unit") or summary.get("assumed_unit")
         assumed = length != summary.get("unit")
-        return cls(dim, length, time, origin, summary.get("exponent") or 0.0, assumed)
+        named = tuple(summary.get("parameters") or ())
+        return cls(dim, length, time, origin, summary.get("exponent") or 0.0, assumed, named)
 
     @property
     def length(self) -> str:
@@ -56,8 +58,11 @@ class Units:
         return f"{unit} per {self.time_unit or 'unit of time'}".strip()
 
     def unit(self, name: str) -> str:
-        """Of a field or a constant, such as "mu" or "thickness[2]". A ratio has none."""
-        power = f" per density^{self.exponent:g}" if self.exponent else ""
+        """Of a field or a constant, such as "mu" or "thickness[2]".
+
+        A ratio has none, and that of a parameter that the user named is not known.
+        """
+        power = f" per density^{power_text(self.exponent)}" if self.exponent else ""
         known = {
             "mu": self.per_time(),
             "xi": f"{self.per_time()} per unit of density",
@@ -66,7 +71,8 @@ class Units:
             **dict.fromkeys(("thickness", "run", "length"), self.length),
             **dict.fromkeys(("rho0", "density"), DENSITY),
         }
-        return "" if "/" in name else known.get(name.partition("[")[0], "")
+        stem = name.partition("[")[0]
+        return "" if "/" in name or stem in self.named else known.get(stem, "")
 
     def moment(self, time: float | None) -> str:
         if self.origin or not self.time_unit:

@@ -1,12 +1,30 @@
 """How numbers, times and names read in pictures and pages."""
 
 import math
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from numbers import Real
 from typing import Any
 
+from tumor_fem.errors import listed
+
 SYMBOLS = {"mu": "μ", "xi": "ξ", "rho0": "ρ₀", "diffusion": "diffusivity"}
 MISSING = "–"
+
+
+def symbol(name: str) -> str:
+    return SYMBOLS.get(name, name)
+
+
+def power_text(exponent: float | str) -> str:
+    return exponent if isinstance(exponent, str) else f"{exponent:g}"
+
+
+def boundary_text(model: Mapping[str, Any]) -> str:
+    """For the settings of [model]."""
+    if not isinstance(given := model.get("boundary", "no-flux"), dict):
+        return str(given)
+    return listed(f"{value} on part {part}" for part, value in given.items())
 
 
 def is_number(value: Any) -> bool:

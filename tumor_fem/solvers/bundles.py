@@ -15,7 +15,6 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from tumor_fem.errors import SolveError
-from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.parallel import largest, summed
 from tumor_fem.solvers.sweeps import REACH, Fields, Sweeper
 
@@ -80,7 +79,7 @@ def sensitivities(
     nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
     carried = [nil + bundle["rho0"][rows] if "rho0" in bundle else nil for bundle in bundles]
     rates, found = [0 * nil] * len(bundles), np.empty((len(rows), _WIDTH * len(bundles)))
-    gains = {name: sizes[name] / sizes["rho0"] for name in tangents if name in COEFFICIENTS}
+    gains = {name: sizes[name] / sizes["rho0"] for name in tangents if name != "rho0"}
     sweeper.set_coefficients(fields)
     for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
         first, second = (_Stage(region, gains, *stage) for stage in step.stages())

@@ -9,7 +9,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from tumor_fem.errors import InputError, SolveError
-from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.parallel import summed, total
 from tumor_fem.solvers.operator import Operator
 from tumor_fem.solvers.options import (
@@ -69,13 +68,7 @@ class ImplicitSolver:
         self.warnings = warn_unused(strays(space.comm, solver))
         self._unjudged = list(self.given)
 
-        self.fixed = np.empty(0, dtype=np.int32)
-        if self.equation.boundary_value is not None:
-            self.fixed = space.boundary
-            try:
-                self._boundary = compile_nodal(self.equation.boundary_value, space, self.fixed)
-            except NotNodal as error:
-                raise InputError(f"the boundary value cannot hold a {error}") from None
+        self.fixed = self.equation.prescribed.vertices
         self._fixed_owned = self.fixed[self.fixed < space.owned]
         self.free = np.ones(space.size, dtype=bool)
         self.free[self.fixed] = False
@@ -127,8 +120,7 @@ class ImplicitSolver:
         for start, lagging in ((guess, False), (base, True)):
             self._lagging = lagging
             self.move_to(start, time, tau)
-            if self.equation.boundary_value is not None:
-                self._rho[self.fixed] = self._boundary()
+            self.equation.prescribed.impose(self._rho)
             self._x.array_w[:] = self._rho[:owned]
             whole, change = (self.space.mass * (self._rho[:owned] - w) for w in (0, self._base))
             size, moved = np.sqrt(

@@ -210,7 +210,7 @@ class Operator:
     def __init__(self, equation: Equation, tuned: bool = True) -> None:
         self.equation = equation
         self.pattern = Pattern(equation.space)
-        self.parts = [self._part(term, tuned) for term in equation.terms]
+        self.parts = [self._part(term, tuned) for _, term in equation.terms]
         #: True if only the Jacobian's diagonal changes during a sweep, and it is symmetric.
         self.semilinear = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
 

@@ -70,7 +70,7 @@ def even_times(start: float, stops: Iterable[float], longest: float) -> np.ndarr
 
 def coarsest_times(sweeper: Sweeper, start: float, stops: Sequence[float]) -> np.ndarray:
     """The grid of the stops, doses and any given `time_step`. Too many steps are refused."""
-    breaks = [time for time in sweeper.equation.breaks if time < max(stops)]
+    breaks = [time for time in sweeper.equation.breaks() if time < max(stops)]
     return even_times(start, [*stops, *breaks], sweeper.solver.time_step or np.inf)
 
 
@@ -87,14 +87,14 @@ def choose_times(
     The error is estimated by halving the steps. A `time_step` in the solver's settings wins.
     `frames` are stops too, but easy steps pass over them, unless the state may jump or kink.
     """
-    stops = list(stops)
+    sweeper.set_coefficients(fields)
+    stops, breaks = list(stops), sweeper.equation.breaks()
     landings = coarsest_times(sweeper, start, [*stops, *frames])
     if sweeper.solver.time_step is not None:
         return landings
-    stops += [time for time in sweeper.equation.breaks if time < max([*stops, *frames])]
-    firm, jumps = np.full(len(landings), bool(sweeper.restarts)), bool(sweeper.equation.breaks)
+    stops += [time for time in breaks if time < max([*stops, *frames])]
+    firm, jumps = np.full(len(landings), bool(sweeper.restarts)), bool(breaks)
     firm[[-1, *(node_of(landings, stop) for stop in stops)]] = True
-    sweeper.set_coefficients(fields)
     state, ends, counts = fields["rho0"], [0], []
     stride, trusted, trusted_length = 1, 0, 0.0
     while (first := ends[-1]) < len(landings) - 1:

@@ -9,7 +9,7 @@ from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto import coefficients, representation
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.hessian import assembly
 from tumor_fem.inverse.auto.laplace import Laplace, Linear
@@ -31,8 +31,8 @@ def approximation(model, scans, unknowns, time_step=None, **guess):
     problem = Problem(model, scans, unknowns, tf.Solver(tolerance=1e-13, time_step=time_step))
     study, begin = Study(problem, Journal()), problem.first_time
     problem.sweeper.implicit.loosen(1)
-    parameters = logistic.coefficients(study.defaults)
-    pieces = logistic.guessed(study.defaults, parameters, model_fields(model, **guess))
+    parameters = coefficients.coefficients(study.defaults)
+    pieces = coefficients.guessed(study.defaults, parameters, model_fields(model, **guess))
     parameters.append(representation.start(study.defaults))
     objective = study.fit("test", parameters, problem.given, begin, study.between(begin)).objective
     point = objective.parameters.joined(pieces)

@@ -218,7 +218,7 @@ def test_a_coefficient_may_vary_less_the_more_of_the_density_ends_in_a_step():
             for o in scans
         ]
         defaults = Defaults(Problem(model, domed, {"diffusion": "constant"}, tf.Solver()))
-        mu = logistic.coefficients(defaults)[0]
+        mu = logistic.rates(defaults)[0]
         ratios.append(defaults.record["prior.mu.std"]["value"] / mu.scale)
     assert 0 < ratios[0] < ratios[1] < ratios[2] < 0.3 and ratios[0] < 0.06
 

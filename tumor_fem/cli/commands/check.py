@@ -13,11 +13,11 @@ from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.limits import check_share, machine_memory
-from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
 from tumor_fem.report.check_tissues import tissue_lines
 from tumor_fem.report.motions import motion_text
+from tumor_fem.report.wording import boundary_text
 
 
 @with_progress
@@ -57,17 +57,18 @@ def _problem(case: Case) -> Problem | None:
     """None for a case that only plans a simulation."""
     if "simulate" not in case.settings or case.observations:
         times = {seen.time for seen in case.observations}
-        rates_known = all(case.unknowns[name].kind == "known" for name in COEFFICIENTS)
+        rates_known = all(case.unknowns[name].kind == "known" for name in case.model.coefficients)
         return case.problem(one_visit=len(times) == 1 and not rates_known)
     return None
 
 
 def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> list[str]:
     space, model = case.domain.space, case.model
+    growth = f"growth {model.growth}" if model.growth else f"{model.reaction} convention"
     lines = [
         f"Mesh: {space.dim}D, {space.vertex_count:,} vertices, {space.cell_count:,} cells, "
         f"volume {space.volume:.7g}",
-        f"Model: {model.reaction} convention, boundary {model.boundary}",
+        f"Model: {growth}, boundary {boundary_text(case.model_settings)}",
     ]
     if problem and not problem.one_visit:
         kinds = (f"{name} {unknown.kind}" for name, unknown in problem.unknowns.items())
@@ -80,6 +81,12 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
         lines += _snapshot_lines(scan)
     if problem and problem.window:
         lines.append(f"Window: {len(problem.window)} frames from {problem.window[0].name}")
+    if problem and problem.burdens:
+        first, last = (
+            f"{o.values[0]:.6g} at time {o.time:g}"
+            for o in (problem.burdens[0], problem.burdens[-1])
+        )
+        lines.append(f"Burdens: {len(problem.burdens)}, from {first} to {last}")
     dosed = "{kind}: {doses} doses, {total:g} in all; a place receives up to {peak_share:.0%}"
     lines += [dosed.format_map(treatment).capitalize() for treatment in summary["treatments"]]
     for cavity in summary["surgery"]:

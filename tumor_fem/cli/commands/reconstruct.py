@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from tumor_fem.case.case_file import CaseFile
+from tumor_fem.case.parameters import parameters_in
 from tumor_fem.case.schema import Settings
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import (
@@ -82,7 +83,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
 
 def _expected_files(settings: Settings, method: str) -> list[str]:
     """Those that are certain before the fit. The rest are checked when they are written."""
-    fields = ["mu", "xi", "rho0"]
+    fields = [*parameters_in(settings), "rho0"]
     if settings.get("unknowns", {}).get("diffusion", "known") != "known":
         fields.append("diffusion")
     if method == "auto":

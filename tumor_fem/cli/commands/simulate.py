@@ -17,7 +17,10 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     given = flags(arguments, noise=read.not_negative, seed=read.whole(0))
     case = load_case(arguments.case, progress=progress)
     if "simulate" not in case.settings:
-        raise InputError(f"{case.path} needs a [simulate] section with mu, xi, rho0 and times")
+        raise InputError(
+            f"{case.path} needs a [simulate] section with mu, xi, rho0 and times"
+            ", or its own law's parameters in place of mu and xi"
+        )
     plan = case.settings["simulate"] | given
     with blamed_on(case.path):
         write_simulated_case(case, plan, arguments.out, arguments.overwrite)

@@ -54,7 +54,8 @@ class Defaults:
     Attributes:
         record: by its key in the case file, each choice's `value`, `reason`, and if it was `given`.
         noise: the white noise of each observation of density.
-        zeros: what their zeros stand for.
+        burden_noise: that of each burden.
+        zeros: what the densities' zeros stand for.
         outlines: that of each segmentation, and of each scan that falls to zero in a step.
         tumour, radius: the local vertices that any visit shows, and the radius of a ball as large.
         capacity, thickness: the densest packing, and the length of the start's unseen tail.
@@ -68,10 +69,12 @@ class Defaults:
         self.problem, self.space, self.fronts = problem, problem.space, Fronts(problem.space)
         self.record: dict[str, dict[str, Any]] = {}
         model, measured = problem.model, [o for o in problem.observations if not o.threshold]
-        exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
-        reason = "diffusion is linear unless the case says otherwise"
-        self.assume("model.exponent", exponent, 0, reason)
+        if not isinstance(model.exponent, str):
+            exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
+            reason = "diffusion is linear unless the case says otherwise"
+            self.assume("model.exponent", exponent, 0, reason)
         self.noise = self._noise(measured)
+        self.burden_noise = {o: o.noise or _USUAL_NOISE * o.values[0] for o in problem.burdens}
         self._mesh_errors = {o: _MESH_ERROR * typical_size(o) for o in measured}
         self.zeros = self._zeros([o for o in measured if not o.window])
         self.outlines = {
@@ -280,18 +283,20 @@ class Defaults:
         return float(np.clip(np.nan_to_num((far / near / _BY_CHANCE) ** 2), 1, max(most, 1)))
 
     def noise_factors(self) -> dict[str, Hyper]:
-        """The factors on the white noise of densities and of outlines.
+        """The factors on the white noise of densities, of outlines and of burdens.
 
-        Neither can take it below what is known of it: a given noise, or the mesh's error.
+        None can take it below what is known of it: a given noise, or the mesh's error.
         """
         # The share of each white noise that is only an estimate, and may fall.
         estimated = [self.noise[o] * (not o.noise) / self.white(o) for o in self.noise] or [0.0]
         least = float(np.sqrt(1 - min(estimated) ** 2))
         ratios = [_first_noise(o) / self.white(o) for o in self.noise] or [1.0]
         first = max(float(np.median(ratios)), 1.0)
+        of_burdens = 1.0 if any(o.noise for o in self.burden_noise) else _MESH_ERROR / _USUAL_NOISE
         return {
             "noise": Hyper(1.0, 1.5, None, first, least),
             "outline_noise": Hyper(1.0, 0.3, None, 2.0, 1.0),
+            "burden_noise": Hyper(1.0, 1.5, None, 2.0, of_burdens),
         }
 
     def slack(self) -> float:
@@ -311,6 +316,8 @@ class Defaults:
             noise = theta.get("noise", 1) * self.white(scan) / typical_size(scan)
             count = total(self.space.comm, scan.sampler.counts)
             ratios.append(noise * min(patterns / count, 1) ** 0.5)
+        for burden, noise in self.burden_noise.items():
+            ratios.append(theta.get("burden_noise", 1) * noise / max(burden.values[0], noise))
         drift = theta.get("warp.std", 0) / self.radius / 20
         return float(np.clip(min(ratios) / 4 + drift, *_TIME_TOLERANCES))
 

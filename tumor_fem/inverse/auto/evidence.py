@@ -23,6 +23,17 @@ def free_keys(laplace: Laplace) -> list[str]:
     return [key for key, hyper in laplace.covariances.objective.hypers.items() if not hyper.given]
 
 
+def log_occam_factor(laplace: Laplace) -> float:
+    """What integrating over the hyperparameters, by Laplace's method, adds to `log_evidence`.
+
+    It is the logarithm of their posterior's volume over their prior's, and is never positive.
+    """
+    if not (keys := free_keys(laplace)):
+        return 0.0
+    spreads = [laplace.covariances.objective.hypers[key].spread for key in keys]
+    return -float(np.linalg.slogdet(laplace.slopes(keys)[1])[1] / 2 + np.log(spreads).sum())
+
+
 def more_probable(laplace: Laplace, worth: float = SETTLED) -> Laplace:
     """The Laplace approximation at hyperparameters of higher evidence, found by Newton steps.
 

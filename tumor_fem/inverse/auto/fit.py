@@ -22,7 +22,6 @@ from tumor_fem.inverse.journal import Journal, Record
 from tumor_fem.inverse.optimiser import Stage, Stopping, minimise
 from tumor_fem.parallel import from_root, only_root, summed
 from tumor_fem.progress_lines import Advance
-from tumor_fem.solvers.timegrid import choose_times
 
 # The distance to the minimum, in posterior standard deviations for each effective degree of
 # freedom: at which hyperparameters may move, and at which the stage ends.
@@ -123,10 +122,7 @@ class Fit:
         return self.parameters.fields(self.point.coefficients)
 
     def _grid(self, coefficients: np.ndarray, theta: Theta) -> np.ndarray:
-        objective, seen = self.objective, [term.scan for term in self.objective.likelihoods]
-        stops, frames = ([o.time for o in seen if o.window == w] for w in (False, True))
-        fields, tolerance = self.parameters.fields(coefficients), self._tolerance(theta)
-        return choose_times(objective.sweeper, fields, objective.start, stops, tolerance, frames)
+        return self.objective.grid(coefficients, self._tolerance(theta))
 
     def _begin(self, starts: Iterable[np.ndarray], theta: Theta) -> None:
         first, *others = {start.tobytes(): start for start in starts}.values()

@@ -109,6 +109,19 @@ class Values(Likelihood):
         return self.sampler @ state - self._values, self.sampler
 
 
+class Total(Likelihood):
+    """A burden, with the one residual ∫ ρ dx − value."""
+
+    pooled, noise = True, "burden_noise"
+
+    def __init__(self, scan: Observation, noise: float) -> None:
+        rows = scan.sampler.space.comm.size * scan.sampler.matrix
+        super().__init__(scan, rows, np.array([noise**2]), np.ones(1), {})
+
+    def linearised(self, state: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        return self.scan.predict(state) - self.scan.values, self.sampler
+
+
 class Edge(Likelihood):
     """A segmentation, as the normal distance from each segment of its outline to the model's edge.
 

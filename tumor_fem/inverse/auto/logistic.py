@@ -6,27 +6,21 @@ import numpy as np
 
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.parameters import Parameter
-from tumor_fem.inverse.auto.representation import bounded, coefficient, diffusivity, nearest
+from tumor_fem.inverse.auto.representation import bounded, coefficient
 from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.paper.first_guess import rates_from_counts
 from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown
-from tumor_fem.solvers.sweeps import Fields
 
-# Prior standard deviations: of a rate's level, in units of its size, and of log diffusivity.
-_RATE_STD, _DIFFUSION_STD = 3.0, 2.5
+# The prior standard deviation of a rate's level, in units of its size.
+_RATE_STD = 3.0
 # That of the capacity's logarithm, if densities are measured and if they are not.
 _CAPACITY_STDS = 1.5, 0.1
 # The capacity shows only behind the front, so it has this share of a rate's splines.
 _CAPACITY_SPLINES = 0.5
-# Over a study, cells are expected to diffuse across this share of the tumour's radius.
-_SPREAD = 0.2
-# One trial start has this share of the prior rates. Its tumour keeps an edge near the scans',
-# without which an outline's residuals would have no gradient.
-_STILL = 0.1
 
 
-def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
-    """The unknown ones among μ, ξ and the diffusivity, with this share of the usual splines.
+def rates(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
+    """The unknown ones of μ and ξ, with this share of the usual splines.
 
     Their priors come from the scans alone, so that a guess is no more than a place to start.
     """
@@ -50,24 +44,7 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
         )
         level, size = level / defaults.capacity, size / defaults.capacity
         found.append(_plain(defaults, "xi", level, size, bounds, reason, share))
-    if "diffusion" in problem.sought:
-        found.append(_diffusivity(defaults, share))
     return found
-
-
-def _diffusivity(defaults: Defaults, share: float) -> Parameter:
-    problem, unknown = defaults.problem, defaults.problem.unknowns["diffusion"]
-    speed, bounds = defaults.radius / problem.duration / law_of_diffusion(defaults), unknown.bounds
-    reason = "cells diffuse across a fifth of the tumour's radius during the study"
-    # A front's diffusivity is about its thickness times its speed. Where no scan shows the
-    # thickness, a fit could otherwise flatten the front until it took on any outline.
-    if not defaults.shows_front and bounds == (0, np.inf) and unknown.mean is None:
-        bounds = (0, defaults.thickness * speed)
-        reason += "; no scan shows how thick the front is, so the diffusivity is capped at "
-        reason += f"{bounds[1]:.4g}, unless [bounds] diffusion is given"
-    usual = _SPREAD**2 * defaults.radius * speed
-    level = defaults.assume("prior.diffusion.mean", unknown.mean, usual, reason)
-    return diffusivity(defaults, level, _DIFFUSION_STD, problem.given["diffusion"], share, bounds)
 
 
 def _plain(
@@ -105,32 +82,3 @@ def _over_capacity(defaults: Defaults, size: float, share: float) -> Parameter:
     level, scale = (-np.log(defaults.capacity), std), min(std, 1)
     found = coefficient(defaults, "xi", Link("log"), level, scale, share * _CAPACITY_SPLINES)
     return replace(found, scale=1.0, times=("mu", Link(low=0, softness=0.1 * size)))
-
-
-def law_of_diffusion(defaults: Defaults) -> float:
-    """γ over the diffusivity, in the tumour and at the capacity."""
-    sweeper, ones = defaults.problem.sweeper, np.ones(defaults.space.size)
-    sweeper.set_coefficients(dict.fromkeys(sweeper.equation.coefficients, ones))
-    gamma = sweeper.equation.gamma_at(defaults.capacity)
-    return 1.0 if gamma is None else defaults.tumour_mean(gamma)
-
-
-def starts(defaults: Defaults, parameters: list[Parameter]) -> list[dict[str, np.ndarray]]:
-    """Coefficients to try first: the priors' means, a tumour that hardly changes, and the guess."""
-    means = {p.name: p.field(p.prior.mean)[0] for p in parameters if not p.times}
-    still = {name: _STILL * values for name, values in means.items()}
-    return [guessed(defaults, parameters, fields) for fields in ({}, still, defaults.problem.given)]
-
-
-def guessed(
-    defaults: Defaults, parameters: list[Parameter], given: Fields
-) -> dict[str, np.ndarray]:
-    """The coefficients of those parameters for which fields are given."""
-    found, fields = {}, dict(given)
-    for parameter in parameters:
-        factor = parameter.times[1](fields[parameter.times[0]])[0] if parameter.times else 1
-        if parameter.name in given:
-            found[parameter.name] = nearest(defaults, parameter, given[parameter.name] / factor)
-        else:
-            fields[parameter.name] = factor * parameter.field(parameter.prior.mean)[0]
-    return found

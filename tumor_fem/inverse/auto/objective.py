@@ -10,11 +10,11 @@ marginalising them.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from tumor_fem.errors import SolveError
 from tumor_fem.inverse.auto.block_diagonal import slices
@@ -23,7 +23,7 @@ from tumor_fem.inverse.auto.parameters import Parameters
 from tumor_fem.inverse.auto.priors import Factor, Hyper, Prior, Theta
 from tumor_fem.parallel import from_root, summed
 from tumor_fem.solvers.sweeps import Fields, Sweeper
-from tumor_fem.solvers.timegrid import weights_at
+from tumor_fem.solvers.timegrid import choose_times, weights_at
 
 # A prior's direction is left out if its variance is below this share of what the data can resolve.
 _INVISIBLE = 1e-3
@@ -94,14 +94,26 @@ class Objective:
         #: For each scan, Pᵀ W P.
         self.grams = np.reshape([likelihoods[k].gram for k in self.scans], shape)
 
+    def grid(self, coefficients: np.ndarray, tolerance: float) -> np.ndarray:
+        """Times that suit the solution. Easy steps may pass over a window's frames."""
+        seen = [term.scan for term in self.likelihoods]
+        frames = [o.time for o in seen if o.window and not o.burden]
+        stops = [o.time for o in seen if o.burden or not o.window]
+        fields = self.parameters.fields(coefficients)
+        return choose_times(self.sweeper, fields, self.start, stops, tolerance, frames)
+
     def states(self, coefficients: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         """The solution on a time grid, at each observation's time."""
         return self.solution(self.parameters.fields(coefficients), times)
 
     def solution(self, fields: Fields, times: np.ndarray) -> list[np.ndarray]:
         """The same for any fields."""
+        return self._observed(self.sweeper.forward(fields, list(times)), times)
+
+    def _observed(self, states: Iterable[np.ndarray], times: np.ndarray) -> list[np.ndarray]:
+        """From the states at a grid's nodes, those at each observation's time."""
         shares, found = self._shares(times), [np.zeros(1)] * len(self.likelihoods)
-        for node, state in enumerate(self.sweeper.forward(fields, list(times))):
+        for node, state in enumerate(states):
             for k, share in shares[node]:
                 found[k] = found[k] + share * state
         return found
@@ -122,9 +134,45 @@ class Objective:
         adjoint: bool = True,
     ) -> Evaluation:
         """Only rank 0 needs the covariances. Without the `adjoint` there is no gradient."""
-        states, terms = self.states(coefficients, times), self.likelihoods
-        pairs = [term.linearised(state) for term, state in zip(terms, states, strict=True)]
-        residuals = [values for values, _ in pairs]
+        states = self.states(coefficients, times)
+        pairs = [t.linearised(state) for t, state in zip(self.likelihoods, states, strict=True)]
+        return self._weighed(coefficients, times, covariances, states, pairs, adjoint)
+
+    def hessian_action(
+        self,
+        here: Evaluation,
+        times: np.ndarray,
+        covariances: "Covariances | None",
+        step: np.ndarray,
+    ) -> np.ndarray:
+        """The misfit's Gauss-Newton Hessian times a step in the coefficients.
+
+        It is the gradient that the misfit would have if its residuals were their own change.
+        """
+        fields, tangents = self.parameters.linearised(here.coefficients)
+        direction = {name: tangent @ step for name, tangent in tangents.items()}
+        changes = (change for _, change in self.sweeper.tangent(fields, list(times), direction))
+        pairs = []
+        for term, state, change in zip(
+            self.likelihoods, here.states, self._observed(changes, times), strict=True
+        ):
+            moved = (jacobian := term.linearised(state)[1]) @ change
+            pairs.append(
+                (summed(self.comm, moved) / self.comm.size if term.pooled else moved, jacobian)
+            )
+        return self._weighed(here.coefficients, times, covariances, here.states, pairs).gradient
+
+    def _weighed(
+        self,
+        coefficients: np.ndarray,
+        times: np.ndarray,
+        covariances: "Covariances | None",
+        states: list[np.ndarray],
+        pairs: Sequence[tuple[np.ndarray, sparse.csr_array]],
+        adjoint: bool = True,
+    ) -> Evaluation:
+        """From each likelihood's residuals and their Jacobian."""
+        terms, residuals = self.likelihoods, [values for values, _ in pairs]
         moments = summed(self.comm, np.array([terms[k].moments(residuals[k]) for k in self.scans]))
         moments = moments.reshape(self.grams.shape[:2])
         errors, penalty, precisions = from_root(

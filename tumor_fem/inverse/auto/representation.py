@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tumor_fem.inverse.auto.defaults import OUTLINE_NOISE, Defaults
-from tumor_fem.inverse.auto.likelihoods import Edge, Likelihood, Values
+from tumor_fem.inverse.auto.likelihoods import Edge, Likelihood, Total, Values
 from tumor_fem.inverse.auto.parameters import Parameter, scaled_rows
 from tumor_fem.inverse.auto.priors import H1, Hyper, Prior, Smooth, TotalVariation, rough
 from tumor_fem.inverse.auto.scans.visits import SOFTNESS, Measured
@@ -40,6 +40,12 @@ def bounded(low: float, high: float, softness: float, kind: str = "identity") ->
     return Link(kind, low, high, min(softness, (high - low) / 20))
 
 
+def logarithmic(low: float, high: float) -> Link:
+    """For a positive parameter within these bounds."""
+    with np.errstate(divide="ignore"):
+        return bounded(np.log(low), np.log(high), 0.03, "log")
+
+
 def coefficient(
     defaults: Defaults,
     name: str,
@@ -66,6 +72,8 @@ def coefficient(
     banks = banks_of(lattice, defaults.space) if follows else None
     basis = banks.basis if banks else lattice.basis(defaults.space.points)
     places = np.hstack([lattice.nodes[banks.splines], banks.detours]) if banks else lattice.nodes
+    # A mean and a std together are the field's law at each point, which leaves its level no more.
+    level_std *= unknown.mean is None or unknown.std is None
     prior = Prior(np.full(basis.shape[1], mean), np.full((basis.shape[1], 1), level_std))
     std = Hyper(VARIATION * scale, _HYPER_STD, unknown.std)
     length = Hyper(_LENGTH * _extent(lattice), _HYPER_STD, unknown.length)
@@ -93,9 +101,7 @@ def diffusivity(
     bounds: tuple[float, float] | None = None,
 ) -> Parameter:
     """It is fitted by its logarithm. The tissues' ratios have those in `given` as prior means."""
-    with np.errstate(divide="ignore"):
-        low, high = np.log(bounds or defaults.problem.unknowns["diffusion"].bounds)
-    link = bounded(low, high, 0.03, "log")
+    link = logarithmic(*(bounds or defaults.problem.unknowns["diffusion"].bounds))
     latent = float(link.inverse(level, 1))
     found = coefficient(defaults, "diffusion", link, (latent, level_std), 1.0, share)
     if len(found.labels) < 2:
@@ -160,7 +166,7 @@ class Data:
     """The likelihood of each of a problem's observations, and the priors of their errors.
 
     A scan of density errs by  smooth + |∇ρ| warp + ∇ρ · shift,  with the scan's own gradient, and
-    an outline by the same displacements along its normal. A window's frames have white noise alone.
+    an outline by the same displacements along its normal. Frames and burdens have only white noise.
     """
 
     def __init__(self, defaults: Defaults) -> None:
@@ -170,6 +176,7 @@ class Data:
         self.likelihoods = [
             term for scan in defaults.problem.observations for term in self._of(scan)
         ]
+        self.likelihoods += [Total(*item) for item in defaults.burden_noise.items()]
 
     def _of(self, scan: Observation) -> Iterator[Likelihood]:
         """A scan that is zero outside an outline is that outline, and its values."""

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tumor_fem.errors import SolveError, as_solve_errors
 from tumor_fem.inverse.assembly import STAGE_NAMES, assemble_result, skipped, why_no_stage_two
-from tumor_fem.inverse.auto import logistic, representation
+from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.assimilation import assimilated
+from tumor_fem.inverse.auto.coefficients import coefficients, starts
 from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.evidence import log_occam_factor
 from tumor_fem.inverse.auto.fit import Fit
-from tumor_fem.inverse.auto.likelihoods import Likelihood, Values
+from tumor_fem.inverse.auto.likelihoods import Likelihood, Total, Values
 from tumor_fem.inverse.auto.objective import Objective
 from tumor_fem.inverse.auto.parameters import Parameter, Parameters
 from tumor_fem.inverse.auto.priors import Theta
@@ -24,6 +27,7 @@ from tumor_fem.inverse.auto.uncertainty.diagnostics import (
 from tumor_fem.inverse.auto.uncertainty.front_speed import add_front_speed, edge_error, past_pace
 from tumor_fem.inverse.auto.uncertainty.logistic_findings import add_findings
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
+from tumor_fem.inverse.auto.uncertainty.resolution import add_resolution
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.optimiser import Stage
@@ -68,22 +72,40 @@ class Study:
         sweeper, precision = self.problem.sweeper, self.defaults.time_tolerance({})
         objective = Objective(sweeper, unknowns, likelihoods, errors, self._noise, start, precision)
         for key, value in (held or {}).items():
-            objective.hypers[key] = replace(objective.hypers[key], given=value)
+            if key in objective.hypers:
+                objective.hypers[key] = replace(objective.hypers[key], given=value)
         return Fit(name, objective, self.defaults.time_tolerance, self._journal)
 
     def between(self, first: float, last: float = np.inf) -> list[Likelihood]:
         return [term for term in self.data.likelihoods if first <= term.scan.time <= last]
 
 
+class Fits(NamedTuple):
+    """The stages that ran, and the warning if the joint one was set aside."""
+
+    first: Fit | None
+    second: Fit | None
+    joint: Fit | None
+    set_aside: list[str]
+
+    @property
+    def main(self) -> Fit:
+        """The one that gives the estimate."""
+        return next(filter(None, (self.joint, self.first, self.second)))
+
+
+def run_stages(study: Study) -> Fits:
+    problem = study.problem
+    first = _stage_one(study) if problem.sought else None
+    second = None if why_no_stage_two(problem) else _stage_two(study, first)
+    kept, set_aside = _joint(study, first, second) if first and problem.first_time else (None, [])
+    return Fits(first, second, kept, set_aside)
+
+
 def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     study = Study(problem, journal)
-    first = _stage_one(study) if problem.sought else None
-    no_second = why_no_stage_two(problem)
-    second = None if no_second else _stage_two(study, first)
-    kept, set_aside = _joint(study, first, second) if first and problem.first_time else (None, [])
-
-    main = kept or first or second
-    assert main is not None
+    first, second, kept, set_aside = fits = run_stages(study)
+    main, no_second = fits.main, why_no_stage_two(problem)
     stages = [
         first.stage if first else skipped(STAGE_NAMES[0], "the coefficients are known"),
         second.stage if second else skipped(STAGE_NAMES[1], str(no_second)),
@@ -91,7 +113,8 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     ]
     journal.say("estimating the uncertainty")
     result = _result(study, main, stages)
-    result.summary["log_evidence"] = main.log_evidence
+    # Stage 1 has the same rows, and the same prior of the start, under any law.
+    result.summary["log_evidence"] = _log_evidence(first or main)
     if origin := kept or second:
         result.arrays["rho0"] = origin.fields()["rho0"]
     else:
@@ -107,6 +130,7 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     result.summary["pace"] = past_pace(study.defaults, posterior.fit)
     add_diagnostics(result, study.defaults, main, posterior, posteriors)
     add_findings(result, study.defaults, posterior)
+    add_resolution(result, study.defaults, posterior.fields)
     summary = result.summary
     summary["warnings"] = [*set_aside, *summary["warnings"], *undetermined(result, study.defaults)]
     return result
@@ -120,11 +144,20 @@ def stage_one_alone(problem: Problem, journal: Journal) -> Result:
     return _result(study, fit, [fit.stage])
 
 
+def stage_one_evidence(problem: Problem, journal: Journal) -> float:
+    """What a fit reports as `log_evidence` if it has an unknown coefficient."""
+    return _log_evidence(_stage_one(Study(problem, journal)))
+
+
+def _log_evidence(fit: Fit) -> float:
+    return fit.log_evidence + fit.ask(log_occam_factor)
+
+
 def _stage_one(study: Study) -> Fit:
     """Fit the coefficients from the first snapshot on. Its errors make the start unknown too."""
     problem, defaults, scan = study.problem, study.defaults, study.problem.snapshots[0]
-    unknowns, data = logistic.coefficients(defaults), study.between(problem.first_time)
-    starts, known = logistic.starts(defaults, unknowns), dict(problem.given)
+    unknowns, data = coefficients(defaults), study.between(problem.first_time)
+    trials, known = starts(defaults, unknowns), dict(problem.given)
     # A table's rows have no neighbours to be smoothed with; at time 0 they are the start.
     if scan.time == 0 and scan.sampler.scattered and not scan.threshold:
         # Its noise in healthy tissue would grow into a tumour, so there it is capped by the tail.
@@ -134,7 +167,7 @@ def _stage_one(study: Study) -> Fit:
     else:
         unknowns.append(representation.start(defaults))
     fit = study.fit(STAGE_NAMES[0], unknowns, known, problem.first_time, data)
-    return fit.run(map(fit.parameters.joined, starts))
+    return fit.run(map(fit.parameters.joined, trials))
 
 
 def _stage_two(study: Study, first: Fit | None) -> Fit:
@@ -144,7 +177,7 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
     fields = first.fields() if first else problem.given | {"rho0": link(latent)[0]}
     shrunk = _shrunk(problem, fields)
     density = representation.initial_density(defaults, shrunk)
-    data = study.between(0, defaults.visits[1].time if first else np.inf)
+    data = study.between(0, defaults.visits[:2][-1].time if first else np.inf)
     held = _of_scans(first) if first else None
     fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, held)
     if first and "noise" in first.point.theta:
@@ -227,6 +260,7 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     result = assemble_result(problem, "auto", stages, misfit, fit.fields(), defaults.noise)
     result.summary["assumptions"] = defaults.record
     result.summary["errors"] = scan_errors(defaults, fit)
+    result.summary["burdens"] = _burdens(fit)
     result.summary["edge_error"] = edge_error(defaults, fit)
     result.summary["time_tolerance"] = defaults.time_tolerance(fit.point.theta)
     for j, bounds in enumerate(problem.sweeper.restarts.values()):
@@ -234,6 +268,20 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     if problem.model.errors.restart is None:
         result.arrays["last"] = _last_seen(defaults, fit)
     return result
+
+
+def _burdens(fit: Fit) -> list[dict[str, float | None]]:
+    """Each burden that was fitted, with the noise that was given for it, if any."""
+    return [
+        {
+            "time": term.scan.time,
+            "measured": float(term.scan.values[0]),
+            "fitted": float(term.scan.predict(state)[0]),
+            "noise": term.scan.noise,
+        }
+        for term, state in zip(fit.objective.likelihoods, fit.here.states, strict=True)
+        if isinstance(term, Total)
+    ]
 
 
 def _last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:

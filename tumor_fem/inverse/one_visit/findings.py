@@ -7,8 +7,8 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from tumor_fem.inverse.auto.defaults import Defaults
-from tumor_fem.inverse.auto.uncertainty.logistic_findings import Resolution
 from tumor_fem.inverse.auto.uncertainty.posterior import Z95, Posterior
+from tumor_fem.inverse.auto.uncertainty.resolution import Resolution
 from tumor_fem.inverse.one_visit.seeds import Seeds
 from tumor_fem.model.equation import DIFFUSION, RATE
 from tumor_fem.model.fields import tissue_shares

@@ -99,7 +99,8 @@ class Growth:
         crowding = replace(
             self._number(CROWDING, -np.log(self._capacity), std), times=(RATE, Link())
         )
-        return [rate, crowding, replace(diffusion, pattern=self._pattern), self._seeds]
+        rates = [rate, crowding] if defaults.problem.model.growth is None else [rate]
+        return [*rates, replace(diffusion, pattern=self._pattern), self._seeds]
 
     def _number(self, name: str, logarithm: float, std: float) -> Parameter:
         prior = Prior(np.array([logarithm]), np.array([[std]]))

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, listed
+from tumor_fem.inverse.one_visit.ageless import ageless
 from tumor_fem.inverse.one_visit.growth import AGE, STEPS
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown, complete
 from tumor_fem.inverse.unused_settings import Unused, given_keys
 from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, Model
+from tumor_fem.model.laws import names_of
 from tumor_fem.model.treatment import Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest
@@ -30,17 +32,22 @@ def one_visit_problem(
         )
     if model.reaction != "growth" or model.extra_terms:
         raise InputError('infiltration needs reaction = "growth", and no extra terms')
+    if any("t" in names_of(getattr(model, kind), kind) for kind in ("growth", DIFFUSION)):
+        raise InputError("one visit has no scale of time, so infiltration needs laws without t")
     if any(isinstance(item, Surgery) and item.time < times[0] for item in model.treatments):
         raise InputError("infiltration needs a visit from before the surgery")
-    given, sought = complete(unknowns), {CROWDING: Unknown("constant")}
-    for name in (RATE, DIFFUSION):
+    given = complete(unknowns, model)
+    # Under a law of the user's, μ is the factor that `ageless` puts on it.
+    sought = {CROWDING: Unknown("constant")} if model.growth is None else {RATE: Unknown(value=1)}
+    for name in (name for name in model.built_in if name != CROWDING):
         kind = "constant" if given[name].kind == "known" else given[name].kind
         sought[name] = replace(given[name], kind=kind, value=None, bounds=NO_BOUNDS, mean=None)
+    peak = max(largest(model.mesh.comm, seen.values) for seen in observations)
     # One scan cannot tell a shift from the origin's place. The front's displacement along its
     # normal is left to the evidence, since it holds the model's error as well as the scan's.
     errors = replace(model.errors, shift=0.0, warp=None, restart=0.0)
     problem = Problem(
-        replace(model, treatments=(), errors=errors),
+        ageless(replace(model, errors=errors), given, model.capacity or peak),
         [replace(seen, time=AGE, source=seen.name) for seen in observations],
         sought,
         replace(solver or Solver(), time_step=AGE / STEPS),
@@ -55,7 +62,7 @@ def _left_out(
 ) -> Unused:
     """The settings that a fit of several visits uses, and this one does not."""
     unused: Unused = {}
-    for name in (RATE, DIFFUSION):
+    for name in (name for name in model.built_in if name != CROWDING):
         keys = given_keys(name, given[name])
         scales = [keys[key] for key in ("value", "bounds", "mean") if key in keys]
         unused |= dict.fromkeys(
@@ -65,6 +72,8 @@ def _left_out(
         (CROWDING, f"one visit takes {CROWDING} as {RATE} over one capacity", "constant"),
         ("rho0", "one visit takes rho0 as a Gaussian at each origin", "field"),
     ):
+        if name not in given or name in model.named:
+            continue
         unused |= dict.fromkeys(given_keys(name, given[name]).values(), why)
         if given[name].kind not in ("field", "known", honoured):
             unused[f"[unknowns] {name}"] = why
@@ -106,8 +115,13 @@ def caveats(
             "The tumour is taken to have grown untreated, since one scan cannot place the "
             "treatment before it in the tumour's life. Use a visit from before it, if there is one."
         )
-    given = complete(unknowns)
-    if (given[RATE].kind, given[RATE].prior) != ("field", "smooth"):
+    given = complete(unknowns, model)
+    if held := [n for n in replace(model, treatments=()).named if given[n].kind != "known"]:
+        warnings.append(
+            f"One visit gives only the shape of a law, so {listed(held)} stayed as guessed. The "
+            "uncertainty takes them as exact."
+        )
+    if model.growth is None and (given[RATE].kind, given[RATE].prior) != ("field", "smooth"):
         warnings.append(
             f"{RATE} is not a field with the smooth prior, so the origin's expected error does not "
             "allow for growth that was faster on one side, and may be far too small. Leave "

@@ -21,12 +21,17 @@ _TRUSTED_SHARE = 0.85
 
 def natural_scales(problem: Problem) -> dict[str, float]:
     """A characteristic scale for each unknown, which makes it dimensionless."""
+
+    def size(name: str) -> float:
+        unknown, guess = problem.unknowns[name], problem.space.mean(np.abs(problem.given[name]))
+        return guess or abs(unknown.mean or 0) or unknown.std or float(np.ptp(unknown.bounds)) / 20
+
     return {
         "mu": 1 / problem.duration,
         "xi": 1 / (problem.duration * problem.peak),
         "diffusion": problem.space.mean(problem.given["diffusion"]),
         "rho0": problem.peak,
-    }
+    } | {name: size(name) for name in problem.model.named}
 
 
 def constant_rates(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]:
@@ -35,18 +40,24 @@ def constant_rates(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]
 
 
 def rates_from_counts(problem: Problem, start: np.ndarray) -> dict[str, np.ndarray]:
-    """Constant μ and ξ that explain the change in cell number, relative to a run with no growth."""
+    """Constant μ and ξ that explain the change in cell number, relative to a run with no growth.
+
+    There are none under another law.
+    """
     space, last = problem.space, problem.snapshots[-1].time
-    span = last - problem.first_time
-    zero = np.zeros(space.size)
-    if span == 0:
-        return {}
-    breaks = [time for time in problem.sweeper.equation.breaks if time < last]
-    times = even_times(problem.first_time, [*breaks, last], span / 8)
-    *_, spread = problem.sweeper.forward({"mu": zero, "xi": zero, "rho0": start}, list(times))
     measured = np.maximum(problem.density_at(last), 0)
+    count, zero = space.mean(measured), np.zeros(space.size)
+    if last == problem.first_time and problem.burdens:
+        last, count = problem.burdens[-1].time, problem.burdens[-1].values[0] / space.volume
+    if (span := last - problem.first_time) <= 0 or problem.model.growth is not None:
+        return {}
+    still = problem.given | {"mu": zero, "xi": zero, "rho0": start}
+    problem.sweeper.set_coefficients(still)
+    breaks = [time for time in problem.sweeper.equation.breaks() if time < last]
+    times = even_times(problem.first_time, [*breaks, last], span / 8)
+    *_, spread = problem.sweeper.forward(still, list(times))
     least = 1e-12 * problem.peak
-    net = np.log(max(space.mean(measured), least) / max(space.mean(spread), least)) / span
+    net = np.log(max(count, least) / max(space.mean(spread), least)) / span
     # The carrying capacity is not known yet; put it safely above the highest density seen.
     capacity = 1.25 * problem.peak
     crowding = space.mean(start**2 + measured**2) / space.mean(abs(start) + measured) / capacity
@@ -57,10 +68,10 @@ def rates_from_counts(problem: Problem, start: np.ndarray) -> dict[str, np.ndarr
 def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
     """The paper's closed-form μ and ξ on the window, extended by Legendre polynomials.
 
-    None if the window has too few frames or points.
+    None under another law, or if the window has too few frames or points.
     """
     space, comm = problem.space, problem.comm
-    if len(problem.window) < 3:
+    if len(problem.window) < 3 or problem.model.growth is not None:
         return None
     low, high = bounding_box(comm, problem.window[0].sampler.points)
     if np.any(high <= low):
@@ -73,7 +84,7 @@ def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
     orders, frames = _smoothed_frames(problem, low, high)
     basis = _legendre(np.clip(within, -1.5, 1.5), orders)
     zero = np.zeros(space.size)
-    problem.sweeper.set_coefficients({"mu": zero, "xi": zero})
+    problem.sweeper.set_coefficients(problem.given | {"mu": zero, "xi": zero})
     times = np.array([o.time for o in problem.window])
     density, outflow = np.empty((2, len(times), len(inner)))
     for k, coefficients in enumerate(frames):

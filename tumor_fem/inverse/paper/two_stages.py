@@ -5,6 +5,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from tumor_fem.errors import InputError
 from tumor_fem.inverse.assembly import STAGE_NAMES, assemble_result, skipped, why_no_stage_two
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.misfit import Misfit
@@ -25,6 +26,8 @@ GRADIENT_REDUCTION = 1e-6
 
 def reconstruct_paper(problem: Problem, journal: Journal) -> Result:
     """Stage 1 fits the coefficients from the first snapshot on; stage 2 then fits ρ₀."""
+    if problem.sought and problem.snapshots[-1].time == problem.first_time:
+        raise InputError("--method paper fits no burdens, so it needs snapshots at two times")
     first = problem.density_at(problem.first_time)
     fields = {**(window_rates(problem) or constant_rates(problem, first)), "rho0": first}
     constants: dict[str, float] = {}

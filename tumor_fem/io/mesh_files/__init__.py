@@ -12,13 +12,13 @@ import numpy as np
 from tumor_fem.errors import InputError
 from tumor_fem.io.images.formats import IMAGE_FORMATS
 from tumor_fem.io.mesh_files.abaqus import read_abaqus
-from tumor_fem.io.mesh_files.blocks import RawMesh, select_cells
+from tumor_fem.io.mesh_files.blocks import RawMesh, facet_points, select_cells
 from tumor_fem.io.mesh_files.checks import MeshArrays, SurfaceOnly, check_mesh, surface_only
 from tumor_fem.io.mesh_files.dolfin_xml import read_dolfin_xml
 from tumor_fem.io.mesh_files.gmsh_and_medit import read_gmsh, read_medit
 from tumor_fem.io.mesh_files.surface_formats import SURFACE_FORMATS, Surface, surface_reader
 from tumor_fem.io.mesh_files.vtu_and_vtk import read_vtk, read_vtk_field
-from tumor_fem.io.mesh_files.xdmf import read_xdmf, read_xdmf_field
+from tumor_fem.io.mesh_files.xdmf import read_xdmf, read_xdmf_field, read_xdmf_grids
 from tumor_fem.io.mesh_files.xdmf_writer import write_mesh
 
 __all__ = [
@@ -73,6 +73,16 @@ def read_surface(path: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     found = _unchecked(path)
     notes.extend(_named(found.notes, path))
     return found.points, found.cells
+
+
+def read_facet_points(path: Path, dim: int) -> dict[int, np.ndarray]:
+    """For each tag that a file gives the facets of a mesh, the points of those facets."""
+    if (suffix := _existing(path).suffix.lower()) not in _MESH_READERS:
+        raise InputError(f"{path}: facets' tags are read from {', '.join(_MESH_READERS)} files")
+    file_format, reader = _MESH_READERS[suffix]
+    with _reading(path, file_format):
+        grids = read_xdmf_grids(path) if reader is read_xdmf else [reader(path)]
+        return {tag: points for raw in grids for tag, points in facet_points(raw, dim).items()}
 
 
 def read_point_field(

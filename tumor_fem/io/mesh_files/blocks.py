@@ -23,6 +23,8 @@ PLAIN_NAMES = {"quad": "quadrilateral", "tetra": "tetrahedron"}
 # In order of preference, for a file with several integer cell arrays.
 TAG_NAMES = ("tissue", "gmsh:physical", "medit:ref", "subdomains", "cell_tags", "mesh_tags")
 BOOKKEEPING = ("gmsh:geometrical", "gmsh:dim_tags", "vtkGhost", "vtkOriginal")
+#: What the note calls the cells that are not of a mesh's own dimension.
+LOWER_CELLS = "surface or line cell(s)"
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,23 @@ def select_cells(raw: RawMesh) -> MeshArrays:
         )
     notes = list(raw.notes)
     if count := sum(len(block.cells) for block in blocks if block.dim < dim):
-        notes.append(f"ignored {count} surface or line cell(s) beside the {dim}D cells")
+        notes.append(f"ignored {count} {LOWER_CELLS} beside the {dim}D cells")
     if count := sum(len(block.cells) for block in top if block.cells.shape[1] > dim + 1):
         notes.append(f"reduced {count} second-order or higher cell(s) to their corners")
     cells = np.concatenate([block.cells[:, : dim + 1] for block in top])
     tags = _select_tags(top, notes)
     return MeshArrays(raw.points, cells, tags, tuple(notes))
+
+
+def facet_points(raw: RawMesh, dim: int) -> dict[int, np.ndarray]:
+    """For each tag on the facets of a mesh of this dimension, the points of those facets."""
+    blocks = [block for block in raw.blocks if block.shape == SIMPLICES[dim - 1] and block.data]
+    if not blocks or (tags := _select_tags(blocks, [])) is None:
+        return {}
+    corners = np.concatenate([block.cells[:, :dim] for block in blocks])
+    # A flat mesh has lost the axis along which it has no extent.
+    axes = np.sort(np.argsort(np.ptp(raw.points, axis=0) == 0, kind="stable")[:dim])
+    return {int(t): raw.points[np.unique(corners[tags == t])][:, axes] for t in np.unique(tags)}
 
 
 def _select_tags(blocks: list[Block], notes: list[str]) -> np.ndarray | None:

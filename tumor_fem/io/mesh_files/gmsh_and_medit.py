@@ -90,17 +90,23 @@ def _physical_groups(file: BinaryIO, binary: bool, size_t: str) -> dict[tuple[in
 
 
 def _tag_by_entity(raw: RawMesh, physical: dict[tuple[int, int], list[int]]) -> RawMesh:
-    dim = max((block.dim for block in raw.blocks), default=0)
-    top = [block for block in raw.blocks if block.dim == dim]
-    if not top:
-        return raw
-    entities = np.concatenate([block.data["gmsh:geometrical"] for block in top])
+    """Tag the cells, and then their facets."""
+    dim, notes = max((block.dim for block in raw.blocks), default=0), list[str]()
+    blocks = _tagged(raw, dim, physical, notes) + _tagged(raw, dim - 1, physical, [])
+    return RawMesh(raw.points, blocks + [b for b in raw.blocks if b.dim < dim - 1], notes)
+
+
+def _tagged(
+    raw: RawMesh, dim: int, physical: dict[tuple[int, int], list[int]], notes: list[str]
+) -> list[Block]:
+    blocks = [block for block in raw.blocks if block.dim == dim]
+    if not blocks:
+        return []
+    entities = np.concatenate([block.data["gmsh:geometrical"] for block in blocks])
     members: dict[int, list[int]] = {}
     for entity in np.unique(entities).tolist():
         for tag in physical.get((dim, entity), []):
             members.setdefault(abs(tag), []).append(entity)  # The sign is an orientation.
     groups = {tag: np.flatnonzero(np.isin(entities, each)) for tag, each in members.items()}
-    notes: list[str] = []
     tags = tags_from_groups(groups, len(entities), notes)
-    blocks = top if tags is None else with_tags(top, tags)
-    return RawMesh(raw.points, blocks + [b for b in raw.blocks if b.dim < dim], notes)
+    return blocks if tags is None else with_tags(blocks, tags)

@@ -82,6 +82,11 @@ def read_xdmf(path: Path) -> RawMesh:
     return raw
 
 
+def read_xdmf_grids(path: Path) -> list[RawMesh]:
+    """Each grid by itself, as DOLFINx gives the facets' tags one of their own."""
+    return [RawMesh(_points(g, path), _blocks(g, path)) for g in _grids(path) if not g.repeats]
+
+
 def read_xdmf_field(
     path: Path, name: str | None, _notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -63,6 +63,7 @@ def add_diagnostics(
     summary, errors = result.summary, result.summary["errors"]
     summary["odd_visit"] = odd_visit(defaults, main)
     summary["warnings"] += _residual_warnings(defaults, fit, errors["smooth"])
+    summary["warnings"] += _burden_warnings(summary["burdens"])
     summary["noise_inflation"] = fit.point.theta.get("noise", 1.0)
     summary["notes"] += [
         text.format(**errors) for name, text in _ERROR_NOTES.items() if errors[name]
@@ -138,7 +139,7 @@ def undetermined(result: Result, defaults: Defaults) -> list[str]:
     summary["poorly_determined"] = list(found)
     listed = "; ".join(f"{name} is poorly determined{where}" for name, where in found.items())
     sentences = [f"{listed}: the uncertainty exceeds {_POOR:.0%} of the value."] * bool(found)
-    if defaults.has_density and any(name.startswith(CROWDING) for name in found):
+    if defaults.has_density and any(name.partition("[")[0] == CROWDING for name in found):
         sentences.append("The density may never come near saturation.")
     shares = {
         name: summary["identifiability"].get(f"{name}_informed", 1) for name in problem.unknowns
@@ -148,6 +149,22 @@ def undetermined(result: Result, defaults: Defaults) -> list[str]:
         sentences.append(f"The prior, not the data, decides {parts} of the tumour.")
     remedy = "Do not interpret these. Give what you know in the case file, or add visits."
     return [" ".join([*sentences, remedy])] * bool(sentences)
+
+
+def _burden_warnings(burdens: list[dict]) -> list[str]:
+    """If those whose noise is given miss the fit by more than it."""
+    scores = [(b["fitted"] - b["measured"]) / b["noise"] for b in burdens if b["noise"]]
+    if not scores or (ratio := np.sqrt(np.mean(np.square(scores)))) <= _allowed(len(scores)):
+        return []
+    return [
+        f"The burdens miss the fit by {ratio:.1f} times their noise, so they were given less "
+        "weight. Check that they are in the scans' unit of density times the mesh's of volume."
+    ]
+
+
+def _allowed(rows: float) -> float:
+    """The most residual, over the noise, that passes. Few rows pin down neither of the two."""
+    return float(EXCESS * (1 + 2 / np.sqrt(rows)))
 
 
 def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]:
@@ -160,7 +177,7 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
     shift = np.zeros(objective.grams.shape[1])
     shift[objective.error_parts.get("shift", slice(0))] = 1
     for k, (term, state) in enumerate(zip(objective.likelihoods, fit.here.states, strict=True)):
-        if (scan := term.scan).threshold:
+        if (scan := term.scan).threshold or scan.burden:
             continue
         residuals, within = term.linearised(state)[0], term.sampler @ defaults.tumour > 0.4
         if k in objective.scans:
@@ -172,13 +189,8 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
         noise = max(noise, healthy / max(others, rows + 1))
         noise += (_NEGLIGIBLE * typical_size(scan)) ** 2 + smooth**2 * (defaults.zeros.limit > 0)
         sums[scan.name] = sums.get(scan.name, 0) + np.array([rows, inside, rows * noise])
-    # Few rows pin down neither the residual nor the noise.
-    ratios = {
-        name: (np.sqrt(got / due), 1 + 2 / np.sqrt(rows))
-        for name, (rows, got, due) in sums.items()
-        if rows
-    }
-    excessive = [ratio for ratio, slack in ratios.values() if ratio > EXCESS * slack]
+    ratios = [(np.sqrt(got / due), _allowed(rows)) for rows, got, due in sums.values() if rows]
+    excessive = [ratio for ratio, allowed in ratios if ratio > allowed]
     return [
         f"The residual is up to {ratio:.1f} times the noise, in {len(excessive)} of {len(ratios)} "
         "sources, so the model does not explain all that they show. The intervals allow for that "

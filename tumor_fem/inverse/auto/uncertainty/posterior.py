@@ -11,7 +11,6 @@ from tumor_fem.inverse.auto.fit import Fit
 from tumor_fem.inverse.auto.laplace import Laplace
 from tumor_fem.inverse.auto.priors import settings_of
 from tumor_fem.inverse.result import Result
-from tumor_fem.model.equation import COEFFICIENTS
 from tumor_fem.model.fields import BORDER_REACH
 from tumor_fem.parallel import from_root, summed, total
 
@@ -130,6 +129,8 @@ def _repeats(fit: Fit) -> float:
     space, terms = fit.objective.sweeper.space, fit.objective.likelihoods
     last, sums = dict[tuple, np.ndarray](), np.zeros(3)
     for term, state in zip(terms, fit.here.states, strict=True):
+        if term.scan.burden:
+            continue
         values, jacobian = term.linearised(state)
         additive = (term.weights * values) @ jacobian
         residual = space.smooth(space.spread(space.collect(additive) / space.mass), 2)
@@ -177,7 +178,7 @@ def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterio
     """
     summary = result.summary
     summary |= {"intervals": {}, "priors": {}, "repeats": main.repeats}
-    for name in (name for name in (*COEFFICIENTS, "rho0") if name != "diffusion"):
+    for name in (name for name in summary["unknowns"] if name != "diffusion"):
         result.arrays[f"{name}_std"] = np.zeros(main.space.size)
     for name, posterior in sources.items():
         result.arrays[f"{name}_std"] = posterior.std(name)

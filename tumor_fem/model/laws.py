@@ -1,0 +1,127 @@
+"""A user's own laws, as formulas or as callables that return UFL, and the parameters they name."""
+
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeGuard
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.core.expr import Expr
+
+from tumor_fem.errors import InputError
+from tumor_fem.function_space import Space
+from tumor_fem.model.fields import formula_in_space
+from tumor_fem.model.formula_parser import names_in
+
+type Law = str | Callable[..., Any]
+
+#: For each kind of law, the arguments with which its callable begins, whatever it calls them.
+LEADING = {"growth": ("rho",), "diffusion": ("rho", "x"), "extra_terms": ("rho", "v", "x", "t")}
+#: The names in a law that are not parameters.
+VARIABLES = ("rho", "x", "y", "z", "t")
+
+# Results, hyperparameters and the settings of a simulation have these names.
+_TAKEN = re.compile(
+    "rho0|diffusion|density|start|last|confounding|front_speed|smooth|warp|shift|times|seed|refine"
+    r"|model|solver|window_(box|times)|(\w+_)?noise|\w+_(std|informed)"
+    r"|(data|fit|solution|least|most|density|probability)_\d+"
+)
+# A growth law is continued linearly from this density to 0, where log ρ or ρ^θ has no slope. It is
+# the rounding error of a density of order 1.
+FAINT = 1e-15
+#: No law sees a lower density, so that ρ log ρ and ρ^κ are defined after an undershoot.
+LEAST_DENSITY = 1e-100
+
+
+def check_name(name: str) -> None:
+    if not name.isidentifier() or name in VARIABLES or _TAKEN.fullmatch(name):
+        raise InputError(f"a parameter cannot be called {name!r}; choose another name")
+
+
+def is_law(setting: object) -> TypeGuard[Law]:
+    """False for a number, a function or a table."""
+    return isinstance(setting, str) or (callable(setting) and not isinstance(setting, fem.Function))
+
+
+def parameters_of(law: object, kind: str) -> list[str]:
+    """Those of a formula, or a callable's further arguments that have no default."""
+    return [name for name in names_of(law, kind) if name not in VARIABLES]
+
+
+def names_of(law: object, kind: str) -> list[str]:
+    """The same, with any of the `VARIABLES` among them."""
+    if not is_law(law):
+        return []
+    return names_in(law) if isinstance(law, str) else _further(law, kind)
+
+
+def _further(law: Callable[..., Any], kind: str) -> list[str]:
+    given = list(inspect.signature(law).parameters.values())[len(LEADING[kind]) :]
+    named = (p for p in given if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
+    return [p.name for p in named if p.default is p.empty]
+
+
+def expression_of(law: Law, kind: str, space: Space, symbols: Mapping[str, Any]) -> Expr:
+    """A law of growth or diffusion in UFL. `symbols` has "rho", "t" and the parameters."""
+    if isinstance(law, str):
+        return formula_in_space(law, space, **symbols)
+    found = _called(law, kind, space, symbols)
+    if not isinstance(found, Expr | int | float):
+        raise InputError(f"{kind} must return a UFL expression, not {type(found).__name__}")
+    if (found := ufl.as_ufl(found)).ufl_shape != ():
+        raise InputError(f"{kind} must return a scalar. {_usage(kind)}")
+    return found
+
+
+def _called(law: Callable[..., Any], kind: str, space: Space, symbols: Mapping[str, Any]) -> Any:
+    values = {"x": ufl.SpatialCoordinate(space.mesh), **symbols}
+    try:
+        further = {name: values[name] for name in _further(law, kind)}
+        return law(*(values[name] for name in LEADING[kind]), **further)
+    except Exception as error:
+        raise InputError(
+            f"{kind} raised {type(error).__name__}: {str(error).rstrip('.')}. {_usage(kind)} "
+            "All are UFL objects, so use ufl.ln, ufl.conditional and the like"
+        ) from error
+
+
+def _usage(kind: str) -> str:
+    return f"Its arguments are {', '.join(LEADING[kind])} (x is a vector), and then its parameters."
+
+
+def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function) -> Expr:
+    """A growth rate for any density: linear between 0 and `FAINT`, and constant below 0."""
+    mesh = rho.function_space.mesh
+    none, faint = (rate(fem.Constant(mesh, level)) for level in (LEAST_DENSITY, FAINT))
+    below = none + (faint - none) / FAINT * ufl.max_value(rho, 0)
+    return ufl.conditional(rho > FAINT, rate(rho), below)
+
+
+def extra_form(law: Callable[..., Any], space: Space, symbols: Mapping[str, Any]) -> ufl.Form:
+    """The form of `extra_terms`, if the solvers can take it. `symbols` has "v" too."""
+    form = _called(law, "extra_terms", space, symbols)
+    if fault := _fault(form, space, [symbols["v"]]):
+        raise InputError(f"extra_terms {fault}")
+    return form
+
+
+def _fault(form: object, space: Space, arguments: Sequence[ufl.Argument]) -> str | None:
+    if not isinstance(form, ufl.Form):
+        return f"must return a form, such as f * v * ufl.dx, and returned {type(form).__name__}"
+    try:
+        if any(domain is not space.mesh.ufl_domain() for domain in form.ufl_domains()):
+            return "holds an integral or a function on another mesh than the model's"
+        if list(form.arguments()) != list(arguments):
+            return "must hold the v that it is given, and no other test or trial function"
+        check_form_arity(expand_derivatives(form), arguments)
+    except (ArityMismatch, ValueError):
+        return "must be linear in v, with one v in every term"
+    kinds = {integral.integral_type() for integral in form.integrals()}
+    if not kinds <= {"cell", "exterior_facet"}:
+        return "may integrate over cells (dx) and the boundary (ds), but not over inner facets (dS)"
+    if "exterior_facet" in kinds and space.dim == 1 and space.comm.size > 1:
+        return "cannot hold ds in 1D on several ranks, whose shared vertices would count as ends"
+    return None
