@@ -42,6 +42,7 @@ dependencies:
       - checkpoint_schedules>=1.0.4
       # Conda-forge's builds of this and of DOLFINx need different versions of c-blosc2.
       - imagecodecs>=2024.12.30
+      - mici
       # Conda may choose an older one, which rejects some of the source.
       - mypy>=2.5
       - playwright

@@ -4,6 +4,7 @@ from tumor_fem.case.case_file import load_case
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.one_visit.infiltration import infiltration
+from tumor_fem.inverse.open_objective import Objective
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result, Views
 from tumor_fem.inverse.unknowns import Unknown
@@ -14,6 +15,7 @@ from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.predict.backtest import backtest
+from tumor_fem.predict.comparison import compare
 from tumor_fem.predict.forecast import forecast
 from tumor_fem.predict.holdout import hold_out
 from tumor_fem.predict.scan_design import design
@@ -22,6 +24,7 @@ from tumor_fem.report.backtest_page import save_backtest
 from tumor_fem.report.comparison import draw_comparison
 from tumor_fem.report.notebook import result_figure, result_html
 from tumor_fem.report.progress import Progress
+from tumor_fem.report.ranking_page import save_comparison
 from tumor_fem.report.saving import save_result
 from tumor_fem.solvers.options import Solver
 
@@ -31,6 +34,7 @@ __all__ = [
     "Chemotherapy",
     "InputError",
     "Model",
+    "Objective",
     "Observation",
     "Progress",
     "Radiotherapy",
@@ -43,6 +47,7 @@ __all__ = [
     "backtest",
     "box_mesh",
     "check_gradient",
+    "compare",
     "design",
     "draw_comparison",
     "forecast",
@@ -54,6 +59,7 @@ __all__ = [
     "reconstruct",
     "relative_error",
     "save_backtest",
+    "save_comparison",
     "save_result",
     "simulate",
     "values_at",

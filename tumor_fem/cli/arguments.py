@@ -55,8 +55,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     back = command("backtest", "forecast each later visit, and score the forecasts")
     writes(back, "the folder for the page and the scores")
-    back.add_argument("--ahead", metavar="N", help="visits that each fit forecasts (default 2)")
-    for sub in (ahead, back):
+
+    rank = command("compare", "rank models of the same data by their evidence")
+    rank.add_argument("others", type=Path, nargs="+", metavar="case", help="the other models")
+    writes(rank, "the folder for the page and the ranking")
+    rank.add_argument("--no-backtest", action="store_true", help="give the evidence alone")
+    for sub in (back, rank):
+        sub.add_argument("--ahead", metavar="N", help="visits that each fit forecasts (default 2)")
+    for sub in (ahead, back, rank):
         sub.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
         sub.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
 
@@ -89,7 +95,7 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
     mesh.add_argument("--voxel-size", nargs="+", metavar="SIZE", help="in place of the header's")
 
-    for sub in (check, fit, once, ahead, back, design, simulate, mesh):
+    for sub in (check, fit, once, ahead, back, rank, design, simulate, mesh):
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 

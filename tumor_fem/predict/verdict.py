@@ -5,8 +5,8 @@ from statistics import fmean
 from typing import Any
 
 _RULES = {"no change": "assuming no change", "uniform margin": "the uniform margin"}
-# Mean Dice scores that are closer than this count as a tie.
-_TIE = 0.005
+#: Mean Dice scores that are closer than this count as a tie.
+DICE_TIE = 0.005
 # With fewer forecasts than this, one more could well turn the verdict.
 _FEW = 5
 
@@ -65,7 +65,7 @@ def verdict(forecasts: Sequence[Record], means: Record, fits: Sequence[Record] =
     leads = {name: scores["forecast"]["dice"] - scores[name]["dice"] for name in _RULES}
     better, level = (
         " and ".join(words for name, words in _RULES.items() if test(leads[name]))
-        for test in (lambda lead: lead < -_TIE, lambda lead: abs(lead) <= _TIE)
+        for test in (lambda lead: lead < -DICE_TIE, lambda lead: abs(lead) <= DICE_TIE)
     )
     if better:
         headline = f"The forecast does worse than {better}. Do not rely on it for this tumour."

@@ -1,16 +1,15 @@
 """`tumor-fem backtest`: forecast each later visit, and score the forecasts."""
 
 from argparse import Namespace
-from functools import lru_cache
 from typing import Any
 
 from tumor_fem.case import values as read
 from tumor_fem.case.case_file import CaseFile
-from tumor_fem.case.loading import Case
+from tumor_fem.case.remeshing import Remesher
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, flags, note, say, warn, with_progress
 from tumor_fem.errors import blamed_on
-from tumor_fem.predict.backtest import Study, backtest
+from tumor_fem.predict.backtest import backtest
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
 from tumor_fem.report.saving import case_units, with_case
@@ -26,28 +25,13 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     guard_output(out, "result", arguments.overwrite, BACKTEST_FILES, arguments.case, file.settings)
     defaults = file.settings.get("forecast", {})
     options = {key: defaults[key] for key in ("threshold", "samples") if key in defaults} | given
-    domain = file.settings["domain"]
-    scans = sorted(file.settings.get("snapshots", []), key=lambda scan: scan["time"])
-
-    @lru_cache(maxsize=1)
-    def meshed_around(count: int) -> Case:
-        return file.open(scans=scans[:count])
-
-    def case_until(time: float) -> Case:
-        """A mesh that was fine around a later scan would tell the fit where the tumour went."""
-        return meshed_around(0 if "box" in domain else sum(s["time"] <= time for s in scans))
-
-    case = case_until(max(sorted({scan["time"] for scan in scans})[:2], default=0))
+    remesh = Remesher(file)
+    case = remesh.until(max(sorted({scan["time"] for scan in remesh.scans})[:2], default=0))
     case_units(case)
-
-    def remesh(time: float) -> Study:
-        nonlocal case
-        case = case_until(time)
-        return case.model, case.observations, case.unknowns
-
     study = case.model, case.observations, case.unknowns
     with blamed_on(case.path):
         found = backtest(*study, **options, solver=case.solver, progress=progress, remesh=remesh)
+    case = remesh.case
     save_backtest(found, out, case, arguments.overwrite)
     _describe(vetted(found.summary))
     summary = with_case(found.summary, case)

@@ -77,6 +77,7 @@ class Fit:
 
     Attributes:
         point, here: where it stands, and the objective's evaluation there.
+        covariances: on rank 0, those at the present hyperparameters.
         anchor_states: the solution about which the Hessian was taken.
     """
 
@@ -87,7 +88,7 @@ class Fit:
         self.stage, self._tolerance, self._journal = Progress(name), tolerance, journal
         self._curvature, self._best = Curvature(objective), cast(Point | None, None)
         self._hessians: list[tuple[np.ndarray, Hessian, list[np.ndarray]]] = []
-        self._covariances: Covariances | None = None
+        self.covariances: Covariances | None = None
         self._done = False
 
     def run(self, starts: Iterable[np.ndarray], theta: Theta | None = None) -> "Fit":
@@ -147,13 +148,13 @@ class Fit:
 
     def _covariances_at(self, point: Point) -> Covariances | None:
         """On rank 0."""
-        old = self._covariances
+        old = self.covariances
         same = old and old.theta == point.theta and np.array_equal(old.pilot, point.pilot)
-        self._covariances = only_root(
+        self.covariances = only_root(
             self.comm,
             lambda: old if old and same else Covariances(self.objective, point.theta, point.pilot),
         )
-        return self._covariances
+        return self.covariances
 
     def stand_at(self, point: Point, here: Evaluation | None = None) -> None:
         """Evaluate the objective and its Laplace approximation."""
@@ -233,7 +234,7 @@ class Fit:
             self.stand_at(replace(best, theta=theta))
             return self._try(self.point, self._laplace)
         self.stand_at(best)
-        self._z = self._whitened()
+        self._z = self.whitened()
         self._settle()
 
     def _settle(self) -> None:
@@ -254,12 +255,13 @@ class Fit:
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""
         z, coefficients = from_root(self.comm, lambda: projected(cast(Laplace, laplace)))
-        self._covariances = laplace.covariances if laplace else None
+        self.covariances = laplace.covariances if laplace else None
         self.stand_at(replace(point, coefficients=coefficients))
         self._z = z
         self.stage.rounds.append(_round())
 
-    def _whitened(self) -> np.ndarray:
+    def whitened(self) -> np.ndarray:
+        """The present coefficients as the variables z."""
         shift = self.point.coefficients - self.parameters.mean
         return self.ask(lambda laplace: laplace.covariances.unknowns.solve(shift))
 
@@ -278,7 +280,7 @@ class Fit:
                 z, coefficients = from_root(comm, lambda: whitening.at(x))
                 stage.evaluations += 1
                 latest.clear()
-                here = self.objective.evaluate(coefficients, self.point.times, self._covariances)
+                here = self.objective.evaluate(coefficients, self.point.times, self.covariances)
                 latest[x.tobytes()] = z, here
             return latest[x.tobytes()]
 
@@ -342,7 +344,7 @@ class Fit:
         )
         self._best, self._done = Point(**best) if best else None, record["done"]
         self.stand_at(Point(**now))
-        self.stage, self._z = Progress(**record["stage"]), self._whitened()
+        self.stage, self._z = Progress(**record["stage"]), self.whitened()
         return True
 
 

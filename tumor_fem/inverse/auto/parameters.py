@@ -76,6 +76,15 @@ class Parameters:
     def fields(self, vector: np.ndarray) -> dict[str, np.ndarray]:
         return self.linearised(vector)[0]
 
+    def constants(self, vector: np.ndarray) -> dict[str, float]:
+        """The values of the parameters that are not fields, by their labels."""
+        values = {p.name: p.link(vector[part][: len(p.labels)])[0] for p, part in self}
+        found: dict[str, float] = {}
+        for p in (p for p in self.named.values() if p.labels):
+            factor = p.times[1](values[p.times[0]])[0] if p.times else 1
+            found |= dict(zip(p.labels, (factor * values[p.name]).tolist(), strict=True))
+        return found
+
     def linearised(
         self, vector: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, sparse.csr_array]]:
