@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import locate_entities, meshtags
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
@@ -27,12 +28,36 @@ TRUTH = {
     "rho0": "0.1 + 0.6 * exp(-20 * (x - 0.4)^2)",
 }
 TIMES = [0.1, 0.5, 1.2, 2.5]
+FRONT = "0.6 / (1 + exp(25 * (x - 0.2)))"
+WHITE_NOISE = tf.ScanErrors(smooth=0, shift=0, warp=0)
 #: Finds the lines of the progress display, without their times.
 PROGRESS = re.compile(r"^\[ *[\d.]+ s\] (.*)", re.M)
 
 
 def unit_mesh(dim, cells):
     return tf.box_mesh([[0, 1]] * dim, [cells] * dim)
+
+
+def two_tissues(dim, cells):
+    """A unit mesh and its tags: 1 up to x = ½, and 2 beyond."""
+    whole = gather_mesh(space_of(unit_mesh(dim, cells)))
+    if whole is not None:
+        whole = replace(whole, tags=1 + (whole.points[whole.cells, 0].mean(axis=1) > 0.5))
+    return distribute(whole, MPI.COMM_WORLD)
+
+
+def tagged_sides(mesh):
+    """Tags on a unit mesh's facets: 1 at x = 0, and 2 at x = 1."""
+    dim = mesh.topology.dim - 1
+    sides = [locate_entities(mesh, dim, lambda x, end=end: np.isclose(x[0], end)) for end in (0, 1)]
+    facets, tags = np.concatenate(sides), np.repeat(np.int32([1, 2]), list(map(len, sides)))
+    mesh.topology.create_connectivity(dim, dim + 1)
+    return meshtags(mesh, dim, np.sort(facets), tags[np.argsort(facets)])
+
+
+def front_model(cells=80, **settings):
+    """One in which the start `FRONT` crosses about half the interval by time 3."""
+    return tf.Model(unit_mesh(1, cells), diffusion=0.005, errors=WHITE_NOISE, **settings)
 
 
 def slit_square(cells):

@@ -69,6 +69,17 @@ def test_scratch_assay_prefers_the_law_that_made_the_data(tmp_path):
     assert porous < 1 and porous < linear / 2
 
 
+def test_scipy_and_the_sampler_agree_with_the_fit(tmp_path):
+    output = run(
+        DEMOS / "sample_posterior.py", "--draws", 24, "--cells", 30, "--picture", tmp_path / "p.png"
+    )
+    theirs, ours = map(float, re.search(r"J = ([\d.]+) .* own is ([\d.]+)", output).groups())
+    assert theirs == pytest.approx(ours, abs=0.02)
+    assert float(re.search(r"band holds ([\d.]+)%", output)[1]) > 85
+    least, most = map(float, re.search(r"deviation is ([\d.]+) to ([\d.]+) times", output).groups())
+    assert 0.5 < least < most < 2.5
+
+
 @pytest.mark.parametrize("words", [("two_stage.py", "--mesh"), ("scratch_assay.py",)])
 def test_a_missing_file_gives_one_line(tmp_path, words):
     assert "absent" in one_line(DEMOS / words[0], *words[1:], "absent", ranks=2, cwd=tmp_path)

@@ -91,6 +91,39 @@ def test_the_tutorial_from_unregistered_scans(command, tmp_path):
     assert [seen.threshold for seen in tf.load_case(outlined).observations] == [0.16, 0.6]
 
 
+def test_the_page_on_a_law_of_ones_own(command, tmp_path, browser_page):
+    page = MANUALS["today"] / "own-law.md"
+    plan, treatment = blocks(page, "toml")
+    (tmp_path / "plan.toml").write_text(plan)
+    simulate, fit, compare = command_lines(page)
+    assert "Warning" not in command(*simulate) + command(*fit)
+    truth = {"r": 0.08, "K": 1.5, "D": 400, "lag": 10}
+    assert tf.load_result("fit").constants == pytest.approx(truth, rel=0.1)
+    assert np.load("fit/K.npy") == pytest.approx(1.5, rel=0.1) and np.load("fit/K_std.npy").all()
+    assert "(1 - exp(-t / lag))" in (tmp_path / "fit/methods.txt").read_text()
+
+    case = (tmp_path / "assay/case.toml").read_text()
+    plain = re.sub(r"^lag.*\n", "", case, flags=re.M).replace(" * (1 - exp(-t / lag))", "")
+    (tmp_path / "assay/plain.toml").write_text(plain)
+    output = command(*compare, "--quiet", "--samples", 0, "--ahead", 1)
+    assert output.startswith("The data prefer assay/case.toml")
+    summary = json.loads((tmp_path / "ranking/summary.json").read_text())
+    best, other = summary["models"]
+    assert (summary["format_version"], best["case"], other["case"]) == (1, *compare[1:3])
+    assert best["constants"] == pytest.approx(truth, rel=0.1) and other["behind"] > 5
+    assert best["backtest"]["forecasts"] == 2
+    shown = browser_page(tmp_path / "ranking/comparison.html")
+    assert shown.locator("#ranking tbody th").all_inner_texts() == ["case.toml", "plain.toml"]
+    assert shown.locator("#scores tbody tr").count() == 4
+    assert shown.evaluate("document.documentElement.scrollWidth") <= 360
+
+    (tmp_path / "assay/treated.toml").write_text(
+        case[: case.index("[model]")] + treatment + case[case.index("[[snapshots]]") :]
+    )
+    assert "a constant" in command("check", "assay/treated.toml")
+    exec(*blocks(page, "python"), {})
+
+
 def test_the_page_on_one_visit(command, tmp_path):
     template = load_template().t1
     t1, affine = template.data[::2, ::2, ::2], template.affine * [2, 2, 2, 1]

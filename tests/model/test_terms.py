@@ -3,26 +3,18 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import TRUTH, observe, small_misfit, unit_mesh
+from support import TRUTH, observe, small_misfit, two_tissues, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
 from tumor_fem.inverse.gradient_check import check_directions
 from tumor_fem.inverse.misfit import Misfit
-from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
-from tumor_fem.io.mesh_files import MeshArrays
 
 
 def constant_tensor(mesh, matrix):
     tensor = fem.Function(fem.functionspace(mesh, ("DG", 0, np.shape(matrix))))
     tensor.x.array.reshape(-1, np.size(matrix))[:] = np.ravel(matrix)
     return tensor
-
-
-def two_tissues(dim, cells):
-    arrays = gather_mesh(space_of(mesh := unit_mesh(dim, cells)))
-    tags = 1 + (arrays.points[arrays.cells, 0].mean(axis=1) > 0.5)
-    return distribute(MeshArrays(arrays.points, arrays.cells, tags, ()), mesh.comm)
 
 
 TERMS = {

@@ -15,15 +15,19 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from support import (
+    FRONT,
     PIXELS,
     TRUTH,
     disc_scans,
+    front_model,
     front_scans,
     graded_square,
     grown_pixels,
     outlined,
     slit_square,
     small_misfit,
+    tagged_sides,
+    two_tissues,
     unit_mesh,
 )
 
@@ -192,6 +196,45 @@ def odd_visits():
         figures[f"{name} size"] = summary["odd_visit"]["size"]
         figures[f"{name} pace"] = list(summary["pace"].values())
         figures[f"{name} speed"] = summary["intervals"]["front_speed"]
+
+
+def own_law():
+    mesh, tissues = two_tissues(2, 6)
+    model = tf.Model(
+        mesh,
+        growth="r * rho * log((K + 0.01) / (rho + 0.01))",
+        diffusion="D",
+        exponent="k",
+        tissues=tissues,
+        treatments=[tf.Radiotherapy([0.7], 1, "a"), tf.Chemotherapy([0.2], 1, "f", "h")],
+        extra_terms=lambda rho, v, x, t, c: c * rho * v * ufl.ds,
+        boundary={1: 0.1},
+        facets=tagged_sides(mesh),
+    )
+    truth = {"r": 0.5, "K": 0.9, "D": 0.05, "k": 0.5, "a": 0.03, "f": 0.2, "h": 1, "c": 0.02}
+    scans = observe(model, truth | {"rho0": TRUTH["rho0"]}, [0, 1], noise=0.02, steps=2)
+    data = [*scans, tf.Observation.of_burden(mesh, 0.7, 0.35)]
+    kinds = {"r": "field", "D": "per-tissue"}
+    unknowns = {n: tf.Unknown(kinds.get(n, "constant"), v, std=v / 5) for n, v in truth.items()}
+    objective = tf.Objective(model, data, unknowns, solver=tf.Solver(time_step=1))
+    figures["constants"] = list(objective.constants(objective.estimate).values())
+    record("r", mesh, objective.fields(objective.estimate)["r"].x.array)
+    z = 0.1 * np.sin(np.arange(objective.size))
+    figures["value"], figures["gradient"] = objective.value(z), objective.gradient(z).tolist()
+    figures["action"] = objective.hessian_action(z, z).tolist()
+
+
+def compared():
+    model, solver = front_model(30), tf.Solver(time_step=1)
+    scans = observe(model, {"mu": 1, "xi": 1, "rho0": FRONT}, [0, 1, 2], noise=0.05)
+    models = {
+        law: (replace(model, growth=law), scans, {"r": tf.Unknown("constant", 1)}, solver)
+        for law in ("r * rho", "r * rho * (1 - rho)")
+    }
+    found = tf.compare(models, backtests=False)
+    tf.save_comparison(found, Path(sys.argv[1], f"ranking{MPI.COMM_WORLD.size}"))
+    figures["evidence"] = [model["log_evidence"] for model in found.summary["models"]]
+    figures["intervals"] = found.summary["models"][0]["intervals"]["r"]
 
 
 if __name__ == "__main__":

@@ -12,7 +12,10 @@ FIGURES = Path(__file__).with_name("figures.py")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "groups",
-    ["sweeps data fits front ahead", "real_scans operated one_visit fine_noise odd_visits"],
+    [
+        "sweeps data fits front ahead own_law compared",
+        "real_scans operated one_visit fine_noise odd_visits",
+    ],
 )
 def test_one_and_three_ranks_agree(tmp_path, groups):
     """Several groups share a run, since starting the ranks takes as long as some of them do."""

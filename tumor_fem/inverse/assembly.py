@@ -70,6 +70,7 @@ def assemble_result(
         "exponent": model.exponent if isinstance(model.exponent, str) else float(model.exponent),
         "laws": problem.sweeper.equation.written(),
         "parameters": list(model.named),
+        "peak": problem.peak,
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},
         "stages": [asdict(stage) for stage in stages],
         "constants": {},

@@ -1,6 +1,7 @@
 """The default method's objective in plain vectors, for other optimisers and samplers."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
@@ -56,6 +57,10 @@ class Objective:
         )
         self._factor = fit.ask(lambda at: linalg.block_diag(*at.covariances.unknowns.blocks))
         self._last = fit.here
+
+    def __deepcopy__(self, _: dict) -> Self:
+        """Samplers copy their target. This one never changes, and its mesh cannot be copied."""
+        return self
 
     def value(self, z: np.ndarray) -> float:
         """J; infinite where the model cannot be solved, so that a step there is rejected."""

@@ -28,9 +28,13 @@ class Problem:
         unknowns: Mapping[str, str | Unknown] | None = None,
         solver: Solver | None = None,
         one_visit: bool = False,
+        compared: bool = False,
     ) -> None:
-        """With `one_visit`, the unit of time is the tumour's age, so one snapshot is enough."""
-        self.model, self.one_visit = model, one_visit
+        """With `one_visit`, the unit of time is the tumour's age, so one snapshot is enough.
+
+        If it is `compared` with other models, its evidence must be more exact than its estimates.
+        """
+        self.model, self.one_visit, self.compared = model, one_visit, compared
         self.sweeper = Sweeper(model, solver)
         self.unknowns = complete(unknowns, model)
         self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
@@ -66,6 +70,7 @@ class Problem:
         #: The greatest density that any snapshot shows.
         self.peak = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
         first = self.given | {"rho0": self.density_at(self.first_time)}
+        self.sweeper.equation.set_peak(self.peak)
         self.sweeper.check_start(first, self.first_time)
         self.sweeper.try_options(self.duration / 50, self.given)
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))

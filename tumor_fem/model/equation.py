@@ -127,6 +127,7 @@ class Equation:
     Attributes:
         terms: the parts of the residual, by what a message calls them.
         growth, gamma: f and γ.
+        faint: the density below which the user's own growth law is taken to be linear.
     """
 
     def __init__(self, model: Model) -> None:
@@ -135,6 +136,7 @@ class Equation:
         self.rho = rho = space.function(name="rho")
         self.coefficients = {name: space.function(name=name) for name in model.coefficients}
         self.time = fem.Constant(model.mesh, 0.0)
+        self.faint = fem.Constant(model.mesh, laws.FAINT)
         self.test = ufl.TestFunction(space.functions)
         self._symbols = {"rho": rho, "t": self.time} | {
             name: function for name, function in self.coefficients.items() if name != DIFFUSION
@@ -172,7 +174,9 @@ class Equation:
             mu, xi = self.coefficients[RATE], self.coefficients[CROWDING]
             # |ρ| is ρ for any density; it keeps a negative artefact of noise from blowing up.
             return factor * rho * (mu - xi * abs(rho))
-        return factor * laws.down_to_zero(lambda density: self._law("growth", density), rho)
+        return factor * laws.down_to_zero(
+            lambda density: self._law("growth", density), rho, self.faint
+        )
 
     def _law(self, kind: str, density: Expr) -> Expr:
         law = getattr(self.model, kind)
@@ -252,6 +256,10 @@ class Equation:
             return compile_nodal(expression, self.space)() + np.zeros(self.space.size)
         except NotNodal:
             return None
+
+    def set_peak(self, peak: float) -> None:
+        """Give the highest density in the data or the start, which sets `faint`."""
+        self.faint.value = laws.FAINT * (peak if peak > 0 else 1.0)
 
     def set_time(self, time: float) -> None:
         self.time.value = time

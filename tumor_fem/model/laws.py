@@ -29,9 +29,9 @@ _TAKEN = re.compile(
     r"|model|solver|window_(box|times)|(\w+_)?noise|\w+_(std|informed)"
     r"|(data|fit|solution|least|most|density|probability)_\d+"
 )
-# A growth law is continued linearly from this density to 0, where log ρ or ρ^θ has no slope. It is
-# the rounding error of a density of order 1.
-FAINT = 1e-15
+#: A growth law is continued linearly from this share of the highest density down to 0, where ρ log ρ
+#: or ρ^⅔ has no finite slope. In packed tissue that share is about one cell in a cubic millimetre.
+FAINT = 1e-6
 #: No law sees a lower density, so that ρ log ρ and ρ^κ are defined after an undershoot.
 LEAST_DENSITY = 1e-100
 
@@ -92,12 +92,11 @@ def _usage(kind: str) -> str:
     return f"Its arguments are {', '.join(LEADING[kind])} (x is a vector), and then its parameters."
 
 
-def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function) -> Expr:
-    """A growth rate for any density: linear between 0 and `FAINT`, and constant below 0."""
-    mesh = rho.function_space.mesh
-    none, faint = (rate(fem.Constant(mesh, level)) for level in (LEAST_DENSITY, FAINT))
-    below = none + (faint - none) / FAINT * ufl.max_value(rho, 0)
-    return ufl.conditional(rho > FAINT, rate(rho), below)
+def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Constant) -> Expr:
+    """A growth rate for any density: linear between 0 and `faint`, and constant below 0."""
+    none = rate(fem.Constant(rho.function_space.mesh, LEAST_DENSITY))
+    below = none + (rate(faint) - none) / faint * ufl.max_value(rho, 0)
+    return ufl.conditional(rho > faint, rate(rho), below)
 
 
 def extra_form(law: Callable[..., Any], space: Space, symbols: Mapping[str, Any]) -> ufl.Form:

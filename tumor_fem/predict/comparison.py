@@ -119,7 +119,7 @@ def _candidate(name: str, entry: tuple) -> Candidate:
 
 
 def _fitted(candidate: Candidate, progress: Listener | None) -> Result:
-    problem, journal = Problem(*candidate[:4]), Journal(progress)
+    problem, journal = Problem(*candidate[:4], compared=True), Journal(progress)
     result = run_method(problem, "auto", journal)
     if not problem.sought:
         # Its own evidence is stage 2's, in which the start has another prior than its rivals'.

@@ -65,6 +65,7 @@ def forecast(
         fields = result.fields_on(model)
 
     sweeper = Sweeper(model, solver)
+    sweeper.equation.set_peak(result.summary.get("peak", 1.0))
     space = sweeper.space
     draws = Draws(result.posterior, fields | {"start": fields["rho0"]}, space, model.tissues)
     if samples > draws.count > 0:

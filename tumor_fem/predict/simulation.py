@@ -14,6 +14,7 @@ from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.observations.sampling import PlacedPoints
+from tumor_fem.parallel import largest
 from tumor_fem.predict.refinement import Refinement
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
@@ -93,6 +94,7 @@ def starting_fields(sweeper: Sweeper, given: Mapping[str, Any]) -> dict[str, np.
     for name in (name for name in given if name not in names):
         raise InputError(f"no law uses {name!r}; the simulation takes {', '.join(names)}")
     fields = model_fields(model, **given)
+    sweeper.equation.set_peak(largest(sweeper.space.comm, fields["rho0"]))
     sweeper.check_start(fields, 0.0)
     return fields
 

@@ -18,6 +18,7 @@ from typing import Protocol
 import numpy as np
 
 from tumor_fem.errors import InputError, SolveError, listed
+from tumor_fem.function_space import Space
 from tumor_fem.model.equation import Equation, Model
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
@@ -25,6 +26,7 @@ from tumor_fem.solvers.guesses import Guesses
 from tumor_fem.solvers.implicit import ImplicitSolver
 from tumor_fem.solvers.operator import Operator
 from tumor_fem.solvers.options import Solver
+from tumor_fem.solvers.pattern import Derivative
 
 DIAGONAL = 1 - 1 / np.sqrt(2)
 REACH = (1 - DIAGONAL) / DIAGONAL
@@ -53,6 +55,12 @@ class Step:
     def stages(self) -> list[tuple[np.ndarray, float, float]]:
         """(state, time, τ) of each stage."""
         return [(self.middle, self.begin + self.tau, self.tau), (self.state, self.end, self.tau)]
+
+
+def steepest_growth(space: Space, jacobian: Derivative) -> float:
+    """The greatest growth rate on the diagonal of ∂R/∂ρ. Collective."""
+    diagonal = jacobian.diagonal
+    return largest(space.comm, 0 if diagonal is None else -space.collect(diagonal) / space.mass)
 
 
 class Cost(Protocol):
@@ -140,6 +148,11 @@ class Sweeper:
             return state, kept
         left = self.equation.cavities.tissue_at(time) * 1.0
         return left * state, left if kept is None else left * kept
+
+    def steepest_growth(self, state: np.ndarray, time: float) -> float:
+        """The greatest ∂f/∂ρ less the kill rate. A stage has no true root once τ times it is 1."""
+        self.implicit.move_to(state, time, 0.0)
+        return steepest_growth(self.space, self.operator.derivative("rho"))
 
     def roughly(self, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The state at the last time, with solves no finer than `tolerance`. Nothing is kept."""

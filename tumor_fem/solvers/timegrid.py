@@ -19,6 +19,9 @@ _SOLVE_SHARE = 1e-3
 # A step is easy if its error is under this share of the tolerance. The local error goes as the cube
 # of the step, so one of twice the length would still pass.
 _EASY = 1 / 8
+# A tail that is too faint to show in a step's error still sets a front's speed. So no density may
+# grow by more than this many factors of e in a step, over which the scheme errs by 4% of the rate.
+_MOST_GROWTH = 1.0
 
 
 def distinct_stops(start: float, stops: Iterable[float]) -> list[float]:
@@ -104,7 +107,10 @@ def choose_times(
             state = sweeper.roughly(state, [begin, end], _SOLVE_SHARE * tolerance)
             count, trusted = 1, trusted - 1
         else:
+            rate = sweeper.steepest_growth(state, begin)
             state, count, error = _refine(sweeper, state, begin, end, tolerance)
+            rate = max(rate, sweeper.steepest_growth(state, end))
+            count = max(count, int(np.ceil((end - begin) * rate / _MOST_GROWTH)))
             share = error / tolerance if count == 1 and not jumps else np.inf
             # Between close frames, the next few steps after an easy one are not checked.
             trusted, trusted_length = 7 if share < _EASY else 0, end - begin

@@ -238,15 +238,19 @@ class Fit:
         self._settle()
 
     def _settle(self) -> None:
-        self.stage.settled, point = True, self._regridded(self.point)
+        # A grid that is too coarse passes for an error of the scans, which then excuses it.
+        self.stage.settled, point = True, self._regridded(self.point, slack=1)
         self.stage.rounds.append(_round())
         if point.times is not self.point.times:
             self.stand_at(point)
 
-    def _regridded(self, point: Point) -> Point:
-        """With a new grid, if the number of time steps that it needs has changed by half."""
+    def _regridded(self, point: Point, slack: float = 2) -> Point:
+        """With a new grid, if the number of time steps that it needs has changed by half.
+
+        A grid that was made for up to `slack` times the tolerance is not looked at.
+        """
         tolerance = self._tolerance(point.theta)
-        if point.tolerance / 2 < tolerance < 2 * point.tolerance:
+        if point.tolerance / slack <= tolerance < 2 * point.tolerance:
             return point
         point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)

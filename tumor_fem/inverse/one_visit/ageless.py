@@ -21,6 +21,7 @@ def ageless(model: Model, unknowns: Mapping[str, Unknown], capacity: float) -> M
     if model.growth is None and not model.named:
         return model
     equation = Equation(model)
+    equation.set_peak(capacity)
     space, held = equation.space, {name: equation.coefficients[name] for name in model.named}
     for name, function in held.items():
         function.x.array[:] = vertex_values(unknowns[name].value, space, name, model.tissues)

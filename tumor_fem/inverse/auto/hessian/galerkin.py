@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.parallel import largest, only_root
+from tumor_fem.parallel import only_root
 from tumor_fem.solvers.bundles import Tangents
 from tumor_fem.solvers.direct import Factored
 from tumor_fem.solvers.pattern import Derivative
-from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Sweeper
+from tumor_fem.solvers.sweeps import DIAGONAL, REACH, Fields, Sweeper, steepest_growth
 
 # A long step ends once it spans this share of the whole time, or this share of the time so far
 # (sensitivities change fastest at first), or once the state has changed by this share. It also
@@ -108,17 +108,13 @@ class Galerkin:
                 or space.norm(step.state - anchor) > _OF_STATE * size
             ):
                 continue
-            least = max(span / max(1.01 * elapsed, span / 4), self._growth(sums["rho"]))
+            # An implicit step overshoots if its length times the growth rate exceeds 1.
+            growth = steepest_growth(space, sums["rho"]) / DIAGONAL
+            least = max(span / max(1.01 * elapsed, span / 4), growth)
             pieces = int(np.ceil(least - 1e-9))
             self._cross(carried, {n: sums[n] * (1 / pieces) for n in names}, tangents, pieces)
             yield step.end, carried
             begin, anchor, sums = step.end, step.state, dict.fromkeys(names, Derivative())
-
-    def _growth(self, jacobian: Derivative) -> float:
-        """The largest growth rate times the long step. Above 1, an implicit step overshoots."""
-        space, diagonal = self._space, jacobian.diagonal
-        rates = 0 if diagonal is None else -space.collect(diagonal) / space.mass
-        return largest(space.comm, rates) / DIAGONAL
 
     def _keep(self, carried: np.ndarray, shares: np.ndarray) -> None:
         """Multiply the sensitivities by local shares, as nudging and surgery do."""

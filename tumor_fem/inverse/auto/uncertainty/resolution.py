@@ -1,4 +1,4 @@
-"""What the mesh and the arithmetic cannot resolve: a thin front, and a faint tail. Collective."""
+"""What the mesh and the scans cannot resolve: a thin front, and a faint tail. Collective."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> None:
     if problem.model.reaction != "growth":
         return
     resolution = Resolution(defaults, fields)
-    summary["warnings"] += _tail_warnings(defaults)
+    summary["warnings"] += _tail_warnings(defaults, result.arrays["start"])
     # A front has passed where the start is still a tail.
     summary["warnings"] += resolution.warnings(result.arrays["start"] < defaults.capacity / 10)
     for name in problem.sought:
@@ -31,21 +31,21 @@ def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> None:
             summary["intervals"][label] = wider.tolist()
 
 
-def _tail_warnings(defaults: Defaults) -> list[str]:
-    """If a cell's growth rate still rises as the density falls to the solver's tolerance."""
-    sweeper = defaults.problem.sweeper
-    faint = sweeper.solver.tolerance * defaults.capacity
-    near, far = (sweeper.equation.growth_at(level) for level in (1e3 * faint, faint))
-    if (
-        near is None
-        or far is None
-        or defaults.tumour_mean(far - near) * defaults.problem.duration < 1
-    ):
+def _tail_warnings(defaults: Defaults, start: np.ndarray) -> list[str]:
+    """If the start has a faint tail, in which a cell's growth rate still rises as it falls."""
+    problem, equation = defaults.problem, defaults.problem.sweeper.equation
+    faint = float(equation.faint.value)
+    # Halfway to the peak, in the logarithm.
+    tail = np.sqrt(faint * problem.peak)
+    near, far = equation.growth_at(tail), equation.growth_at(faint)
+    if near is None or far is None or not defaults.space.mean(start < tail):
+        return []
+    if defaults.tumour_mean(far - near) * problem.duration < 1:
         return []
     return [
         "Under this law a cell grows ever faster as the density falls to 0. So the tumour's far "
-        "tail, which no scan shows and the solver does not resolve, can decide the fit and a "
-        "forecast. Unless the density is nowhere near 0, write rho + c there, for a small c."
+        "tail, which no scan shows, can decide the fit and a forecast. To bound that rate, put "
+        "rho + c for rho in the logarithm or the power, with c about the scans' noise."
     ]
 
 
