@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import FRONT
+from support import FRONT, observe
 
 import tumor_fem as tf
 from tumor_fem.cli import main
@@ -68,8 +68,14 @@ def test_a_fit_is_checked_saved_forecast_and_planned_from(case, command, tmp_pat
 def test_the_papers_method_fits_the_parameters(case):
     loaded = tf.load_case(case)
     unknowns = loaded.unknowns | {"r": tf.Unknown("known", "1 + x")}
+    # It starts from the first snapshot as it is, so that one's noise would bias it.
+    exact = {"r": "1 + x", "K": 0.8, "f": 0.5, "D": 0.005, "rho0": FRONT}
     result = tf.reconstruct(
-        loaded.model, loaded.observations, unknowns, method="paper", solver=loaded.solver
+        loaded.model,
+        observe(loaded.model, exact, [0, 1, 2, 3], steps=20),
+        unknowns,
+        method="paper",
+        solver=loaded.solver,
     )
     assert result.constants == pytest.approx({"K": 0.8, "f": 0.5}, rel=0.1)
 

@@ -64,7 +64,6 @@ def test_the_evidence_agrees_with_quadrature(names):
     ]
     cell = np.prod([(high - low) / (count - 1) for low, high, count in map(axes.get, names)])
     exact = logsumexp(terms + norm.logpdf(factors, 0, 1.5)) + np.log(cell * factors[1])
-    print(exact, result.summary["log_evidence"])
     assert result.summary["log_evidence"] == pytest.approx(exact, abs=0.5)
 
 

@@ -29,8 +29,8 @@ _TAKEN = re.compile(
     r"|model|solver|window_(box|times)|(\w+_)?noise|\w+_(std|informed)"
     r"|(data|fit|solution|least|most|density|probability)_\d+"
 )
-#: A growth law is continued linearly from this share of the highest density down to 0, where ρ log ρ
-#: or ρ^⅔ has no finite slope. In packed tissue that share is about one cell in a cubic millimetre.
+#: A growth law is continued linearly from this share of the highest density down to 0, where
+#: ρ log ρ has no finite slope. In packed tissue that share is about one cell in a cubic millimetre.
 FAINT = 1e-6
 #: No law sees a lower density, so that ρ log ρ and ρ^κ are defined after an undershoot.
 LEAST_DENSITY = 1e-100

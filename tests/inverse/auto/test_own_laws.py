@@ -81,7 +81,7 @@ def test_a_forecast_under_another_schedule_carries_the_treatments_uncertainty():
     known = {name: tf.Unknown("known", 1.5) for name in ("mu", "xi")}
     model = replace(treated("a"), errors=replace(WHITE_NOISE, pace=0))
     result = tf.reconstruct(model, scans, known | constants(a=0.03), solver=QUICK)
-    assert holds(result, a=0.3)
+    assert holds(result, a=0.3), result.summary["intervals"]
     low, high = result.summary["intervals"]["a"]
 
     def spread(alpha):

@@ -238,23 +238,28 @@ class Fit:
         self._settle()
 
     def _settle(self) -> None:
-        # A grid that is too coarse passes for an error of the scans, which then excuses it.
-        self.stage.settled, point = True, self._regridded(self.point, slack=1)
+        self.stage.settled, point = True, self._regridded(self.point, final=True)
         self.stage.rounds.append(_round())
         if point.times is not self.point.times:
             self.stand_at(point)
 
-    def _regridded(self, point: Point, slack: float = 2) -> Point:
+    def _regridded(self, point: Point, final: bool = False) -> Point:
         """With a new grid, if the number of time steps that it needs has changed by half.
 
-        A grid that was made for up to `slack` times the tolerance is not looked at.
+        The `final` grid has all the steps that it needs, since too coarse a grid passes for an
+        error of the scans, which then excuses it.
         """
         tolerance = self._tolerance(point.theta)
-        if point.tolerance / slack <= tolerance < 2 * point.tolerance:
+        if not final and point.tolerance / 2 < tolerance < 2 * point.tolerance:
             return point
         point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)
-        return point if 0.5 < len(times) / len(point.times) < 1.5 else replace(point, times=times)
+        ratio = len(times) / len(point.times)
+        return (
+            point
+            if ratio > 0.5 and (ratio <= 1 if final else ratio < 1.5)
+            else replace(point, times=times)
+        )
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""
