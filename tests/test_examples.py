@@ -100,7 +100,8 @@ def test_the_page_on_a_law_of_ones_own(command, tmp_path, browser_page):
     truth = {"r": 0.08, "K": 1.5, "D": 400, "lag": 10}
     assert tf.load_result("fit").constants == pytest.approx(truth, rel=0.1)
     assert np.load("fit/K.npy") == pytest.approx(1.5, rel=0.1) and np.load("fit/K_std.npy").all()
-    assert "(1 - exp(-t / lag))" in (tmp_path / "fit/methods.txt").read_text()
+    methods = (tmp_path / "fit/methods.txt").read_text()
+    assert "(1 - exp(-t / lag))" in methods and "held fixed" not in methods
 
     case = (tmp_path / "assay/case.toml").read_text()
     plain = re.sub(r"^lag.*\n", "", case, flags=re.M).replace(" * (1 - exp(-t / lag))", "")

@@ -11,7 +11,7 @@ from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.model.formula_parser import names_in
 from tumor_fem.report.trust import is_trusted
 from tumor_fem.report.units import Units
-from tumor_fem.report.wording import boundary_text, number, power_text
+from tumor_fem.report.wording import boundary_text, number, power_text, stated_kinds
 
 METHODS = "methods.txt"
 
@@ -129,7 +129,7 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
         yield "The model was fitted to the scans by a method based on that of Chen and Ren [chen]."
         yield from [_OPTIMISATION] if "fits" in fit or fit.get("samples") else []
         return
-    kinds, records = fit["unknowns"], fit.get("observations") or []
+    kinds, records = stated_kinds(fit), fit.get("observations") or []
     first = min((record["time"] for record in records), default=None)
     sought = [
         f"{_NAMES.get(n, n)} as {_KINDS[kind]}" for n, kind in kinds.items() if kind != "known"

@@ -37,7 +37,7 @@ from tumor_fem.report.result_pictures import (
 from tumor_fem.report.slices import MOST_FRAMES, forecast_frames, result_frames, viewer_of
 from tumor_fem.report.trust import as_shown, is_trusted
 from tumor_fem.report.units import Units
-from tumor_fem.report.wording import SYMBOLS, is_number, number
+from tumor_fem.report.wording import SYMBOLS, is_number, number, stated_kinds
 
 RESULT_PAGES = (
     "report.html",
@@ -81,6 +81,7 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
         scene=scene.result() if scene else None,
         visits=[summary["agreement"][k] for k in chosen_visits(summary, MOST_FRAMES)],
         found=findings(summary, units),
+        kinds=stated_kinds(summary),
         assumed=assumptions(result, units),
         observations=_observation_table(summary, units),
         methods=save_methods(folder, summary, result.mesh),

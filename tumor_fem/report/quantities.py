@@ -8,7 +8,7 @@ import numpy as np
 
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import SYMBOLS, number
+from tumor_fem.report.wording import SYMBOLS, number, stated_kinds
 
 #: For each quantity, its name and its meaning.
 _FOUND = {
@@ -112,7 +112,7 @@ def _given(result: Gathered, units: Units) -> Iterator[Assumption]:
             "given with the scans",
         )
     settings = (summary.get("provenance") or {}).get("settings")
-    for name in (n for n, kind in (summary.get("unknowns") or {}).items() if kind == "known"):
+    for name in (n for n, kind in stated_kinds(summary).items() if kind == "known"):
         section, value = "model" if name == "diffusion" else "known", "as given"
         given = (settings or {}).get(section, {}).get(name)
         # A law of diffusion in ρ is no field, so only a case's own numbers can be quoted for it.

@@ -1,6 +1,7 @@
 """How numbers, times and names read in pictures and pages."""
 
 import math
+import re
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 from numbers import Real
@@ -14,6 +15,15 @@ MISSING = "–"
 
 def symbol(name: str) -> str:
     return SYMBOLS.get(name, name)
+
+
+def stated_kinds(summary: Mapping[str, Any]) -> dict[str, str]:
+    """How each unknown was treated. A diffusion whose law has parameters is not called known."""
+    kinds = dict(summary.get("unknowns") or {})
+    law = (summary.get("laws") or {}).get("diffusion", "")
+    if kinds.get("diffusion") == "known" and kinds.keys() & set(re.findall(r"\w+", law)):
+        del kinds["diffusion"]
+    return kinds
 
 
 def power_text(exponent: float | str) -> str:

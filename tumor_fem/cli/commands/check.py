@@ -17,7 +17,7 @@ from tumor_fem.progress_lines import Listener
 from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
 from tumor_fem.report.check_tissues import tissue_lines
 from tumor_fem.report.motions import motion_text
-from tumor_fem.report.wording import boundary_text
+from tumor_fem.report.wording import boundary_text, stated_kinds
 
 
 @with_progress
@@ -71,8 +71,9 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
         f"Model: {growth}, boundary {boundary_text(case.model_settings)}",
     ]
     if problem and not problem.one_visit:
-        kinds = (f"{name} {unknown.kind}" for name, unknown in problem.unknowns.items())
-        lines.append("Unknowns: " + ", ".join(kinds))
+        kinds = {name: unknown.kind for name, unknown in problem.unknowns.items()}
+        kinds = stated_kinds({"unknowns": kinds, "laws": problem.sweeper.equation.written()})
+        lines.append("Unknowns: " + ", ".join(f"{name} {kind}" for name, kind in kinds.items()))
     if unit := summary["unit"]:
         lines.append(f"Lengths are in {'microns (um)' if unit == 'um' else unit}")
     if case.time_origin:

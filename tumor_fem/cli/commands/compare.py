@@ -52,3 +52,4 @@ def _describe(summary: dict[str, Any]) -> None:
         say(line + f" ({values})" * bool(values))
     note(summary["notes"])
     warn(summary["warnings"])
+    warn(f"{m['case']}: {text}" for m in summary["models"] for text in m.get("warnings", ()))

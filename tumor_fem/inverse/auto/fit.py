@@ -255,11 +255,8 @@ class Fit:
         point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)
         ratio = len(times) / len(point.times)
-        return (
-            point
-            if ratio > 0.5 and (ratio <= 1 if final else ratio < 1.5)
-            else replace(point, times=times)
-        )
+        too_coarse = ratio > 1 if final else ratio >= 1.5
+        return replace(point, times=times) if too_coarse or ratio <= 0.5 else point
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""

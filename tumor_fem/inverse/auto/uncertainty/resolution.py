@@ -22,12 +22,13 @@ def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> None:
     # A front has passed where the start is still a tail.
     summary["warnings"] += resolution.warnings(result.arrays["start"] < defaults.capacity / 10)
     for name in problem.sought:
-        if problem.unknowns[name].kind == "field" or not resolution.is_factor(name):
+        unknown = problem.unknowns[name]
+        if unknown.kind == "field" or unknown.bounds[0] < 0 or not resolution.is_factor(name):
             continue
         for label, piece in problem.pieces(name).items():
             value, ends = summary["constants"][label], summary["intervals"][label]
             reach = np.hypot(np.log(np.divide(ends, value)), resolution.reach(piece))
-            wider = np.clip(value * np.exp(reach * [-1, 1]), *problem.unknowns[name].bounds)
+            wider = np.clip(value * np.exp(reach * [-1, 1]), *unknown.bounds)
             summary["intervals"][label] = wider.tolist()
 
 
