@@ -19,8 +19,8 @@ _SOLVE_SHARE = 1e-3
 # A step is easy if its error is under this share of the tolerance. The local error goes as the cube
 # of the step, so one of twice the length would still pass.
 _EASY = 1 / 8
-# A tail that is too faint to show in a step's error still sets a front's speed. So no density may
-# grow by more than this many factors of e in a step, over which the scheme errs by 4% of the rate.
+# A user's law may grow far faster in a tail, which is too faint to show in a step's error but sets
+# the front's speed. A step spans at most this many factors of e there, and errs by 4% of it.
 _MOST_GROWTH = 1.0
 
 
@@ -107,10 +107,9 @@ def choose_times(
             state = sweeper.roughly(state, [begin, end], _SOLVE_SHARE * tolerance)
             count, trusted = 1, trusted - 1
         else:
-            rate = sweeper.steepest_growth(state, begin)
+            fewest = _fewest_steps(sweeper, state, begin, end - begin)
             state, count, error = _refine(sweeper, state, begin, end, tolerance)
-            rate = max(rate, sweeper.steepest_growth(state, end))
-            count = max(count, int(np.ceil((end - begin) * rate / _MOST_GROWTH)))
+            count = max(count, fewest, _fewest_steps(sweeper, state, end, end - begin))
             share = error / tolerance if count == 1 and not jumps else np.inf
             # Between close frames, the next few steps after an easy one are not checked.
             trusted, trusted_length = 7 if share < _EASY else 0, end - begin
@@ -121,6 +120,13 @@ def choose_times(
         ends.append(last)
         counts.append(count)
     return _subdivide(list(landings[ends]), counts)
+
+
+def _fewest_steps(sweeper: Sweeper, state: np.ndarray, time: float, span: float) -> int:
+    """Those that a span needs, at the fastest rate at which a user's law grows this state."""
+    if sweeper.equation.model.growth is None:
+        return 1
+    return int(np.ceil(span * sweeper.steepest_growth(state, time) / _MOST_GROWTH))
 
 
 def _refine(

@@ -75,6 +75,9 @@ class Progress(Stage):
 class Fit:
     """Minimises an objective. `tolerance` gives the time steps' allowed error at any θ.
 
+    A grid is kept until it is wrong by half, but if the fit is `strict`, the last one has all the
+    steps that it needs.
+
     Attributes:
         point, here: where it stands, and the objective's evaluation there.
         covariances: on rank 0, those at the present hyperparameters.
@@ -82,14 +85,19 @@ class Fit:
     """
 
     def __init__(
-        self, name: str, objective: Objective, tolerance: Callable[[Theta], float], journal: Journal
+        self,
+        name: str,
+        objective: Objective,
+        tolerance: Callable[[Theta], float],
+        journal: Journal,
+        strict: bool = False,
     ) -> None:
         self.objective, self.parameters, self.comm = objective, objective.parameters, objective.comm
         self.stage, self._tolerance, self._journal = Progress(name), tolerance, journal
         self._curvature, self._best = Curvature(objective), cast(Point | None, None)
         self._hessians: list[tuple[np.ndarray, Hessian, list[np.ndarray]]] = []
         self.covariances: Covariances | None = None
-        self._done = False
+        self._strict, self._done = strict, False
 
     def run(self, starts: Iterable[np.ndarray], theta: Theta | None = None) -> "Fit":
         """From the journal's record, or else from the best of some coefficients."""
@@ -238,24 +246,20 @@ class Fit:
         self._settle()
 
     def _settle(self) -> None:
-        self.stage.settled, point = True, self._regridded(self.point, final=True)
+        self.stage.settled, point = True, self._regridded(self.point, self._strict)
         self.stage.rounds.append(_round())
         if point.times is not self.point.times:
             self.stand_at(point)
 
-    def _regridded(self, point: Point, final: bool = False) -> Point:
-        """With a new grid, if the number of time steps that it needs has changed by half.
-
-        The `final` grid has all the steps that it needs, since too coarse a grid passes for an
-        error of the scans, which then excuses it.
-        """
+    def _regridded(self, point: Point, strict: bool = False) -> Point:
+        """With a new grid, if the number of time steps that it needs has changed by half."""
         tolerance = self._tolerance(point.theta)
-        if not final and point.tolerance / 2 < tolerance < 2 * point.tolerance:
+        if not strict and point.tolerance / 2 < tolerance < 2 * point.tolerance:
             return point
         point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)
         ratio = len(times) / len(point.times)
-        too_coarse = ratio > 1 if final else ratio >= 1.5
+        too_coarse = ratio > 1 if strict else ratio >= 1.5
         return replace(point, times=times) if too_coarse or ratio <= 0.5 else point
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:

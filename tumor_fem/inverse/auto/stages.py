@@ -74,7 +74,10 @@ class Study:
         for key, value in (held or {}).items():
             if key in objective.hypers:
                 objective.hypers[key] = replace(objective.hypers[key], given=value)
-        return Fit(name, objective, self.defaults.time_tolerance, self._journal)
+        # A grid made for a mere guess may be far too coarse. Its error would pass for the scans',
+        # and so excuse it.
+        strict = bool(self.problem.model.named) or self.problem.compared
+        return Fit(name, objective, self.defaults.time_tolerance, self._journal, strict)
 
     def between(self, first: float, last: float = np.inf) -> list[Likelihood]:
         return [term for term in self.data.likelihoods if first <= term.scan.time <= last]
