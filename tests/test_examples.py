@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from operator import itemgetter
 
 import nibabel
 import numpy as np
@@ -113,6 +114,9 @@ def test_the_page_on_a_law_of_ones_own(command, tmp_path, browser_page):
     assert (summary["format_version"], best["case"], other["case"]) == (1, *compare[1:3])
     assert best["constants"] == pytest.approx(truth, rel=0.1) and other["behind"] > 5
     assert best["backtest"]["forecasts"] == 2
+    stored = json.loads((ROOT / "tests/data/comparison_v1/summary.json").read_text())
+    for pick in (dict, itemgetter("verdict"), lambda found: found["models"][0]):
+        assert pick(stored).keys() <= pick(summary).keys()
     shown = browser_page(tmp_path / "ranking/comparison.html")
     assert shown.locator("#ranking tbody th").all_inner_texts() == ["case.toml", "plain.toml"]
     assert shown.locator("#scores tbody tr").count() == 4

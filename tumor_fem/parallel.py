@@ -69,6 +69,11 @@ def bounding_box(comm: MPI.Comm, points: np.ndarray) -> tuple[np.ndarray, np.nda
     return low, summed(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
 
 
+def extremes(comm: MPI.Comm, local: np.ndarray) -> tuple[float, float]:
+    """The least and the largest entry on any rank."""
+    return -largest(comm, -local), largest(comm, local)
+
+
 def total(comm: MPI.Comm, local: np.ndarray | float) -> float:
     """Sum of all entries on all ranks."""
     return float(summed(comm, np.float64(np.sum(local))))

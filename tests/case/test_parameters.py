@@ -87,7 +87,11 @@ def test_each_section_reaches_its_parameter(written):
         ),
         ('alpha = "α"', 'alpha = "a"', "[[radiotherapy]] alpha holds the name 'a'"),
         (" - k * rho", "", "[known] has an unknown key 'k', which no formula uses"),
-        ('r = "field"', 'r = "field"\nmu = "field"', "unknown key 'mu', which no formula uses"),
+        (
+            'r = "field"',
+            'r = "field"\nmu = "field"',
+            "'mu', which no formula uses; [model] growth takes",
+        ),
         ("r = 1", "R = 1", "unknown key 'R', which no formula uses; did you mean 'r'?"),
         ("r = 1\n", "", "'r' needs a guess"),
         (

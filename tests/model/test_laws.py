@@ -13,13 +13,14 @@ from tumor_fem.model.formula_parser import names_in
 from tumor_fem.predict.simulation import model_fields
 from tumor_fem.solvers.operator import Assembled
 from tumor_fem.solvers.sweeps import Sweeper
+from tumor_fem.solvers.timegrid import choose_times
 
 GOMPERTZ = "r * rho * log(K / rho)"
 START = "0.1 + 0.6 * exp(-20 * (x - 0.4)^2)"
 
 
-def drift(rho, v, x, t, c):
-    return c * rho.dx(0) * v * ufl.dx
+def drift(u, w, x, t, v):
+    return v * u.dx(0) * w * ufl.dx
 
 
 #: Each place that may name a parameter, with the parameters' values.
@@ -34,7 +35,7 @@ PLACES = {
         {"treatments": [tf.Chemotherapy([0, 0.05, 0.3], 2, "f", "h", "1 + y")]},
         {"f": 1.5, "h": 0.1},
     ),
-    "extra_terms": ({"extra_terms": drift}, {"c": 0.5}),
+    "extra_terms": ({"extra_terms": drift}, {"v": 0.5}),
 }
 
 
@@ -78,6 +79,16 @@ def test_a_law_holds_where_there_are_no_cells(growth, expected):
     assert found == pytest.approx(expected, rel=1e-4, abs=1e-30)
 
 
+@pytest.mark.parametrize("begin", [20, 32])
+def test_no_step_passes_over_a_pulse(begin):
+    pulse = f"max(0, min(1, 10 * min(t - {begin}, {begin + 1} - t)))"
+    sweeper = Sweeper(tf.Model(unit_mesh(1, 4), growth=f"-k * rho * {pulse}"))
+    fields = model_fields(sweeper.equation.model, k=0.5, rho0=1)
+    times = choose_times(sweeper, fields, 0, [24, 48], 1e-2)
+    *_, last = sweeper.forward(fields, times)
+    assert last == pytest.approx(np.exp(-0.5 * 0.9), rel=0.01) and len(times) < 40
+
+
 def test_names_give_the_same_solution_as_numbers():
     def solved(exponent, alpha, efficacy, half_life, **values):
         plan = [
@@ -100,8 +111,10 @@ def test_names_keep_their_case_and_order_and_may_be_greek():
         "rho",
         "mu",
     ]
-    model = tf.Model(unit_mesh(1, 4), growth="lambda * rho")
-    found = tf.simulate(model, rho0=1, times=[1], **{"lambda": 1}).arrays[0]
+    model = tf.Model(
+        unit_mesh(1, 4), growth="lambda * space * rho", diffusion=lambda *_: np.float32(1)
+    )
+    found = tf.simulate(model, rho0=1, times=[1], λ=1, space=1).arrays[0]
     assert found == pytest.approx(np.e, rel=1e-4)
 
 
@@ -115,6 +128,14 @@ def test_names_keep_their_case_and_order_and_may_be_greek():
             {"r": 1, "A": 0.5},
             r"log\(rho - A\)' is undefined.*A = 0.5",
         ),
+        ({"growth": "rho * sqrt(1 - t / lag)"}, {"lag": 0.5}, "undefined later on, with t = 1"),
+        ({"growth": "rho", "exponent": "k"}, {"k": -1}, "parameter 'k': the exponent must be 0"),
+        (
+            {"growth": "rho", "treatments": [tf.Chemotherapy([0], 1, 1, "h")]},
+            {"h": 0},
+            "'h'.*positive",
+        ),
+        ({"growth": lambda rho, y: rho * y}, {}, "takes no argument y"),
         ({"growth": "rho / t"}, {}, "undefined at the start, with t = 0"),
         ({"growth": "rho", "diffusion": "D - rho"}, {"D": 0.5}, "diffusion is negative.*D = 0.5"),
         ({"growth": "__import__('os')"}, {}, "unknown function"),
@@ -124,7 +145,7 @@ def test_names_keep_their_case_and_order_and_may_be_greek():
         ({"growth": lambda rho, r, K: r * rho}, {"r": 1, "K": 1}, "'K', but does not depend on it"),
         ({"growth": lambda rho: np.log(rho)}, {}, "growth raised TypeError.*ufl.ln"),
         ({"growth": lambda rho: None}, {}, "must return a UFL expression"),
-        ({"growth": "rho", "diffusion": lambda rho, D: D * rho}, {}, "arguments are rho, x"),
+        ({"growth": "rho", "diffusion": lambda rho, D: D * rho}, {}, "takes rho, x first"),
     ],
 )
 def test_a_law_at_fault_is_named(settings, values, message):
@@ -143,7 +164,7 @@ def test_a_law_at_fault_is_named(settings, values, message):
         (lambda rho, v, x, t: ufl.jump(rho) * ufl.avg(v) * ufl.dS, "not over inner facets"),
         (lambda rho, v, x, t: v * ufl.dx(domain=unit_mesh(1, 3)), "another mesh"),
         (lambda rho, v, x, t: ufl.grad(rho) * v * ufl.dx, "extra_terms raised"),
-        (lambda rho, v: rho * v * ufl.dx, "arguments are rho, v, x, t"),
+        (lambda rho, v: rho * v * ufl.dx, "takes rho, v, x, t first"),
     ],
 )
 def test_forms_that_cannot_be_taken_are_refused(term, message):

@@ -12,7 +12,7 @@ from tumor_fem.case.values import SIDES
 from tumor_fem.errors import InputError
 from tumor_fem.io.mesh_files import read_facet_points
 from tumor_fem.model.boundary import facets_between
-from tumor_fem.parallel import from_root, total
+from tumor_fem.parallel import from_root, joined, total
 
 # A file in single precision places a point to within this share of the mesh's size.
 _ROUNDING = 1e-6
@@ -46,8 +46,9 @@ def boundary_parts(domain: Domain, settings: Settings) -> tuple[dict[int, float 
                 + (f"the parts are {parts}" if parts else "there are none; give [domain] facets")
             )
         marked[tag] = distances <= near
-    facets = facets_between(space, marked)
-    for tag, part in enumerate(given):
-        if not total(domain.comm, facets.values == tag):
+        if not total(domain.comm, marked[tag][space.boundary]):
             raise InputError(f"{path}: no facet with the tag {part} lies on the mesh's boundary")
-    return dict(enumerate(given.values())), facets
+    facets = facets_between(space, marked)
+    # A part drops out if later ones hold all its vertices.
+    left = joined(domain.comm, np.unique(facets.values))
+    return {tag: value for tag, value in enumerate(given.values()) if tag in left}, facets

@@ -48,7 +48,7 @@ def _try_simulation(case: Case, sweeper: Sweeper) -> None:
     plan, space = case.settings["simulate"], sweeper.space
     truth = {name: case.domain.field(value) for name, value in true_values(case.settings).items()}
     with blamed_on("[simulate]"):
-        fields = starting_fields(sweeper, truth)
+        fields = starting_fields(sweeper, truth, plan["times"])
         coarsest_times(sweeper, 0.0, [*plan["times"], *plan.get("window_times", [])])
         cells = space.cell_count * 2 ** (space.dim * min(plan.get("refine", 0), 40))
         check_mesh_size(cells, space.dim, space.comm)

@@ -12,12 +12,13 @@ from tumor_fem.case.parameters import NAMING, parameter_faults, schema_for
 from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
+from tumor_fem.inverse.unknowns import DEFAULT_KINDS
 from tumor_fem.io.text import read_text
+from tumor_fem.model.equation import CROWDING, RATE
 from tumor_fem.model.formula_parser import spelt_out
 
 # What word processors put in place of plain quotes, spaces and minus signs.
 _PLAIN = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
-_GREEK = {"μ": "mu", "ξ": "xi", "ρ0": "rho0", "ρ₀": "rho0"}
 
 
 def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None = None) -> Settings:
@@ -106,8 +107,8 @@ def _looked_up(written: str, section: Section) -> tuple[str, read.Reader | Secti
     """The key that is meant, and its reader if it has one. A parameter's keeps its letter case."""
     if (key := spelt_out(written.strip())) in (section.named or ()):
         return key, section.keys[key]
-    key = _GREEK.get(read.spelling(written), read.spelling(written))
-    cased = key in (section.named or ()) and key not in _GREEK.values()
+    key = spelt_out(read.spelling(written))
+    cased = key in (section.named or ()) and key not in DEFAULT_KINDS
     return key, None if cased else section.keys.get(key)
 
 
@@ -128,6 +129,8 @@ def _read_tables(value: Any, section: Section, label: str, folder: Path, faults:
 def _hint(key: str, section: Section) -> str:
     if alike := [name for name in section.named or () if name.casefold() == key]:
         return f"did you mean {alike[0]!r}?"
+    if section.named is not None and key in (RATE, CROWDING):
+        return "[model] growth takes the place of the law that has it"
     hint = read.suggestion(key, section.keys)
     homes = [
         f"[{name}]"

@@ -98,10 +98,8 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
 
 def _undeclared(settings: Settings) -> dict[str, str]:
     """The kind of each parameter that only [simulate] declares, by the form of its value."""
-    declared, kinds = (
-        settings.get("unknowns", {}) | settings.get("known", {}),
-        {float: "constant", dict: "per-tissue"},
-    )
+    declared = settings.get("unknowns", {}) | settings.get("known", {})
+    kinds = {float: "constant", dict: "per-tissue"}
     names = (name for name in named_in(settings) if name not in declared)
     return {name: kinds.get(type(settings["simulate"][name]), "field") for name in names}
 

@@ -12,7 +12,8 @@ from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import extremes, largest, total
+from tumor_fem.solvers.first_values import check_first_values
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Sweeper
 from tumor_fem.solvers.timegrid import distinct_stops
@@ -63,15 +64,16 @@ class Problem:
         if by_logarithm and largest(self.comm, self.given["diffusion"] <= 0):
             raise InputError("an unknown diffusion needs a positive starting guess everywhere")
         for name in (name for name in model.named if name in self.sought):
-            ends = -largest(self.comm, -self.given[name]), largest(self.comm, self.given[name])
-            check_guess(name, self.unknowns[name], *ends)
+            check_guess(name, self.unknowns[name], *extremes(self.comm, self.given[name]))
 
         self._densities: dict[float, np.ndarray] = {}
         #: The greatest density that any snapshot shows.
         self.peak = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
         first = self.given | {"rho0": self.density_at(self.first_time)}
         self.sweeper.equation.set_peak(self.peak)
-        self.sweeper.check_start(first, self.first_time)
+        check_first_values(
+            self.sweeper, first, sorted({o.time for o in ordered if o.time >= self.first_time})
+        )
         self.sweeper.try_options(self.duration / 50, self.given)
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
         #: The user's settings that were left out when this problem was made, and why.

@@ -146,7 +146,10 @@ class Result:
             law = f'growth = "{used}"' if used else "the built-in law of growth"
             raise InputError(f"the result was made with {law}")
         if absent := [name for name in model.coefficients if name not in self.arrays]:
-            raise InputError(f"the result was made without the parameter {absent[0]!r}")
+            raise InputError(
+                f"the result was made without the parameter {absent[0]!r}; put a number in its "
+                "place, or reconstruct again"
+            )
         fields = self.arrays_on(space_of(model.mesh), [*model.coefficients, "start"])
         fields["rho0"] = fields.pop("start")
         return fields

@@ -9,6 +9,7 @@ from tumor_fem.errors import InputError, close_name
 from tumor_fem.limits import MAX_SPLINES
 from tumor_fem.model.equation import COEFFICIENTS, Model
 from tumor_fem.model.fields import FieldLike
+from tumor_fem.model.laws import by_names
 
 KINDS = ("field", "constant", "per-tissue", "known")
 PRIORS = ("smooth", "h1", "tv")
@@ -48,8 +49,8 @@ class Unknown:
 
 def complete(given: Mapping[str, str | Unknown] | None, model: Model) -> dict[str, Unknown]:
     """Those of all the model's coefficients and of rho0, checked, with the defaults filled in."""
-    given, named, unknowns = given or {}, model.named, {}
     names = [*model.coefficients, "rho0"]
+    given, named, unknowns = by_names(given or {}, names), model.named, {}
     for name in named:
         if name not in given:
             raise InputError(

@@ -116,6 +116,9 @@ class Model:
         shared = COEFFICIENTS[:2] if self.growth is None else ()
         return {name: place for name, place in found.items() if name not in shared}
 
+    def holds_time(self, kind: str) -> bool:
+        return "t" in laws.names_of(getattr(self, kind), kind)
+
     @property
     def coefficients(self) -> tuple[str, ...]:
         return (*self.built_in, *self.named)
@@ -127,6 +130,7 @@ class Equation:
     Attributes:
         terms: the parts of the residual, by what a message calls them.
         growth, gamma: f and γ.
+        timed: the titles of the terms whose laws depend on the time.
         faint: the density below which the user's own growth law is taken to be linear.
     """
 
@@ -146,10 +150,8 @@ class Equation:
         self.known_diffusion, law = self._split_diffusion(density)
         diffusion = self.coefficients[DIFFUSION]
         diffusion.x.array[:] = self.known_diffusion
-        exponent = (
-            self._symbols[model.exponent] if isinstance(model.exponent, str) else model.exponent
-        )
-        self.gamma = diffusion * law * density**exponent
+        power = self._symbols[model.exponent] if isinstance(model.exponent, str) else model.exponent
+        self.gamma = diffusion * law * density**power
         # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
         linear = not any(function is rho for function in extract_coefficients(self.gamma))
         corners = within_tissues(space, model.tissues) if model.tissues and linear else None
@@ -162,9 +164,11 @@ class Equation:
         ]
         self._levels: list[tuple[Radiotherapy | Chemotherapy, fem.Constant]] = []
         self._peak_shares = [self._add_doses(treatment) for treatment in model.doses]
+        self.timed = [f"the {kind}" for kind in ("growth", DIFFUSION) if model.holds_time(kind)]
         if model.extra_terms is not None:
-            form = laws.extra_form(model.extra_terms, space, self._symbols | {"v": self.test})
+            form = laws.extra_form(model.extra_terms, space, self._symbols, self.test)
             self.terms.append(("extra_terms", form))
+            self.timed += ["extra_terms"] * any(c is self.time for c in form.constants())
         self._check_used()
         self.prescribed = Prescribed(space, model.boundary, model.facets, self.time)
 
@@ -204,11 +208,9 @@ class Equation:
 
     def _check_used(self) -> None:
         """A callable may name a parameter and leave it out, and UFL drops one in 0 * k."""
+        given = self.rho, self.test, self.space.dx_vertex
         forms = (
-            term
-            if isinstance(term, ufl.Form)
-            else term.form(self.rho, self.test, self.space.dx_vertex)
-            for _, term in self.terms
+            term if isinstance(term, ufl.Form) else term.form(*given) for _, term in self.terms
         )
         held = {id(function) for form in forms for function in extract_coefficients(form)}
         for name, place in self.model.named.items():
@@ -219,10 +221,13 @@ class Equation:
         """The model's own laws as text: a formula, or else its UFL."""
         found = {}
         for kind in ("growth", DIFFUSION):
-            if laws.is_law(law := getattr(self.model, kind)):
-                found[kind] = law if isinstance(law, str) else self._law(kind, self.rho)
-        found |= {title: term for title, term in self.terms if title == "extra_terms"}
-        return {kind: str(law).replace(str(self.time), "t") for kind, law in found.items()}
+            if isinstance(law := getattr(self.model, kind), str):
+                found[kind] = law
+            elif laws.is_law(law):
+                found[kind] = laws.as_text(self._law(kind, self.rho), self.time)
+        if self.model.extra_terms is not None:
+            found["extra_terms"] = laws.as_text(dict(self.terms)["extra_terms"], self.time)
+        return found
 
     def breaks(self) -> list[float]:
         """Times at which a term jumps, or that resolve a dose with the present coefficients.
@@ -243,12 +248,6 @@ class Equation:
     def growth_at(self, density: float) -> np.ndarray | None:
         """Likewise f / ρ, the growth rate of one cell."""
         return self._values_at(self.growth / density, density)
-
-    def fastest_growth(self, capacity: float) -> np.ndarray:
-        """The greatest f / ρ at each local vertex, from 1% of the capacity up; or else 0."""
-        rates = (self.growth_at(share * capacity) for share in np.geomspace(0.01, 1, 9))
-        found = [np.zeros(self.space.size), *(rate for rate in rates if rate is not None)]
-        return np.nanmax(found, axis=0)
 
     def _values_at(self, expression: Expr, density: np.ndarray | float) -> np.ndarray | None:
         self.rho.x.array[:] = density

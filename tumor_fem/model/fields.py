@@ -25,7 +25,7 @@ _PURITY = 12
 BORDER_REACH = 1
 
 
-def formula_in_space(text: str, space: Space, **symbols: Any) -> Expr:
+def formula_in_space(text: str, space: Space, /, **symbols: Any) -> Expr:
     """Parse a formula in the mesh's coordinates and the given symbols."""
     x = ufl.SpatialCoordinate(space.mesh)
     values = {name: x[axis] for axis, name in enumerate("xyz"[: space.dim])} | symbols

@@ -37,7 +37,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., float], Callable[..., Any]]] = {
 }
 _FUNCTIONS = tuple(name for name in _OPERATIONS if name.isalpha())
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-_GREEK = {"ρ": "rho", "π": "pi", "μ": "mu", "ξ": "xi", "λ": "lambda"}
+_GREEK = {"ρ": "rho", "π": "pi", "μ": "mu", "ξ": "xi", "λ": "lambda", "ρ0": "rho0"}
 # Python's ^ binds more loosely than +, so it has to become ** before parsing.
 _SYMBOLS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*"})
 _TOO_DEEP = f"it nests more than {MAX_FORMULA_DEPTH} operations"

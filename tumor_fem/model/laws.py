@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeGuard
 
 import ufl
@@ -14,7 +15,7 @@ from ufl.core.expr import Expr
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
 from tumor_fem.model.fields import formula_in_space
-from tumor_fem.model.formula_parser import names_in
+from tumor_fem.model.formula_parser import names_in, spelt_out
 
 type Law = str | Callable[..., Any]
 
@@ -39,6 +40,11 @@ LEAST_DENSITY = 1e-100
 def check_name(name: str) -> None:
     if not name.isidentifier() or name in VARIABLES or _TAKEN.fullmatch(name):
         raise InputError(f"a parameter cannot be called {name!r}; choose another name")
+
+
+def by_names[T](given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
+    """The same, with a key such as λ spelt as the formula that holds it is read."""
+    return {key if key in names else spelt_out(key): value for key, value in given.items()}
 
 
 def is_law(setting: object) -> TypeGuard[Law]:
@@ -69,18 +75,22 @@ def expression_of(law: Law, kind: str, space: Space, symbols: Mapping[str, Any])
     if isinstance(law, str):
         return formula_in_space(law, space, **symbols)
     found = _called(law, kind, space, symbols)
-    if not isinstance(found, Expr | int | float):
+    if not isinstance(found, Expr | Real):
         raise InputError(f"{kind} must return a UFL expression, not {type(found).__name__}")
     if (found := ufl.as_ufl(found)).ufl_shape != ():
         raise InputError(f"{kind} must return a scalar. {_usage(kind)}")
     return found
 
 
-def _called(law: Callable[..., Any], kind: str, space: Space, symbols: Mapping[str, Any]) -> Any:
+def _called(
+    law: Callable[..., Any], kind: str, space: Space, symbols: Mapping[str, Any], v: Any = None
+) -> Any:
     values = {"x": ufl.SpatialCoordinate(space.mesh), **symbols}
+    if axes := [name for name in _further(law, kind) if name in ("y", "z")]:
+        raise InputError(f"{kind} takes no argument {axes[0]}; the position is the vector x")
     try:
         further = {name: values[name] for name in _further(law, kind)}
-        return law(*(values[name] for name in LEADING[kind]), **further)
+        return law(*(v if name == "v" else values[name] for name in LEADING[kind]), **further)
     except Exception as error:
         raise InputError(
             f"{kind} raised {type(error).__name__}: {str(error).rstrip('.')}. {_usage(kind)} "
@@ -89,7 +99,13 @@ def _called(law: Callable[..., Any], kind: str, space: Space, symbols: Mapping[s
 
 
 def _usage(kind: str) -> str:
-    return f"Its arguments are {', '.join(LEADING[kind])} (x is a vector), and then its parameters."
+    return f"It takes {', '.join(LEADING[kind])} first, and then its parameters."
+
+
+def as_text(law: Expr | ufl.Form, time: fem.Constant) -> str:
+    """Without UFL's numbers for constants, indices and meshes, which differ from run to run."""
+    text = re.sub(rf"\b{time}\b", "t", str(law))
+    return re.sub(r"(?<=\b[ci])_\{?\d+\}?| #\d+", "", text)
 
 
 def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Constant) -> Expr:
@@ -99,10 +115,12 @@ def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Con
     return ufl.conditional(rho > faint, rate(rho), below)
 
 
-def extra_form(law: Callable[..., Any], space: Space, symbols: Mapping[str, Any]) -> ufl.Form:
-    """The form of `extra_terms`, if the solvers can take it. `symbols` has "v" too."""
-    form = _called(law, "extra_terms", space, symbols)
-    if fault := _fault(form, space, [symbols["v"]]):
+def extra_form(
+    law: Callable[..., Any], space: Space, symbols: Mapping[str, Any], v: ufl.Argument
+) -> ufl.Form:
+    """The form of `extra_terms` for the test function v, if the solvers can take it."""
+    form = _called(law, "extra_terms", space, symbols, v)
+    if fault := _fault(form, space, [v]):
         raise InputError(f"extra_terms {fault}")
     return form
 

@@ -64,7 +64,8 @@ def backtest(
     """
     observations = list(observations)
     times = sorted({o.time for o in observations if not o.window})
-    _check(observations, times, threshold, samples, ahead)
+    _check(observations, times)
+    check_options(threshold, samples, ahead)
     level = _common_threshold(observations, times, threshold)
     fits, forecasts, maps = [], [], []
     for count, last in enumerate(times[1:-1], 2):
@@ -131,18 +132,15 @@ def backtest(
     return Backtest(summary, maps)
 
 
-def _check(
-    observations: Sequence[Observation],
-    times: list[float],
-    threshold: float | None,
-    samples: int,
-    ahead: int,
-) -> None:
-    if len(times) < 3:
-        raise InputError("a backtest needs at least three scans, at different times")
+def check_options(threshold: float | None, samples: int, ahead: int) -> None:
     check_settings(threshold, samples)
     if ahead < 1:
         raise InputError(f"each fit must forecast at least 1 visit ahead, not {ahead}")
+
+
+def _check(observations: Sequence[Observation], times: list[float]) -> None:
+    if len(times) < 3:
+        raise InputError("a backtest needs at least three scans, at different times")
     for scan in observations:
         if not total(scan.sampler.space.comm, len(scan.values)):
             raise InputError(f"{scan.name} has no finite value inside the mesh")

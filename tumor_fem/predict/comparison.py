@@ -14,8 +14,8 @@ from tumor_fem.inverse.reconstruction import run_method
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
-from tumor_fem.predict.backtest import AHEAD, Study, Unknowns, backtest
-from tumor_fem.predict.forecast import SAMPLES, check_settings
+from tumor_fem.predict.backtest import AHEAD, Study, Unknowns, backtest, check_options
+from tumor_fem.predict.forecast import SAMPLES
 from tumor_fem.predict.ranking import ranked, ranking_verdict
 from tumor_fem.predict.same_data import check_same, data_of
 from tumor_fem.progress_lines import Advance, Listener
@@ -72,10 +72,10 @@ def compare(
     `models` has a name for each `(model, observations, unknowns)`, to which a `Solver` may be
     added. With three visits or more, each is backtested too; the other options are `backtest`'s.
     """
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise InputError("a comparison needs at least two models, in a dict by name")
     candidates = {name: _candidate(name, entry) for name, entry in models.items()}
-    if len(candidates) < 2:
-        raise InputError("a comparison needs at least two models")
-    check_settings(threshold, samples)
+    check_options(threshold, samples, ahead)
     data = {}
     for name, (model, observations, unknowns, solver, _) in candidates.items():
         with blamed_on(name):

@@ -150,6 +150,10 @@ def forecast(
         "warnings": result.warnings,
         "notes": [],
     }
+    fitted_laws = result.summary.get("laws")
+    if fitted_laws is not None and fitted_laws != sweeper.equation.written():
+        changed = "The laws are not written as the fit's were. If they differ, reconstruct again."
+        summary["warnings"].insert(0, changed)
     found = Result(model.mesh, model.tissues, summary, arrays)
     if samples and draws.count:
         add_spread(found, carry, samples, progress or (lambda _: None))

@@ -25,7 +25,9 @@ def split_last(observations: Iterable[Observation]) -> tuple[list[Observation], 
     if len({snapshot.time for snapshot in snapshots}) < 3:
         raise InputError("holding out the last scan needs at least three, at different times")
     held = max(snapshots, key=lambda o: (o.time, o.threshold is None))
-    return [o for o in observations if o.time < held.time], held
+    # A later burden would tell the fit what the plain rules are not told.
+    last = max(o.time for o in snapshots if o.time < held.time)
+    return [o for o in observations if (o.time <= last if o.burden else o.time < held.time)], held
 
 
 def hold_out(

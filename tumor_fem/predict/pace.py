@@ -33,7 +33,8 @@ class Pace:
         visit's. A `given` relative scatter takes the place of the estimate."""
         visits = sorted(set(summary["snapshot_times"]))
         # Without a gap that shows an edge, as in older results, the prior decides alone.
-        gap = np.mean(np.diff(visits)) if visits[1:] else visits[0]
+        followed = max([*visits, *(burden["time"] for burden in summary.get("burdens", ()))])
+        gap = np.mean(np.diff(visits)) if visits[1:] else followed
         seen = summary.get("pace") or {"gaps": 1, "gap": gap, "advance": 0.0, "scatter": 0.0}
         ahead = (np.array(times) - times[0]) / seen["gap"]
         moved, path = (np.cumsum([0, *steps]) for steps in (advances, np.abs(advances)))

@@ -13,9 +13,11 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
+from tumor_fem.model.laws import by_names
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.parallel import largest
 from tumor_fem.predict.refinement import Refinement
+from tumor_fem.solvers.first_values import check_first_values
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, node_of
@@ -83,10 +85,13 @@ def model_fields(model: Model, **given: FieldLike) -> dict[str, np.ndarray]:
     return {name: vertex_values(field, space, name, model.tissues) for name, field in given.items()}
 
 
-def starting_fields(sweeper: Sweeper, given: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def starting_fields(
+    sweeper: Sweeper, given: Mapping[str, Any], times: Sequence[float]
+) -> dict[str, np.ndarray]:
     """The checked fields of a simulation: one for each parameter and for rho0. Collective."""
     model = sweeper.equation.model
     names = [name for name in (*model.coefficients, "rho0") if name != DIFFUSION]
+    given = by_names(given, names)
     for name in (name for name in names if name not in given):
         raise InputError(
             f"the simulation needs a value for {name!r}{close_name(name, [*given, 'rho'])}"
@@ -95,7 +100,7 @@ def starting_fields(sweeper: Sweeper, given: Mapping[str, Any]) -> dict[str, np.
         raise InputError(f"no law uses {name!r}; the simulation takes {', '.join(names)}")
     fields = model_fields(model, **given)
     sweeper.equation.set_peak(largest(sweeper.space.comm, fields["rho0"]))
-    sweeper.check_start(fields, 0.0)
+    check_first_values(sweeper, fields, [0.0, *times])
     return fields
 
 
@@ -134,7 +139,7 @@ def simulate(
         )
         return Trajectory(finer.coarse, times, [*map(finer.restrict, fine.arrays)], model.tissues)
     sweeper = Sweeper(model, solver)
-    fields = starting_fields(sweeper, given)
+    fields = starting_fields(sweeper, given, times)
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
     return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times), model.tissues)
 

@@ -17,7 +17,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tumor_fem.errors import InputError, SolveError, listed
+from tumor_fem.errors import SolveError
 from tumor_fem.function_space import Space
 from tumor_fem.model.equation import Equation, Model
 from tumor_fem.parallel import largest, total
@@ -100,26 +100,6 @@ class Sweeper:
         for name, function in self.equation.coefficients.items():
             function.x.array[:] = given[name]
         self.implicit.refresh()
-
-    def check_start(self, fields: Fields, time: float) -> None:
-        """Set the coefficients that are given, and refuse a term that is undefined at "rho0"."""
-        equation, comm, state = self.equation, self.space.comm, fields["rho0"]
-        self.set_coefficients({"mu": 0 * state, "xi": 0 * state, **fields})
-        equation.set_time(time)
-
-        def span(name: str) -> str:
-            ends = f"{-largest(comm, -fields[name]):.4g}", f"{largest(comm, fields[name]):.4g}"
-            return " to ".join(dict.fromkeys(ends))
-
-        values = [f"{name} = {span(name)}" for name in equation.model.named]
-        start = f"at the start, with {listed([f't = {time:g}', f'rho = {span("rho0")}', *values])}"
-        gamma = equation.gamma_at(state)
-        if gamma is not None and largest(comm, ~(np.isfinite(gamma) & (gamma >= 0))):
-            raise InputError(f"the diffusion is negative or undefined on part of the mesh {start}")
-        for (title, _), part in zip(equation.terms, self.operator.parts, strict=True):
-            if largest(comm, ~np.isfinite(part.residual())):
-                law = equation.written().get(title.removeprefix("the "))
-                raise InputError(f"{title}{f' {law!r}' * bool(law)} is undefined {start}")
 
     def try_options(self, step: float, given: Fields) -> None:
         """Take a short step, if the user gave PETSc options, so that their faults show at once."""

@@ -7,6 +7,7 @@ import numpy as np
 from tumor_fem.errors import InputError, SolveError
 from tumor_fem.limits import MAX_STEPS
 from tumor_fem.solvers.sweeps import Fields, Sweeper
+from tumor_fem.solvers.timed_laws import bends
 
 # Times closer than this share of the whole span are one time.
 _SAME_TIME = 1e-9
@@ -95,6 +96,8 @@ def choose_times(
     landings = coarsest_times(sweeper, start, [*stops, *frames])
     if sweeper.solver.time_step is not None:
         return landings
+    if turns := bends(sweeper, fields["rho0"], landings):
+        breaks, landings = breaks + turns, coarsest_times(sweeper, start, [*landings, *turns])
     stops += [time for time in breaks if time < max([*stops, *frames])]
     firm, jumps = np.full(len(landings), bool(sweeper.restarts)), bool(breaks)
     firm[[-1, *(node_of(landings, stop) for stop in stops)]] = True

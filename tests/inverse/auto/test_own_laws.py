@@ -9,6 +9,9 @@ from support import FRONT, WHITE_NOISE, front_model, observe, two_tissues, unit_
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
+from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.problem import Problem
+from tumor_fem.predict.holdout import split_last
 
 LOGISTIC = "r * rho * (1 - rho / K)"
 TIMES = [0, 1, 2, 3]
@@ -47,6 +50,9 @@ def test_a_law_whose_rate_has_no_bound_at_zero_is_fitted_with_a_warning():
     assert result.constants == pytest.approx({"r": 0.3, "K": 0.9}, rel=0.05)
     assert any("ever faster" in warning for warning in result.warnings)
     assert "ln(K / rho)" in result.summary["laws"]["growth"]
+    for law, changed in ((model.growth, False), (lambda rho, r, K: r * rho * (K - rho), True)):
+        ahead = tf.forecast(replace(model, growth=law), result, [3], samples=0)
+        assert ("not written as the fit's" in ahead.warnings[0]) == changed
 
 
 def test_a_signed_drift_is_recovered_from_a_guess_of_zero():
@@ -126,6 +132,8 @@ def test_one_scan_and_later_burdens_give_the_rates(first, noise):
     data[0] = replace(data[0], time=first)
     result = tf.reconstruct(model, data, {"mu": "constant", "xi": "constant"}, solver=QUICK)
     assert result.constants == pytest.approx(truth, rel=0.05) and not result.warnings
+    volume = tf.forecast(model, result, [2], samples=2, solver=QUICK).summary["volume"]
+    assert volume["low"][-1] < volume["best"][-1] < volume["high"][-1] < 1
     assert [b["fitted"] - b["measured"] for b in result.summary["burdens"]] == pytest.approx(
         [0] * 12, abs=0.006
     )
@@ -133,11 +141,27 @@ def test_one_scan_and_later_burdens_give_the_rates(first, noise):
 
 def test_burdens_in_another_unit_are_reported():
     model, truth = front_model(), {"mu": 1.5, "xi": 2}
-    wrong = [replace(o, values=2 * o.values) for o in burdens_of(model, [1, 2.5], 0.002, **truth)]
+    wrong = [replace(o, values=2 * o.values) for o in burdens_of(model, [1, 2.5], None, **truth)]
     data = scans_of(model, **truth) + wrong
     result = tf.reconstruct(model, data, {"mu": "constant", "xi": "constant"}, solver=QUICK)
     assert any("The burdens miss the fit" in warning for warning in result.warnings)
     assert result.constants == pytest.approx(truth, rel=0.05)
+    assert [o.time for o in split_last(data)[0] if o.burden] == [1]
+
+
+def test_an_estimate_on_its_bound_is_reported():
+    model = front_model(30, growth=LOGISTIC)
+    unknowns = constants(K=1) | {"r": tf.Unknown("constant", 0.5, (0, 1))}
+    result = tf.reconstruct(model, scans_of(model, [0, 1], r=1.5, K=1), unknowns, solver=QUICK)
+    assert any(text.startswith("The estimate of r, ") for text in result.warnings)
+
+
+def test_outlines_take_their_capacity_from_the_law():
+    model = front_model(30, growth=LOGISTIC)
+    scans = [
+        replace(o, values=1.0 * (o.values > 0.3), threshold=30) for o in scans_of(model, r=1, K=1)
+    ]
+    assert Defaults(Problem(model, scans, constants(r=1, K=90))).capacity == pytest.approx(90)
 
 
 def test_the_objectives_gradient_in_each_kind_of_unknown_and_with_a_burden():

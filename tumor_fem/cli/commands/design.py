@@ -26,7 +26,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         destination = guard_output(out, "design", arguments.overwrite, [DESIGN], inputs)
     case = open_case(file, arguments.result)
     problem = case.problem()
-    options.setdefault("scans", len({snapshot.time for snapshot in problem.snapshots}))
+    options.setdefault("scans", max(len({snapshot.time for snapshot in problem.snapshots}), 2))
     if "latest" in options:
         options["latest"] = days(options["latest"], case.time_origin)
     options |= {"solver": case.solver, "progress": progress}

@@ -19,6 +19,7 @@ from tumor_fem.inverse.auto.scans.visits import Measured, Outlined, Visit
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.model.equation import OpenExponent
+from tumor_fem.model.growth_curve import saturation
 from tumor_fem.observations.observation import Observation, scrambled
 from tumor_fem.observations.volumes import ball_radius
 from tumor_fem.parallel import total
@@ -164,9 +165,12 @@ class Defaults:
         highest = max((outline.level for outline in self.outlines.values()), default=0.0)
         found = max(1.0, _HEADROOM * highest)
         reason = "outlines cannot show it, so thresholds are taken as shares of it"
+        equation = self.problem.sweeper.equation
         if self.has_density:
             found = _HEADROOM * max(highest, *(v.peak for v in self.visits))
             reason = f"{_HEADROOM} times the highest density seen"
+        elif equation.model.growth and (full := saturation(equation, highest)):
+            found, reason = full, "the law, as known or guessed, stops growing there"
         capacity = self.assume("model.capacity", self.problem.model.capacity, found, reason)
         if capacity <= highest:
             raise InputError(

@@ -75,8 +75,8 @@ class Progress(Stage):
 class Fit:
     """Minimises an objective. `tolerance` gives the time steps' allowed error at any θ.
 
-    A grid is kept until it is wrong by half, but if the fit is `strict`, the last one has all the
-    steps that it needs.
+    A grid is kept until it is wrong by half, but if the fit is `strict`, the last one is made for
+    the estimate.
 
     Attributes:
         point, here: where it stands, and the objective's evaluation there.
@@ -259,8 +259,8 @@ class Fit:
         point = replace(point, tolerance=tolerance)
         times = self._grid(point.coefficients, point.theta)
         ratio = len(times) / len(point.times)
-        too_coarse = ratio > 1 if strict else ratio >= 1.5
-        return replace(point, times=times) if too_coarse or ratio <= 0.5 else point
+        serves = np.array_equal(times, point.times) if strict else 0.5 < ratio < 1.5
+        return point if serves else replace(point, times=times)
 
     def _new_round(self, point: Point, laplace: Laplace | None) -> None:
         """Change to the variables of a new prior, whose range need not hold the coefficients."""

@@ -263,7 +263,7 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     result = assemble_result(problem, "auto", stages, misfit, fit.fields(), defaults.noise)
     result.summary["assumptions"] = defaults.record
     result.summary["errors"] = scan_errors(defaults, fit)
-    result.summary["burdens"] = _burdens(fit)
+    result.summary["burdens"] = _burdens(defaults, fit)
     result.summary["edge_error"] = edge_error(defaults, fit)
     result.summary["time_tolerance"] = defaults.time_tolerance(fit.point.theta)
     for j, bounds in enumerate(problem.sweeper.restarts.values()):
@@ -273,14 +273,14 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     return result
 
 
-def _burdens(fit: Fit) -> list[dict[str, float | None]]:
-    """Each burden that was fitted, with the noise that was given for it, if any."""
+def _burdens(defaults: Defaults, fit: Fit) -> list[dict[str, float]]:
+    """Each burden that was fitted, with its noise as given or first assumed."""
     return [
         {
             "time": term.scan.time,
             "measured": float(term.scan.values[0]),
             "fitted": float(term.scan.predict(state)[0]),
-            "noise": term.scan.noise,
+            "noise": float(defaults.burden_noise[term.scan]),
         }
         for term, state in zip(fit.objective.likelihoods, fit.here.states, strict=True)
         if isinstance(term, Total)

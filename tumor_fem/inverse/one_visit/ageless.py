@@ -10,6 +10,7 @@ from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model import laws
 from tumor_fem.model.equation import DIFFUSION, Equation, Model
 from tumor_fem.model.fields import vertex_values
+from tumor_fem.model.growth_curve import fastest_growth
 
 
 def ageless(model: Model, unknowns: Mapping[str, Unknown], capacity: float) -> Model:
@@ -35,7 +36,7 @@ def ageless(model: Model, unknowns: Mapping[str, Unknown], capacity: float) -> M
     if laws.is_law(model.diffusion):
         found = replace(found, diffusion=lambda rho, _: law(DIFFUSION, rho))
     if model.growth is not None:
-        if not (fastest := space.mean(equation.fastest_growth(capacity))) > 0:
+        if not (fastest := space.mean(fastest_growth(equation, capacity))) > 0:
             raise InputError(
                 f"no cell multiplies under this law, at any density up to {capacity:g}"
             )

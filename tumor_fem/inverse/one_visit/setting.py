@@ -10,7 +10,6 @@ from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown, complete
 from tumor_fem.inverse.unused_settings import Unused, given_keys
 from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, Model
-from tumor_fem.model.laws import names_of
 from tumor_fem.model.treatment import Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest
@@ -23,6 +22,8 @@ def one_visit_problem(
     model: Model, observations: Sequence[Observation], unknowns: Unknowns, solver: Solver | None
 ) -> Problem:
     """The checked problem, with the visit at the tumour's age. Collective."""
+    if any(seen.burden for seen in observations):
+        raise InputError("infiltration takes no burdens; `tumor-fem reconstruct` fits them")
     times = sorted({seen.time for seen in observations})
     if len(times) != 1 or any(seen.window for seen in observations):
         found = ", ".join(f"{time:g}" for time in times[:8]) or "none"
@@ -32,7 +33,7 @@ def one_visit_problem(
         )
     if model.reaction != "growth" or model.extra_terms:
         raise InputError('infiltration needs reaction = "growth", and no extra terms')
-    if any("t" in names_of(getattr(model, kind), kind) for kind in ("growth", DIFFUSION)):
+    if model.holds_time("growth") or model.holds_time(DIFFUSION):
         raise InputError("one visit has no scale of time, so infiltration needs laws without t")
     if any(isinstance(item, Surgery) and item.time < times[0] for item in model.treatments):
         raise InputError("infiltration needs a visit from before the surgery")

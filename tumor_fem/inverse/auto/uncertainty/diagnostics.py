@@ -63,7 +63,7 @@ def add_diagnostics(
     summary, errors = result.summary, result.summary["errors"]
     summary["odd_visit"] = odd_visit(defaults, main)
     summary["warnings"] += _residual_warnings(defaults, fit, errors["smooth"])
-    summary["warnings"] += _burden_warnings(summary["burdens"])
+    summary["warnings"] += _burden_warnings(summary["burdens"]) + _bound_warnings(defaults, main)
     summary["noise_inflation"] = fit.point.theta.get("noise", 1.0)
     summary["notes"] += [
         text.format(**errors) for name, text in _ERROR_NOTES.items() if errors[name]
@@ -151,14 +151,30 @@ def undetermined(result: Result, defaults: Defaults) -> list[str]:
     return [" ".join([*sentences, remedy])] * bool(sentences)
 
 
+def _bound_warnings(defaults: Defaults, posterior: Posterior) -> list[str]:
+    """Of the named constants that the data push past a bound."""
+    values, found = posterior.parameters.constants(posterior.coefficients), []
+    for parameter, part in posterior.parameters:
+        if parameter.name in defaults.problem.model.named:
+            latents, link = posterior.coefficients[part], parameter.link
+            pairs = zip(parameter.labels, latents, strict=False)
+            found += [label for label, latent in pairs if not link.low < latent < link.high]
+    return [
+        f"The estimate of {label}, {values[label]:.4g}, lies on its bound, so its interval does "
+        "not hold and the other estimates may be biased. Widen the bounds, if they are not certain."
+        for label in found
+    ]
+
+
 def _burden_warnings(burdens: list[dict]) -> list[str]:
-    """If those whose noise is given miss the fit by more than it."""
-    scores = [(b["fitted"] - b["measured"]) / b["noise"] for b in burdens if b["noise"]]
+    """If they miss the fit by more than their noise."""
+    scores = [(b["fitted"] - b["measured"]) / b["noise"] for b in burdens]
     if not scores or (ratio := np.sqrt(np.mean(np.square(scores)))) <= _allowed(len(scores)):
         return []
     return [
-        f"The burdens miss the fit by {ratio:.1f} times their noise, so they were given less "
-        "weight. Check that they are in the scans' unit of density times the mesh's of volume."
+        f"The burdens miss the fit by {ratio:.1f} times their noise, as given or assumed, so they "
+        "were given less weight. Check that they are in the scans' unit of density times the "
+        "mesh's of volume."
     ]
 
 

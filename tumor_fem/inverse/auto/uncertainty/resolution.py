@@ -6,6 +6,7 @@ from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.uncertainty.posterior import Z95
 from tumor_fem.inverse.result import Result
 from tumor_fem.model.equation import DIFFUSION, RATE
+from tumor_fem.model.growth_curve import fastest_growth
 from tumor_fem.solvers.sweeps import Fields
 
 # A mesh is too coarse if its vertices are this many thicknesses apart, in this share of the tumour.
@@ -62,17 +63,13 @@ class Resolution:
     """
 
     def __init__(self, defaults: Defaults, fields: Fields) -> None:
-        problem, space, equation = (
-            defaults.problem,
-            defaults.space,
-            defaults.problem.sweeper.equation,
-        )
+        problem, space = defaults.problem, defaults.space
         self._defaults, self._spacing = defaults, space.spread(space.mass) ** (1 / space.dim)
-        self._fields = fields
+        self._fields, equation = fields, problem.sweeper.equation
         equation.set_time(problem.snapshots[-1].time)
         self.gamma = self._gamma(fields)
         built_in = problem.model.growth is None
-        mu = fields[RATE] if built_in else equation.fastest_growth(defaults.capacity)
+        mu = fields[RATE] if built_in else fastest_growth(equation, defaults.capacity)
         moving = (self.gamma > 0) & (mu > 0)
         self.squares = np.divide(mu * self._spacing**2, self.gamma, out=0 * mu, where=moving)
 
