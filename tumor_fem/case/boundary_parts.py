@@ -24,11 +24,8 @@ def facets_file(domain: Settings) -> Path | None:
 
 def boundary_parts(domain: Domain, settings: Settings) -> tuple[dict[int, float | str], MeshTags]:
     """The model's `boundary` and `facets`, for a [model] boundary that is a table."""
-    given, path, space = (
-        settings["model"]["boundary"],
-        facets_file(settings["domain"]),
-        domain.space,
-    )
+    given, space = settings["model"]["boundary"], domain.space
+    path = facets_file(settings["domain"])
     near = _ROUNDING * np.max(space.high - space.low)
     tagged = from_root(domain.comm, lambda: read_facet_points(path, space.dim)) if path else {}
     sides = SIDES[: 2 * space.dim] if "box" in settings["domain"] else ()

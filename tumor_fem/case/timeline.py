@@ -9,14 +9,8 @@ from tumor_fem.case import values as read
 from tumor_fem.errors import InputError
 
 _TIMED = (
-    "snapshots",
-    "window",
-    "burden",
-    "simulate",
-    "radiotherapy",
-    "chemotherapy",
-    "surgery",
-    "forecast",
+    *("snapshots", "window", "burden", "simulate", "forecast"),
+    *("radiotherapy", "chemotherapy", "surgery"),
 )
 #: The units of time that are known by name, and so can be put in the plural.
 TIME_WORDS = ("second", "minute", "hour", "day", "week", "month", "year")

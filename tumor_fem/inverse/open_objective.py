@@ -82,10 +82,8 @@ class Objective:
 
     def fields(self, z: np.ndarray) -> dict[str, fem.Function]:
         """The model's coefficients and "rho0", whether they are known or not."""
-        fields, space = (
-            self._fit.parameters.fields(self._coefficients(z)),
-            self._fit.objective.sweeper.space,
-        )
+        space = self._fit.objective.sweeper.space
+        fields = self._fit.parameters.fields(self._coefficients(z))
         return {name: space.function(values, name) for name, values in fields.items()}
 
     def constants(self, z: np.ndarray) -> dict[str, float]:

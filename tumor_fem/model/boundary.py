@@ -60,10 +60,10 @@ class Prescribed:
 def _evaluator(space: Space, given: BoundaryValue, at: np.ndarray, time: fem.Constant) -> Evaluator:
     if callable(given):
         value = given(ufl.SpatialCoordinate(space.mesh), time)
+    elif isinstance(given, Real):
+        value = float(given)
     else:
-        value = (
-            float(given) if isinstance(given, Real) else formula_in_space(str(given), space, t=time)
-        )
+        value = formula_in_space(str(given), space, t=time)
     try:
         return compile_nodal(value, space, at)
     except NotNodal as error:

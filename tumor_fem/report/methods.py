@@ -86,10 +86,8 @@ def _equation(fit: Summary, settings: Summary | None) -> Iterator[str]:
     exponent, laws = fit.get("exponent") or model.get("exponent"), {**model, **fit.get("laws", {})}
     flux = "γ" + (f"ρ^{power_text(exponent)} " if exponent else "") + "A" * ("tensor" in model)
     doses = [name for name in ("radiotherapy", "chemotherapy") if name in (settings or {})]
-    growth, terms = (
-        f"{sign} ρ(μ − ξρ)",
-        [f"{'growth' if sign == '+' else 'reaction'} rate μ", "saturation ξ"],
-    )
+    growth = f"{sign} ρ(μ − ξρ)"
+    terms = ["growth rate μ" if sign == "+" else "reaction rate μ", "saturation ξ"]
     if "growth" in laws:
         growth, terms = "+ f", [f"growth f = {laws['growth']}"]
     # A case's file is no law, though its path may read as a formula.

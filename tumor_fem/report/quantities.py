@@ -94,9 +94,7 @@ def assumptions(result: Gathered, units: Units) -> list[Assumption]:
     for key, item in (result.summary.get("assumptions") or {}).items():
         name, like = _ASSUMED.get(key, (key, ""))
         if key == "model.capacity" and "growth" in (result.summary.get("laws") or {}):
-            name = (
-                "Scale of density, for the start's front and for outlines; it is not the law's own"
-            )
+            name = "Scale of density for the start's front and for outlines; not the law's own"
         if prior := re.fullmatch(r"prior\.(\w+)\.(mean|std)", key):
             name, like = _PRIOR[prior[2]].format(_described(prior[1], result.summary)[0]), prior[1]
         # One visit has no time: its rates are per age of the tumour.
