@@ -96,7 +96,7 @@ def main() -> None:
     for name, value in result.constants.items():
         chain = np.array([objective.constants(z)[name] for z in draws])
         lines.append(
-            "{}: Laplace {:.4g} ({:.4g} to {:.4g}); sampled {:.4g} ({:.4g} to {:.4g}), worth "
+            "{}: Laplace {:.4g} ({:.4g} to {:.4g}); sampled {:.4g} ({:.4g} to {:.4g}), worth about "
             "{:.0f} independent draws".format(
                 name,
                 value,

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from tumor_fem.errors import listed
+from tumor_fem.inverse.auto.fit import REOPENS
+from tumor_fem.inverse.auto.uncertainty.diagnostics import DECISIVE
 from tumor_fem.predict.verdict import DICE_TIE
 
-# Kass and Raftery (1995) call a log Bayes factor of 3 strong evidence. A fit's search for its
-# hyperparameters may stop 2 short of the best.
-_CLEAR = 3.0 + 2.0
+# A fit's search for its hyperparameters may stop short of the best by what would reopen it.
+_CLEAR = DECISIVE + REOPENS
 
 Record = dict[str, Any]
 

@@ -26,8 +26,8 @@ from tumor_fem.progress_lines import Advance
 # The distance to the minimum, in posterior standard deviations for each effective degree of
 # freedom: at which hyperparameters may move, and at which the stage ends.
 _NEAR, _CONVERGED = 0.5, 0.03
-# At the minimum itself, a gain in log evidence of two standard deviations reopens the search.
-_REOPENS = 4 * SETTLED
+#: At the minimum itself, a gain in log evidence of two standard deviations reopens the search.
+REOPENS = 4 * SETTLED
 # BFGS goes on this long before the Hessian is made again, and a stage has this many such runs.
 _ITERATIONS, _MOST_RUNS = 12, 60
 # A Hessian serves until the solution moves by this share, or the unknowns by this many scales.
@@ -208,7 +208,7 @@ class Fit:
         if not (reopens if stage.settled else stage.converged or stage.iterations):
             self._done = True
         elif rose:
-            self._propose(np.inf if spent else _REOPENS if stage.settled else SETTLED)
+            self._propose(np.inf if spent else REOPENS if stage.settled else SETTLED)
         else:
             stage.rounds[-1]["kept"] = False
             self._retreat(self.point.theta)
