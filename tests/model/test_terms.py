@@ -200,3 +200,11 @@ def test_a_tissue_that_no_cell_reaches_keeps_its_given_ratio():
     unknowns = {"mu": "constant", "xi": "constant", "diffusion": "per-tissue"}
     found = tf.reconstruct(model, data, unknowns).constants
     assert found["diffusion[2]"] / found["diffusion[1]"] == pytest.approx(0.01, rel=0.5)
+
+
+@pytest.mark.parametrize("value", [0, np.float32(-1), np.int64(-1)])
+def test_a_ratio_or_half_life_of_any_number_type_must_be_positive(value):
+    with pytest.raises(tf.InputError, match="alpha_beta must be positive"):
+        tf.Radiotherapy([1], 2, alpha=0.1, alpha_beta=value)
+    with pytest.raises(tf.InputError, match="half_life must be positive"):
+        tf.Chemotherapy([1], 2, efficacy=0.1, half_life=value)

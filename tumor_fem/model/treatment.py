@@ -90,7 +90,7 @@ class Radiotherapy(Schedule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.alpha_beta == 0:
+        if not isinstance(self.alpha_beta, str) and self.alpha_beta <= 0:
             raise InputError("radiotherapy: alpha_beta must be positive")
 
     def level(self, time: float) -> float:
@@ -131,7 +131,7 @@ class Chemotherapy(Schedule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.half_life == 0:
+        if not isinstance(self.half_life, str) and self.half_life <= 0:
             raise InputError("chemotherapy: half_life must be positive")
 
     def level(self, time: float) -> float:
