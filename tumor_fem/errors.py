@@ -40,7 +40,7 @@ def blamed_on(source: object) -> Iterator[None]:
 
 def close_name(name: str, known: Iterable[str]) -> str:
     """A remark on the name that was most likely meant, if there is one."""
-    by_letters = {other.casefold(): other for other in known if other != name}
+    by_letters = {other.casefold(): other for other in known}
     close = get_close_matches(name.casefold(), by_letters, 1)
     return f" (did you mean {by_letters[close[0]]!r}?)" if close else ""
 

@@ -1,7 +1,5 @@
 """Every command, on a case with its own law and a treatment to fit."""
 
-import shutil
-
 import numpy as np
 import pytest
 from support import FRONT, observe
@@ -29,16 +27,12 @@ refine = 1
 
 
 @pytest.fixture(scope="module")
-def made(tmp_path_factory):
+def simulated(tmp_path_factory):
+    """In place of the shared one, so that `case` is a copy of this."""
     folder = tmp_path_factory.mktemp("own")
     (folder / "plan.toml").write_text(PLAN)
     assert main(["simulate", str(folder / "plan.toml"), "--out", str(folder / "made")]) == 0
     return folder / "made"
-
-
-@pytest.fixture
-def case(made, tmp_path):
-    return shutil.copytree(made, tmp_path / "case") / "case.toml"
 
 
 def test_a_fit_is_checked_saved_forecast_and_planned_from(case, command, tmp_path):

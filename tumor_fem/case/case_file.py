@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -45,6 +46,11 @@ class CaseFile:
         about = self.settings["domain"], self.settings.get("snapshots", []), ranks_on_machine(comm)
         with blamed_on(path):
             self._frame = from_root(comm, lambda: frame_of(*about))
+
+    def backtest_options(self) -> dict[str, Any]:
+        """The keys of [forecast] that also hold for a backtest."""
+        given = self.settings.get("forecast", {})
+        return {key: given[key] for key in ("threshold", "samples") if key in given}
 
     def made(self, fingerprint: object) -> bool:
         """Whether a stored run with this fingerprint was of this case and these files."""

@@ -94,7 +94,8 @@ def parameter_faults(settings: Settings) -> list[str]:
             faults.append(f"{place}: {error}")
             continue
         if not any(name in given[label] for label in ("unknowns", "known", "simulate")):
-            hint = "; write exp(x) for e^x" if name == "e" else close_name(name, [*named, "rho"])
+            others = [other for other in (*named, "rho") if other != name]
+            hint = "; write exp(x) for e^x" if name == "e" else close_name(name, others)
             faults.append(
                 f"{place} holds the name {name!r}, which is under neither [unknowns] nor [known]"
                 + hint

@@ -18,6 +18,7 @@ from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.mesh_files import FIELD_READERS
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula_parser import Formula, names_in, spelt_out
+from tumor_fem.model.laws import VARIABLES
 
 #: Takes the value and the case file's folder.
 Reader = Callable[[Any, Path], Any]
@@ -233,7 +234,7 @@ def formula(*variables: str) -> Reader:
 def law(value: Any, _: Path) -> str:
     """A formula in which any name may be a parameter."""
     written = text(value, _)
-    return Formula(written, ("rho", "x", "y", "z", "t", *names_in(written))).text
+    return Formula(written, (*VARIABLES, *names_in(written))).text
 
 
 def or_name(reader: Reader) -> Reader:

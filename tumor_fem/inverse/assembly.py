@@ -68,7 +68,7 @@ def assemble_result(
         "method": method,
         "reaction": model.reaction,
         "exponent": model.exponent if isinstance(model.exponent, str) else float(model.exponent),
-        "laws": problem.sweeper.equation.written(),
+        "laws": problem.model.written(),
         "parameters": list(model.named),
         "peak": problem.peak,
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},

@@ -123,6 +123,15 @@ class Model:
     def coefficients(self) -> tuple[str, ...]:
         return (*self.built_in, *self.named)
 
+    def written(self) -> dict[str, str]:
+        """Its own laws as text: a formula, or else its UFL. Collective."""
+        given = ((kind, getattr(self, kind)) for kind in laws.LEADING)
+        return {
+            kind: laws.as_text(law, kind, space_of(self.mesh))
+            for kind, law in given
+            if laws.is_law(law)
+        }
+
 
 class Equation:
     """A model written in UFL. Solvers set `rho`, the coefficients and the time, then evaluate.
@@ -216,18 +225,6 @@ class Equation:
         for name, place in self.model.named.items():
             if place in laws.LEADING and id(self.coefficients[name]) not in held:
                 raise InputError(f"{place} names the parameter {name!r}, but does not depend on it")
-
-    def written(self) -> dict[str, str]:
-        """The model's own laws as text: a formula, or else its UFL."""
-        found = {}
-        for kind in ("growth", DIFFUSION):
-            if isinstance(law := getattr(self.model, kind), str):
-                found[kind] = law
-            elif laws.is_law(law):
-                found[kind] = laws.as_text(self._law(kind, self.rho), self.time)
-        if self.model.extra_terms is not None:
-            found["extra_terms"] = laws.as_text(dict(self.terms)["extra_terms"], self.time)
-        return found
 
     def breaks(self) -> list[float]:
         """Times at which a term jumps, or that resolve a dose with the present coefficients.

@@ -1,7 +1,6 @@
 """Formulas from case files, turned into UFL without running them as Python."""
 
 import ast
-import difflib
 import math
 import operator
 import re
@@ -14,7 +13,7 @@ from typing import Any
 
 import ufl
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, close_name
 from tumor_fem.limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH
 
 # Each operation on numbers, then on UFL expressions. math.pow raises where ** would go complex.
@@ -180,8 +179,7 @@ def _check_call(name: str, count: int, variables: tuple[str, ...]) -> None:
 
 
 def _unknown(kind: str, name: str, known: tuple[str, ...]) -> InputError:
-    nearest = difflib.get_close_matches("log" if name == "ln" else name.lower(), known, n=1)
-    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    hint = close_name("log" if name == "ln" else name, known)
     return InputError(f"unknown {kind} {name!r}{hint}; it may use {', '.join(known)}")
 
 

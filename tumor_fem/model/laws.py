@@ -102,10 +102,18 @@ def _usage(kind: str) -> str:
     return f"It takes {', '.join(LEADING[kind])} first, and then its parameters."
 
 
-def as_text(law: Expr | ufl.Form, time: fem.Constant) -> str:
+def as_text(law: Law, kind: str, space: Space) -> str:
     """Without UFL's numbers for constants, indices and meshes, which differ from run to run."""
-    text = re.sub(rf"\b{time}\b", "t", str(law))
-    return re.sub(r"(?<=\b[ci])_\{?\d+\}?| #\d+", "", text)
+    if isinstance(law, str):
+        return law
+    time = fem.Constant(space.mesh, 0.0)
+    symbols: dict[str, Any] = {"t": time}
+    symbols |= {name: space.function(name=name) for name in ("rho", *parameters_of(law, kind))}
+    if kind == "extra_terms":
+        text = str(extra_form(law, space, symbols, ufl.TestFunction(space.functions)))
+    else:
+        text = str(expression_of(law, kind, space, symbols))
+    return re.sub(r"(?<=\b[ci])_\{?\d+\}?| #\d+", "", re.sub(rf"\b{time}\b", "t", text))
 
 
 def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Constant) -> Expr:

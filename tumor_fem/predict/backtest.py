@@ -11,7 +11,7 @@ from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
-from tumor_fem.model.equation import Equation, Model
+from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import as_density, measured_volume, visits
 from tumor_fem.parallel import largest, total
@@ -116,7 +116,7 @@ def backtest(
         "threshold": level,
         "samples": samples,
         "ahead": ahead,
-        "laws": Equation(model).written(),
+        "laws": model.written(),
         "parameters": list(model.named),
         "pace_given": model.errors.pace,
         "measured_volume": {

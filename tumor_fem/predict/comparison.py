@@ -4,10 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from threadpoolctl import threadpool_limits
-
-from tumor_fem.errors import InputError, SolveError, as_solve_errors, blamed_on
-from tumor_fem.inverse.auto.stages import stage_one_evidence
+from tumor_fem.errors import InputError, SolveError, blamed_on
 from tumor_fem.inverse.journal import Journal
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.reconstruction import run_method
@@ -76,10 +73,11 @@ def compare(
         raise InputError("a comparison needs at least two models, in a dict by name")
     candidates = {name: _candidate(name, entry) for name, entry in models.items()}
     check_options(threshold, samples, ahead)
-    data = {}
+    problems, data = {}, {}
     for name, (model, observations, unknowns, solver, _) in candidates.items():
         with blamed_on(name):
-            data[name] = data_of(Problem(model, observations, unknowns, solver), list(observations))
+            problems[name] = Problem(model, observations, unknowns, solver, compared=True)
+            data[name] = data_of(problems[name], list(observations))
     check_same(data)
 
     options: dict[str, Any] = {"threshold": threshold, "samples": samples, "ahead": ahead}
@@ -91,7 +89,7 @@ def compare(
         records.append(record)
         try:
             with blamed_on(name):
-                results[name] = _fitted(candidate, progress)
+                results[name] = run_method(problems.pop(name), "auto", Journal(progress))
         except SolveError as error:
             record["failure"] = str(error)
             continue
@@ -116,16 +114,6 @@ def _candidate(name: str, entry: tuple) -> Candidate:
     if not (isinstance(entry, tuple) and 2 <= len(entry) <= 5 and isinstance(entry[0], Model)):
         raise InputError(f"{name}: give each model as (model, observations, unknowns)")
     return Candidate(entry[0], list(entry[1]), *entry[2:])
-
-
-def _fitted(candidate: Candidate, progress: Listener | None) -> Result:
-    problem, journal = Problem(*candidate[:4], compared=True), Journal(progress)
-    result = run_method(problem, "auto", journal)
-    if not problem.sought:
-        # Its own evidence is stage 2's, in which the start has another prior than its rivals'.
-        with threadpool_limits(1), as_solve_errors():
-            result.summary["log_evidence"] = stage_one_evidence(problem, journal)
-    return result
 
 
 def _tested(candidate: Candidate, options: dict[str, Any], progress: Listener | None) -> dict:

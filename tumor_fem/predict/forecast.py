@@ -151,7 +151,7 @@ def forecast(
         "notes": [],
     }
     fitted_laws = result.summary.get("laws")
-    if fitted_laws is not None and fitted_laws != sweeper.equation.written():
+    if fitted_laws is not None and fitted_laws != model.written():
         changed = "The laws are not written as the fit's were. If they differ, reconstruct again."
         summary["warnings"].insert(0, changed)
     found = Result(model.mesh, model.tissues, summary, arrays)

@@ -92,12 +92,11 @@ def starting_fields(
     model = sweeper.equation.model
     names = [name for name in (*model.coefficients, "rho0") if name != DIFFUSION]
     given = by_names(given, names)
-    for name in (name for name in names if name not in given):
-        raise InputError(
-            f"the simulation needs a value for {name!r}{close_name(name, [*given, 'rho'])}"
-        )
-    for name in (name for name in given if name not in names):
-        raise InputError(f"no law uses {name!r}; the simulation takes {', '.join(names)}")
+    if missing := [name for name in names if name not in given]:
+        hint = close_name(missing[0], [*given, "rho"])
+        raise InputError(f"the simulation needs a value for {missing[0]!r}{hint}")
+    if unused := [name for name in given if name not in names]:
+        raise InputError(f"no law uses {unused[0]!r}; the simulation takes {', '.join(names)}")
     fields = model_fields(model, **given)
     sweeper.equation.set_peak(largest(sweeper.space.comm, fields["rho0"]))
     check_first_values(sweeper, fields, [0.0, *times])

@@ -14,7 +14,7 @@ from tumor_fem.report.drawing.panels import Panel, draw
 from tumor_fem.report.drawing.scales import value_range
 from tumor_fem.report.drawing.sections import Section, focus_of
 from tumor_fem.report.drawing.tiles import Row, save_rows
-from tumor_fem.report.wording import SYMBOLS
+from tumor_fem.report.wording import symbol
 
 
 def draw_comparison(
@@ -41,12 +41,12 @@ def draw_comparison(
         for name in truth:
             low, high = value_range(section.visible(arrays[f"true {name}"]))
             limits = (low - 0.1 * (high - low), high + 0.1 * (high - low))
-            symbol, labels = SYMBOLS.get(name, name), ["true", *estimates]
+            shown, labels = symbol(name), ["true", *estimates]
             panels = [
-                Panel(f"{symbol}, {k}", arrays[f"{k} {name}"], limits, quantity=symbol)
+                Panel(f"{shown}, {k}", arrays[f"{k} {name}"], limits, quantity=shown)
                 for k in labels
             ]
-            rows.append(Row(symbol, "", [draw(section, panel) for panel in panels]))
+            rows.append(Row(shown, "", [draw(section, panel) for panel in panels]))
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         save_rows(Path(path), rows)
 

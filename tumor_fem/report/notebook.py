@@ -32,7 +32,7 @@ from tumor_fem.report.short_names import with_short_names
 from tumor_fem.report.simulation_pictures import density_panels
 from tumor_fem.report.trust import as_shown, is_trusted, vetted
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import SYMBOLS
+from tumor_fem.report.wording import SYMBOLS, symbol
 
 _COLUMNS = 3
 
@@ -120,7 +120,7 @@ def _named(whole: Gathered, shown: Gathered, names: Sequence[str], units: Units)
         share = "_informed" in name or name.startswith(("probability", "confounding"))
         unit = units.unit(stem) if stem in (*SYMBOLS, *units.named) else "" if share else DENSITY
         title = name + " (not valid)" * (name not in shown.arrays)
-        panel = Panel(title, whole.arrays[name], quantity=SYMBOLS.get(name, name), unit=unit)
+        panel = Panel(title, whole.arrays[name], quantity=symbol(name), unit=unit)
         painters.append(partial(_panel, section, panel))
     return painters
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import SYMBOLS, number, stated_kinds
+from tumor_fem.report.wording import number, stated_kinds, symbol
 
 #: For each quantity, its name and its meaning.
 _FOUND = {
@@ -130,7 +130,7 @@ def _given(result: Gathered, units: Units) -> Iterator[Assumption]:
 def _described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
     """For keys such as "mu", "mu[2]" and "diffusion[1]/diffusion[2]"."""
     stem, tissues = key.partition("[")[0], re.findall(r"\[(.*?)\]", key)
-    name, meaning = _FOUND.get(stem, (SYMBOLS.get(stem, stem), ""))
+    name, meaning = _FOUND.get(stem, (symbol(stem), ""))
     if stem in summary.get("parameters", ()):
         name, meaning = f"Parameter {stem}", "as the model's equation names it"
     elif stem == "mu" and summary.get("reaction") == "decay":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tumor_fem.errors import InputError, blamed_on, listed
+from tumor_fem.model.equation import CROWDING, RATE
 from tumor_fem.parallel import extremes, largest
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 
@@ -17,7 +18,7 @@ def check_first_values(sweeper: Sweeper, fields: Fields, times: Sequence[float])
     That is at the first of the `times`, and at the others too if a law depends on the time.
     """
     model, zero = sweeper.equation.model, np.zeros(sweeper.space.size)
-    sweeper.set_coefficients({"mu": zero, "xi": zero, **fields})
+    sweeper.set_coefficients({RATE: zero, CROWDING: zero, **fields})
     owners: list[tuple[Any, Sequence[str]]] = [(item, item.RATES) for item in model.doses]
     for owner, keys in [*owners, (model, ["exponent"])]:
         for key in keys:
@@ -42,7 +43,7 @@ def _fault(sweeper: Sweeper, state: np.ndarray, time: float) -> str | None:
         return "the diffusion is negative or undefined on part of the mesh"
     for (title, _), part in zip(equation.terms, sweeper.operator.parts, strict=True):
         if largest(comm, ~np.isfinite(part.residual())):
-            law = equation.written().get(title.removeprefix("the "))
+            law = equation.model.written().get(title.removeprefix("the "))
             return f"{title} {law!r} is undefined" if law else f"{title} is undefined"
     return None
 

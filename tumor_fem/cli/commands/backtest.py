@@ -23,8 +23,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     given = flags(arguments, threshold=read.positive, samples=read.whole(0), ahead=read.whole(1))
     file = CaseFile(arguments.case, WORLD, progress)
     guard_output(out, "result", arguments.overwrite, BACKTEST_FILES, arguments.case, file.settings)
-    defaults = file.settings.get("forecast", {})
-    options = {key: defaults[key] for key in ("threshold", "samples") if key in defaults} | given
+    options = file.backtest_options() | given
     remesh = Remesher(file)
     case = remesh.until(max(sorted({scan["time"] for scan in remesh.scans})[:2], default=0))
     case_units(case)

@@ -72,7 +72,7 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
     ]
     if problem and not problem.one_visit:
         kinds = {name: unknown.kind for name, unknown in problem.unknowns.items()}
-        kinds = stated_kinds({"unknowns": kinds, "laws": problem.sweeper.equation.written()})
+        kinds = stated_kinds({"unknowns": kinds, "laws": problem.model.written()})
         lines.append("Unknowns: " + ", ".join(f"{name} {kind}" for name, kind in kinds.items()))
     if unit := summary["unit"]:
         lines.append(f"Lengths are in {'microns (um)' if unit == 'um' else unit}")

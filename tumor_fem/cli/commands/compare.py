@@ -21,15 +21,13 @@ from tumor_fem.report.wording import number
 def run(arguments: Namespace, progress: Listener | None) -> None:
     out, paths = arguments.out, [arguments.case, *arguments.others]
     given = flags(arguments, threshold=read.positive, samples=read.whole(0), ahead=read.whole(1))
-    if repeated := [
-        p for k, p in enumerate(paths) if p.resolve() in map(type(p).resolve, paths[:k])
-    ]:
-        raise InputError(f"{repeated[0]} is given twice")
+    for k, path in enumerate(paths):
+        if any(path.resolve() == earlier.resolve() for earlier in paths[:k]):
+            raise InputError(f"{path} is given twice")
     files = [CaseFile(path, WORLD, progress) for path in paths]
     inputs = paths, [file.settings for file in files]
     guard_output(out, "result", arguments.overwrite, COMPARISON_FILES, *inputs)
-    defaults = files[0].settings.get("forecast", {})
-    options = {key: defaults[key] for key in ("threshold", "samples") if key in defaults} | given
+    options = files[0].backtest_options() | given
     cases, models = [], {}
     for remesh in map(Remesher, files):
         cases.append(case := remesh.until(inf))

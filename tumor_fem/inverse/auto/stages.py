@@ -116,8 +116,10 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     ]
     journal.say("estimating the uncertainty")
     result = _result(study, main, stages)
-    # Stage 1 has the same rows, and the same prior of the start, under any law.
-    result.summary["log_evidence"] = _log_evidence(first or main)
+    # Stage 1 has the same rows, and the same prior of the start, under any law. So a model that is
+    # compared runs it even if it has no coefficient to recover.
+    weighed = first or (_stage_one(Study(problem, journal)) if problem.compared else main)
+    result.summary["log_evidence"] = weighed.log_evidence + weighed.ask(log_occam_factor)
     if origin := kept or second:
         result.arrays["rho0"] = origin.fields()["rho0"]
     else:
@@ -145,15 +147,6 @@ def stage_one_alone(problem: Problem, journal: Journal) -> Result:
     study = Study(problem, journal)
     fit = _stage_one(study)
     return _result(study, fit, [fit.stage])
-
-
-def stage_one_evidence(problem: Problem, journal: Journal) -> float:
-    """What a fit reports as `log_evidence` if it has an unknown coefficient."""
-    return _log_evidence(_stage_one(Study(problem, journal)))
-
-
-def _log_evidence(fit: Fit) -> float:
-    return fit.log_evidence + fit.ask(log_occam_factor)
 
 
 def _stage_one(study: Study) -> Fit:

@@ -21,7 +21,7 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.inverse.verdict import add_verdict
 from tumor_fem.limits import check_share
-from tumor_fem.model.equation import Equation, Model
+from tumor_fem.model.equation import Model
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
 from tumor_fem.solvers.options import Solver
@@ -65,7 +65,7 @@ def infiltration(
     notes, warnings = caveats(model, observations, unknowns)
     summary |= {
         "time": observations[0].time,
-        "laws": Equation(model).written(),
+        "laws": model.written(),
         "model_error": estimate.share,
         "observations": [_agreement(scan, arrays) for scan in problem.snapshots],
         "agreement": [agreement(problem.snapshots[0], grown) | {"time": observations[0].time}],
