@@ -208,3 +208,11 @@ def test_a_ratio_or_half_life_of_any_number_type_must_be_positive(value):
         tf.Radiotherapy([1], 2, alpha=0.1, alpha_beta=value)
     with pytest.raises(tf.InputError, match="half_life must be positive"):
         tf.Chemotherapy([1], 2, efficacy=0.1, half_life=value)
+
+
+@pytest.mark.parametrize("value", [np.float32(-0.1), np.float32("nan"), np.array(-0.1)])
+def test_a_kill_of_any_number_type_must_be_finite_and_not_negative(value):
+    with pytest.raises(tf.InputError, match="must be finite and not negative"):
+        tf.Radiotherapy([1], 2, alpha=value)
+    with pytest.raises(tf.InputError, match="must be finite and not negative"):
+        tf.Chemotherapy([1], 2, efficacy=value, half_life=1)

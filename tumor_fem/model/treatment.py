@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import batched
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,6 +32,8 @@ class Schedule:
 
     #: The settings for which the name of a parameter may stand.
     RATES: ClassVar[tuple[str, ...]] = ()
+    #: Those of them that the kill rate divides by.
+    DIVISORS: ClassVar[tuple[str, ...]] = ()
 
     times: Sequence[float]
     doses: float | Sequence[float]
@@ -40,8 +43,15 @@ class Schedule:
         name = type(self).__name__.lower()
         if times.ndim != 1 or len(doses) not in (1, len(times)):
             raise InputError(f"{name} has {times.size} times but {len(doses)} doses")
-        numbers = [v for v in vars(self).values() if isinstance(v, int | float)]
-        if not all(0 <= number < np.inf for number in (*times, *doses, *numbers)):
+        numbers: dict[str, Any] = {
+            key: value
+            for key, value in vars(self).items()
+            if isinstance(value, Real) or (key in self.RATES and not isinstance(value, str))
+        }
+        for key in self.DIVISORS:
+            if key in numbers and numbers[key] <= 0:
+                raise InputError(f"{name}: {key} must be positive")
+        if not all(0 <= number < np.inf for number in (*times, *doses, *numbers.values())):
             raise InputError(f"{name}: times, doses and rates must be finite and not negative")
         if len(set(times)) < len(times):
             raise InputError(f"{name} has two doses at one time; add them up, or correct the time")
@@ -83,15 +93,11 @@ class Radiotherapy(Schedule):
     """
 
     RATES = ("alpha", "alpha_beta")
+    DIVISORS = ("alpha_beta",)
 
     alpha: float | str
     alpha_beta: float | str = 10.0
     dose_map: FieldLike = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.alpha_beta, str) and self.alpha_beta <= 0:
-            raise InputError("radiotherapy: alpha_beta must be positive")
 
     def level(self, time: float) -> float:
         """The dose being given just before `time`."""
@@ -124,15 +130,11 @@ class Chemotherapy(Schedule):
     """
 
     RATES = ("efficacy", "half_life")
+    DIVISORS = ("half_life",)
 
     efficacy: float | str
     half_life: float | str
     dose_map: FieldLike = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.half_life, str) and self.half_life <= 0:
-            raise InputError("chemotherapy: half_life must be positive")
 
     def level(self, time: float) -> float:
         """The drug's level just before `time`."""
