@@ -37,6 +37,19 @@ def against_peer(mesh_3d: str) -> dict:
     return rows
 
 
+def species() -> dict:
+    found = {}
+    for cells, dim in ((80, 2), (200, 2), (27, 3)):
+        run = found[f"{cells}^{dim}"] = measure("time_species.py", cells, dim, SOLVES)
+        for name in ("rim and core", "both diffuse"):
+            print(
+                f"{(cells + 1) ** dim:,} vertices, {dim}D, {name}: {run[name]:.2f} s, or "
+                f"{run[name] / run['logistic']:.1f} × one species with a formula and "
+                f"{run[name] / run['built-in']:.1f} × the built-in law"
+            )
+    return found
+
+
 def scaling() -> dict:
     curves: dict[str, list] = {"2D": [], "3D": [], "steps": [], "ranks": []}
     for name, kind, sizes in (("2D", "square", (63, 200, 632)), ("3D", "cube", (21, 32, 47))):
@@ -106,7 +119,7 @@ def memory() -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parts = {"peer": lambda: against_peer(args.mesh_3d), "scaling": scaling, "memory": memory}
-    parts |= {"whole": whole_run, "iterations": iterations}
+    parts |= {"whole": whole_run, "iterations": iterations, "species": species}
     parts |= {"rat": lambda: whole_commands.rat(args.rat), "brain": whole_commands.brain}
     parts |= {"patient": lambda: whole_commands.patient(args.patient)}
     parts |= {"movie": lambda: whole_commands.movie(args.movie)}

@@ -12,6 +12,7 @@ from tumor_fem.io.dolfinx_mesh import box_mesh, read_mesh
 from tumor_fem.io.store.results import load_result
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.model.species import Species
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery
 from tumor_fem.observations.observation import Observation
 from tumor_fem.predict.backtest import backtest
@@ -42,6 +43,7 @@ __all__ = [
     "ScanErrors",
     "SolveError",
     "Solver",
+    "Species",
     "Surgery",
     "Unknown",
     "backtest",

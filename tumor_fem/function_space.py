@@ -3,6 +3,9 @@
 Three kinds of array appear throughout the package. A *local* array has a value for every owned
 and ghost vertex. An *owned* array stops before the ghosts. An *additive* array has the local
 length and holds one rank's share of a sum, such as an assembled vector before communication.
+
+Under a symmetry, a 1D mesh is the radius of a disc or a ball. `Space.mass` and `Space.volume` still
+measure along that radius, and `Space.weights` and `Space.girth` turn them into the body's measure.
 """
 
 from collections.abc import Iterable
@@ -13,7 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import common, fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from tumor_fem.errors import InputError
@@ -22,8 +25,48 @@ from tumor_fem.parallel import bounding_box, bulk, total
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
+#: The dimension of the body that a 1D mesh stands for, by its symmetry.
+SYMMETRIES = {"radial": 2, "spherical": 3}
+#: The measure of the ball of radius 1, by dimension.
+UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
 
-class Space:
+
+class Layout:
+    """How the ranks share arrays that have `count` values at each vertex, side by side."""
+
+    mass_share: np.ndarray
+    mass: np.ndarray
+
+    def __init__(self, index_map: common.IndexMap, comm: MPI.Intracomm, count: int = 1) -> None:
+        self.index_map, self.comm, self.count = index_map, comm, count
+        self.owned: int = count * index_map.size_local
+        self.size: int = self.owned + count * index_map.num_ghosts
+        self._buffer = la.vector(index_map, count)
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """A new local array: the owned values, with the ghosts updated. Collective."""
+        self._buffer.array[: self.owned] = owned[: self.owned]
+        self._buffer.scatter_forward()
+        return self._buffer.array.copy()
+
+    def collect(self, additive: np.ndarray) -> np.ndarray:
+        """Sum an additive array into an owned one, which may alias it. Collective."""
+        if self.comm.size == 1:
+            return additive
+        self._buffer.array[:] = additive
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self._buffer.array[: self.owned].copy()
+
+    def norm(self, values: np.ndarray) -> float:
+        """The L² norm with the lumped mass matrix (vertex quadrature). Collective."""
+        return float(np.sqrt(total(self.comm, self.mass * values[: self.owned] ** 2)))
+
+    def places(self, vertices: np.ndarray) -> np.ndarray:
+        """The indices of all the values at these vertices."""
+        return (self.count * vertices[:, None] + np.arange(self.count)).ravel()
+
+
+class Space(Layout):
     """The P1 space of a mesh. Get it from `space_of`. Construction is collective."""
 
     def __init__(self, mesh: Mesh) -> None:
@@ -44,11 +87,8 @@ class Space:
                 "ranks; use fewer ranks or a finer mesh"
             )
         self.functions = fem.functionspace(mesh, ("Lagrange", 1))
-        self.index_map = self.functions.dofmap.index_map
-        self.owned: int = self.index_map.size_local
-        self.size: int = self.owned + self.index_map.num_ghosts
+        super().__init__(self.functions.dofmap.index_map, mesh.comm)
         self.vertex_count: int = self.index_map.size_global
-        self._buffer = la.vector(self.index_map)
 
         dofs, nodes = self.functions.dofmap.list, mesh.geometry.dofmaps[0]
         node_of = np.empty(self.size, dtype=np.int64)
@@ -67,38 +107,52 @@ class Space:
         self.low, self.high = bounding_box(self.comm, self.points)
         self.dx_vertex = ufl.Measure("dx", domain=mesh, metadata=VERTEX_RULE)
         lumped = compiled(ufl.TestFunction(self.functions) * self.dx_vertex)
-        self.mass_share: np.ndarray = fem.assemble_vector(lumped).array.copy()
+        self.mass_share = fem.assemble_vector(lumped).array.copy()
         self.mass = self.collect(self.mass_share)
         self.volume = total(self.comm, self.mass)
+        self.symmetry: str | None = getattr(mesh, "_tumor_fem_symmetry", None)
+        self.body_dim = SYMMETRIES[self.symmetry] if self.symmetry else self.dim
+        if self.symmetry and (self.dim > 1 or self.low[0] < 0):
+            raise InputError(
+                f'symmetry = "{self.symmetry}" makes the mesh a radius, so it must be 1D and not '
+                "reach below 0"
+            )
+
+    def girth(self, points: np.ndarray) -> np.ndarray:
+        """The measure of the circle or sphere that each point stands for; 1 without a symmetry."""
+        if not self.symmetry:
+            return np.ones(len(points))
+        return self.body_dim * UNIT_BALL[self.body_dim] * points[:, 0] ** (self.body_dim - 1)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The mean `girth` of the half cells around each local vertex. Collective at first use."""
+        if not self.symmetry:
+            return np.ones(self.size)
+        radii, dim = self.points[self.cells, 0], self.body_dim
+        shells = UNIT_BALL[dim] * np.abs(radii**dim - radii.mean(axis=1, keepdims=True) ** dim)
+        additive = np.bincount(self.cells.ravel(), shells.ravel(), self.size)
+        return self.spread(self.collect(additive) / self.mass)
+
+    @cached_property
+    def cell_girths(self) -> np.ndarray:
+        """The `girth` at the middle of each owned cell."""
+        return self.girth(self.points[self.cells].mean(axis=1))
+
+    def integral(self, values: np.ndarray | float) -> float:
+        """Over the body that the mesh stands for. Collective."""
+        return self.mean(values * self.weights) * self.volume
 
     def moved(self) -> bool:
         """Whether the mesh's coordinates have changed since this space was made. Collective."""
         now = self.mesh.geometry.x[self._nodes, : self.dim]
         return bool(total(self.comm, not np.array_equal(now, self.points)))
 
-    def spread(self, owned: np.ndarray) -> np.ndarray:
-        """A new local array: the owned values, with the ghosts updated. Collective."""
-        self._buffer.array[: self.owned] = owned[: self.owned]
-        self._buffer.scatter_forward()
-        return self._buffer.array.copy()
-
-    def collect(self, additive: np.ndarray) -> np.ndarray:
-        """Sum an additive array into an owned one, which may alias it. Collective."""
-        if self.comm.size == 1:
-            return additive
-        self._buffer.array[:] = additive
-        self._buffer.scatter_reverse(la.InsertMode.add)
-        return self._buffer.array[: self.owned].copy()
-
     def function(self, values: np.ndarray | float = 0.0, name: str = "f") -> fem.Function:
         """A DOLFINx function with these local values."""
         function = fem.Function(self.functions, name=name)
         function.x.array[:] = values
         return function
-
-    def norm(self, values: np.ndarray) -> float:
-        """The L² norm with the lumped mass matrix (vertex quadrature). Collective."""
-        return float(np.sqrt(total(self.comm, self.mass * values[: self.owned] ** 2)))
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain. Collective."""
@@ -171,3 +225,13 @@ def space_of(mesh: Mesh) -> Space:
         mesh._tumor_fem_space = Space(mesh)
     space: Space = mesh._tumor_fem_space
     return space
+
+
+def with_symmetry(mesh: Mesh, symmetry: str | None) -> Mesh:
+    """Mark a new mesh, which has no `Space` yet, as a radius. Collective."""
+    if symmetry is not None:
+        if symmetry not in SYMMETRIES:
+            raise InputError(f'symmetry must be "radial" or "spherical", not {symmetry!r}')
+        mesh._tumor_fem_symmetry = symmetry
+        space_of(mesh)
+    return mesh

@@ -50,7 +50,8 @@ class Domain:
         self.comm, self.box, settings = comm, frame.box, case["domain"]
         self._warnings, self._remarks = Notices(case), Notices(case)
         if "box" in settings:
-            self.mesh, self.tissues = box_mesh(settings["box"], settings["cells"], comm), None
+            box, cells, symmetry = settings["box"], settings["cells"], settings.get("symmetry")
+            self.mesh, self.tissues = box_mesh(box, cells, comm, symmetry=symmetry), None
         else:
             whole = only_root(comm, arrays)
             by_parts = isinstance(case.get("model", {}).get("boundary"), dict)

@@ -35,7 +35,9 @@ def _try_fit(problem: Problem, forecast_times: list[float]) -> None:
     if forecast_times and not problem.one_visit:
         with blamed_on("[forecast]"):
             coarsest_times(problem.sweeper, problem.snapshots[-1].time, forecast_times)
-    for name in problem.sought if why_no_stage_two(problem) else [*problem.sought, "rho0"]:
+    for name in (
+        problem.sought if why_no_stage_two(problem) else [*problem.sought, *problem.open_starts]
+    ):
         if problem.unknowns[name].kind == "per-tissue":
             problem.pieces(name)
     # These refuse scans from which no fit can start.

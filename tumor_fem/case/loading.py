@@ -35,8 +35,11 @@ from tumor_fem.io.tables import read_table
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import tissue_shares
 from tumor_fem.model.scan_errors import ScanErrors
+from tumor_fem.model.species import Species
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
+from tumor_fem.model.views import SUM, Views
 from tumor_fem.observations.observation import Observation, shown_mask
+from tumor_fem.observations.volumes import by_formula
 from tumor_fem.parallel import from_root
 from tumor_fem.predict.holdout import split_last
 from tumor_fem.progress_lines import Listener, counted
@@ -44,6 +47,8 @@ from tumor_fem.solvers.options import Solver
 
 # In mm² a day. Models of glioma commonly make white matter five to ten times as easy as grey.
 _DIFFUSIVITIES = {GREY: 0.02, WHITE: 0.1, FLUID: 0.001}
+# The keys of a species that may name a file.
+_MAPS = ("diffusion", "start")
 
 
 @dataclass
@@ -64,7 +69,7 @@ class Case:
     def model_settings(self) -> Settings:
         """[model], in which the template's tissues have their usual diffusivities by default."""
         given, domain = self.settings.get("model", {}), self.domain
-        if self.settings["domain"].get("tissues") != TEMPLATE:
+        if self.settings["domain"].get("tissues") != TEMPLATE or "species" in self.settings:
             return given
         present = tissue_shares(domain.space, domain.tissues, "diffusion")
         scale = UNITS[domain.frame.unit or "mm"] ** -2
@@ -84,7 +89,20 @@ class Case:
             given["errors"] = ScanErrors(**self.settings.get("errors", {}))
             if isinstance(given.get("boundary"), dict):
                 given["boundary"], given["facets"] = boundary_parts(self.domain, self.settings)
-        return Model(self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given)
+        given["species"] = {
+            name: Species(
+                **entry | {key: self.domain.field(entry[key]) for key in _MAPS if key in entry}
+            )
+            for name, entry in self.settings.get("species", {}).items()
+        }
+        with blamed_on(self.path):
+            return Model(
+                self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given
+            )
+
+    @cached_property
+    def _views(self) -> Views:
+        return Views(self.domain.space, list(self.settings.get("species", [SUM])))
 
     @property
     def time_origin(self) -> datetime | None:
@@ -128,8 +146,9 @@ class Case:
 
     @cached_property
     def unknowns(self) -> dict[str, Unknown]:
-        unknowns = {}
-        for name in (*parameters_in(self.settings), DIFFUSION, "rho0"):
+        unknowns, species = {}, self.settings.get("species", {})
+        kinds = DEFAULT_KINDS | dict.fromkeys(species, DEFAULT_KINDS["rho0"])
+        for name in (*parameters_in(self.settings), *(species or (DIFFUSION, "rho0"))):
             given = {
                 section: self.settings[section][name]
                 for section in ("unknowns", "known", "guess", "bounds")
@@ -139,7 +158,7 @@ class Case:
             unknowns[name] = Unknown(
                 kind="known"
                 if "known" in given
-                else given.get("unknowns", DEFAULT_KINDS.get(name, "known")),
+                else given.get("unknowns", kinds.get(name, "known")),
                 value=self.domain.field(given.get("known", given.get("guess"))),
                 bounds=tuple(given.get("bounds", NO_BOUNDS)),
                 prior=prior.pop("kind", "smooth"),
@@ -160,13 +179,19 @@ class Case:
             covered.append(coverage_of(self.domain, samples, seen))
             self.domain.note(*loss_notes(self.domain, samples, seen.name))
         note_coverage(self.domain, covered)
-        overlaps = partial(overlap_notes, self.scans, self.domain.frame)
+        whole = [entry for entry, seen in zip(self.scans, found, strict=True) if seen.shows == SUM]
+        overlaps = partial(overlap_notes, whole, self.domain.frame)
         self.domain.note(*from_root(self.domain.comm, overlaps))
-        self.domain.note(*rim_notes(self.domain, self.scans, surgery))
+        self.domain.note(*rim_notes(self.domain, whole, surgery))
         if "table" in self.settings:
             found += self._table(self.settings["table"])
         operations = [entry["time"] for entry in surgery]
-        self.domain.note(*nesting_notes(self.readings), *change_notes(found, operations))
+        for scans in by_formula(found).values():
+            readings = {scan: self.readings[scan] for scan in scans}
+            self.domain.note(*nesting_notes(readings))
+            # One species may well appear, or move on as a ring.
+            if scans[0].shows == SUM:
+                self.domain.note(*change_notes(scans, operations))
         if window := self.settings.get("window"):
             times = window["times"]
             frames = from_root(
@@ -175,9 +200,12 @@ class Case:
             pairs = zip(frames, times, strict=True)
             found += [self._observe(frame, time, window, window=True) for frame, time in pairs]
         if burden := self.settings.get("burden"):
+            shows = burden.get("shows", SUM)
             rows = zip(burden["times"], burden["values"], cycle(burden.get("noise", [None])))
             with blamed_on(self.path):
-                found += [Observation.of_burden(self.domain.mesh, *row) for row in rows]
+                found += [
+                    Observation.of_burden(self.domain.mesh, *row, shows=shows) for row in rows
+                ]
         return found
 
     def problem(self, holdout: bool = False, one_visit: bool = False) -> Problem:
@@ -199,11 +227,20 @@ class Case:
     ) -> Observation:
         source = str(entry["file"]) + (f", frame {entry['frame']}" if "frame" in entry else "")
         average, nonzero = "position" not in entry, None
+        with blamed_on(self.path), blamed_on(source):
+            shows = self._views[entry.get("shows", SUM)].name
         rows = self.domain.rows(samples, source, average)
         if "threshold" not in entry and not window and 0 in (shown := shown_mask(samples.values)):
             nonzero = self.domain.rows(replace(samples, values=shown), source, average)[1]
         seen = Observation(
-            time, *rows, entry.get("noise"), window, source, entry.get("threshold"), nonzero
+            time,
+            *rows,
+            entry.get("noise"),
+            window,
+            source,
+            entry.get("threshold"),
+            nonzero,
+            shows=shows,
         )
         if not window:
             level = self.settings.get("forecast", {}).get("threshold")
@@ -211,6 +248,12 @@ class Case:
         return seen
 
     def _table(self, entry: Settings) -> list[Observation]:
+        given = entry["density"]
+        columns = given if isinstance(given, dict) else {SUM: given}
+        own = (entry | {"density": column, "shows": shows} for shows, column in columns.items())
+        return [seen for one in own for seen in self._column(one)]
+
+    def _column(self, entry: Settings) -> list[Observation]:
         names = (entry["time"], entry["position"], entry["density"], entry.get("decimal"))
         table = from_root(self.domain.comm, lambda: read_table(entry["file"], *names))
         self.domain.note(*table.notes)

@@ -10,6 +10,7 @@ from tumor_fem.case import values as read
 from tumor_fem.case.entries import share_motions, single_entries
 from tumor_fem.case.parameters import NAMING, parameter_faults, schema_for
 from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
+from tumor_fem.case.species import species_faults
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS
@@ -31,7 +32,9 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     if is_case:
         schema = schema_for(_read_section(given, NAMING, "", path.parent, []))
     settings = _read_section(given, schema, "", path.parent, faults)
-    faults += conflicts(settings) + (parameter_faults(settings) if is_case else [])
+    faults += conflicts(settings) + (
+        parameter_faults(settings) + species_faults(settings) if is_case else []
+    )
     if not faults:
         try:
             if "snapshots" in settings:
@@ -117,6 +120,19 @@ def _read_tables(value: Any, section: Section, label: str, folder: Path, faults:
     if not all(isinstance(table, dict) for table in tables):
         faults.append(f"{label} must be a section with keys of its own, written once")
         return None
+    if section.each:
+        names = {spelt_out(name.strip()): table for name, table in value.items()}
+        if (
+            not names
+            or len(names) < len(value)
+            or not all(isinstance(t, dict) for t in names.values())
+        ):
+            faults.append(f"{label} needs a section for each name, once, as in {label[:-1]}.p]")
+            return None
+        return {
+            name: _read_section(table, section.each, f"{label[:-1]}.{name}]", folder, faults)
+            for name, table in names.items()
+        }
     if not section.repeated:
         return _read_section(value, section, label, folder, faults)
     name = label if " " in label else f"[{label}]"
@@ -129,6 +145,8 @@ def _read_tables(value: Any, section: Section, label: str, folder: Path, faults:
 def _hint(key: str, section: Section) -> str:
     if alike := [name for name in section.named or () if name.casefold() == key]:
         return f"did you mean {alike[0]!r}?"
+    if section.named is not None and key in DEFAULT_KINDS and "rho0" not in section.keys:
+        return "with [species], their names stand for their starts, and their laws name the rest"
     if section.named is not None and key in (RATE, CROWDING):
         return "[model] growth takes the place of the law that has it"
     hint = read.suggestion(key, section.keys)

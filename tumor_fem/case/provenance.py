@@ -89,7 +89,7 @@ def released_fingerprint(settings: Settings, inputs: dict[str, Any]) -> str:
 
 
 def _fingerprint(settings: Settings, hashed: Callable[[Path], str]) -> str:
-    named = named_in(settings)
+    named = [*named_in(settings), *settings.get("species", ())]
 
     def essential(value: Any) -> Any:
         if isinstance(value, Path):

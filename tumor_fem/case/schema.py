@@ -9,6 +9,7 @@ from tumor_fem.case import values as read
 from tumor_fem.case.conventions import convention
 from tumor_fem.case.timeline import unit_of_time
 from tumor_fem.errors import InputError
+from tumor_fem.function_space import SYMMETRIES
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS, KINDS, PRIORS
 from tumor_fem.io.images.dicom import dicom_files
 from tumor_fem.io.images.formats import read_header
@@ -18,13 +19,17 @@ Settings = dict[str, Any]
 
 @dataclass(frozen=True)
 class Section:
-    """`named` are the keys of parameters, if it may have any. A `lenient` one skips other keys."""
+    """`named` are the keys of parameters, if it may have any. A `lenient` one skips other keys.
+
+    With `each`, its keys are names of the user's choice, and each holds such a section.
+    """
 
     keys: dict[str, "read.Reader | Section"]
     required: tuple[str, ...] = ()
     repeated: bool = False
     named: tuple[str, ...] | None = None
     lenient: bool = False
+    each: "Section | None" = None
 
 
 _FIELDS = {name: read.field() for name in ("mu", "xi", "rho0")}
@@ -56,6 +61,7 @@ _DOSES = {
     "times": _TIMES,
     "doses": read.many(read.not_negative),
     "dose_map": read.field(),
+    "kills": read.many(read.text),
 } | MAP_KEYS
 #: For each kind of snapshot, the keys that it alone has.
 _KIND_KEYS = {"density": (), "adc": ("adc_water", "adc_min"), "segmentation": ("threshold",)}
@@ -80,12 +86,23 @@ TREATMENTS = Section(
     }
 )
 
+SPECIES = Section(
+    {
+        "diffusion": read.diffusion,
+        "growth": read.number_or_law,
+        "start": read.field(),
+        "boundary": read.boundary_value,
+    },
+    required=("diffusion", "growth"),
+)
+
 SCHEMA = Section(
     {
         "domain": Section(
             {
                 "box": read.box,
                 "cells": read.many(read.whole(1), 3),
+                "symmetry": read.choice(*SYMMETRIES),
                 "mesh": read.file,
                 "facets": read.file,
                 "mask": read.image,
@@ -117,6 +134,7 @@ SCHEMA = Section(
                 "time_unit": unit_of_time,
             }
         ),
+        "species": Section({}, each=SPECIES),
         **TREATMENTS.keys,
         "unknowns": Section(dict.fromkeys(DEFAULT_KINDS, KIND)),
         "known": Section(dict(_FIELDS)),
@@ -144,7 +162,10 @@ SCHEMA = Section(
                 "mask": read.file,
                 "kind": read.choice(*_KIND_KEYS),
                 **_OUTLINE,
-                "outlines": Section(dict(_OUTLINE), required=("threshold",), repeated=True),
+                "shows": read.law,
+                "outlines": Section(
+                    {**_OUTLINE, "shows": read.law}, required=("threshold",), repeated=True
+                ),
                 "convention": convention,
                 "fill_holes": read.flag,
                 "close_gaps": read.positive,
@@ -161,11 +182,17 @@ SCHEMA = Section(
                 "box": read.box,
                 "times": _TIMES,
                 "noise": read.positive,
+                "shows": read.law,
             },
             required=("file", "box", "times"),
         ),
         "burden": Section(
-            {"times": _TIMES, "values": read.many(read.number), "noise": read.many(read.positive)},
+            {
+                "times": _TIMES,
+                "values": read.many(read.number),
+                "noise": read.many(read.positive),
+                "shows": read.law,
+            },
             required=("times", "values"),
         ),
         "table": Section(
@@ -173,7 +200,7 @@ SCHEMA = Section(
                 "file": read.file,
                 "time": read.text,
                 "position": read.many(read.text, 3),
-                "density": read.text,
+                "density": read.columns,
                 "decimal": read.choice(".", ","),
                 "noise": read.positive,
             },
@@ -185,6 +212,7 @@ SCHEMA = Section(
                 "times": _TIMES,
                 "noise": read.not_negative,
                 "seed": read.whole(0),
+                "shows": read.many(read.law),
                 "refine": read.whole(0),
                 "window_box": read.box,
                 "window_times": _TIMES,
@@ -263,6 +291,11 @@ def _domain_conflicts(domain: Settings) -> list[str]:
     if domain.get("box") and domain["cells"] and len(domain["box"]) != len(domain["cells"]):
         return ["[domain] cells needs one number for each axis of the box"]
     unused = ["size", "fine_size", "tissues", *_PIXELS] if "box" in domain else []
+    box = domain.get("box") or [[0]]
+    if "symmetry" in domain and ("box" not in domain or len(box) > 1 or box[0][0] < 0):
+        return [
+            "[domain] symmetry makes a box a radius, so it needs a 1D box that starts from 0 up"
+        ]
     unused += [] if "mask" in domain else ["threshold"]
     faults = [
         f"[domain] {key} does not apply to this kind of domain" for key in unused if key in domain

@@ -1,6 +1,7 @@
 """Write simulated observations as a new case."""
 
 import os
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.mesh_files.xdmf_writer import write_series
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
+from tumor_fem.model.species import prefixes
+from tumor_fem.model.views import SUM
 from tumor_fem.parallel import only_root
 from tumor_fem.predict.simulation import model_fields, simulate
 
@@ -31,19 +34,28 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
     destination = only_root(domain.comm, lambda: _destination(case, plan, folder, overwrite))
     window = _window_grid(domain, plan["window_box"]) if frames else None
     placed = window and domain.place(window, "[simulate] window_box")
-    states = simulate(
+    course = simulate(
         case.model, **truth, times=times + frames, refine=plan.get("refine", 0), solver=case.solver
-    ).arrays
+    )
+    species, states = list(case.model.species), course.arrays
 
     def whole(values: np.ndarray) -> np.ndarray:
         if domain.box is None:
             return domain.space.gather(values)
         return domain.place(domain.box, "the box").evaluate(values)
 
-    snapshots = [whole(state) for state in states[: len(times)]]
+    shown = {formula: course.of(formula).arrays for formula in _shown(case.settings)}
+    snapshots = [
+        (stem, time, formula, whole(shown[formula][times.index(time)]))
+        for stem, (time, formula) in _scans(case.settings).items()
+    ]
     movie = [placed.evaluate(state) for state in states[len(times) :] if placed]
     exact = {name: whole(values) for name, values in model_fields(case.model, **truth).items()}
-    series = {t: {"density": domain.space.gather(s)} for t, s in zip(times, states, strict=False)}
+    parts = {f"{p}density": course.of(n).arrays for n, p in ({SUM: ""} | prefixes(species)).items()}
+    series = {
+        time: {name: domain.space.gather(values[j]) for name, values in parts.items()}
+        for j, time in enumerate(times)
+    }
     mesh = gather_mesh(domain.space, domain.tissues)
     model = case.model_settings | {k: v for k, v in case.settings.items() if k == "time_unit"}
     random = np.random.default_rng(plan.get("seed", 0))
@@ -79,8 +91,9 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
             if cut := case.settings["domain"].get("slice"):
                 settings["domain"] = settings["domain"] | {"slice": f"{'xyz'[cut[0]]}={cut[1]}"}
             settings["snapshots"] = [
-                {"time": time, "file": write_field(staging / f"d{j}", measured(values))}
-                for j, (time, values) in enumerate(zip(times, snapshots, strict=True))
+                {"time": time, "file": write_field(staging / stem, measured(values))}
+                | ({} if formula == SUM else {"shows": formula})
+                for stem, time, formula, values in snapshots
             ]
             if window is not None:
                 np.save(staging / "window.npy", [measured(f).reshape(window.shape) for f in movie])
@@ -96,6 +109,19 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
     only_root(domain.comm, write)
 
 
+def _shown(settings: Settings) -> list[str]:
+    """The formulas that are scanned; by default each species."""
+    return list(
+        dict.fromkeys(settings["simulate"].get("shows") or settings.get("species") or [SUM])
+    )
+
+
+def _scans(settings: Settings) -> dict[str, tuple[float, str]]:
+    """The time and the formula of each scan, by its file's stem."""
+    pairs = product(sorted(set(settings["simulate"]["times"])), _shown(settings))
+    return {f"d{j}": pair for j, pair in enumerate(pairs)}
+
+
 def _undeclared(settings: Settings) -> dict[str, str]:
     """The kind of each parameter that only [simulate] declares, by the form of its value."""
     declared = settings.get("unknowns", {}) | settings.get("known", {})
@@ -106,7 +132,7 @@ def _undeclared(settings: Settings) -> dict[str, str]:
 
 def _destination(case: Case, plan: Settings, folder: Path, overwrite: bool) -> Destination:
     """The folder, checked before the simulation for all that will be written into it."""
-    stems = [f"d{j}" for j in range(len(set(plan["times"])))]
+    stems = list(_scans(case.settings))
     stems += [f"truth/{name}" for name in true_values(case.settings)]
     stems, ends = (stems, [".npy"]) if case.domain.box else ([*stems, "mesh"], [".xdmf", ".h5"])
     names = [

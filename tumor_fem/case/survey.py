@@ -47,7 +47,7 @@ def measure(domain: Domain, samples: Samples, seen: Observation, level: float | 
         mine = np.flatnonzero(domain.within(layout, seen.name) & np.isfinite(samples.values))
         mine = mine[comm.rank :: comm.size]
         values, points = samples.values[mine], layout.points(mine)
-        weights = np.full(len(mine), layout.measure)
+        weights = layout.measure * domain.space.girth(points)
     else:
         values, points, weights = seen.values, rows.points, rows.volumes
     level = 0.5 if seen.threshold else level or max(largest(comm, seen.values), 0) / 2

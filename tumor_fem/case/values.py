@@ -237,6 +237,19 @@ def law(value: Any, _: Path) -> str:
     return Formula(written, (*VARIABLES, *names_in(written))).text
 
 
+def number_or_law(value: Any, folder: Path) -> float | str:
+    return law(value, folder) if isinstance(value, str) else number(value, folder)
+
+
+def columns(value: Any, folder: Path) -> str | dict[str, str]:
+    """A column's name, or those of several by the formula of the species that each shows."""
+    if not isinstance(value, dict):
+        return text(value, folder)
+    if not value:
+        raise InputError("must name one or more columns")
+    return {law(shows, folder): text(column, folder) for shows, column in value.items()}
+
+
 def or_name(reader: Reader) -> Reader:
     """Such a number, or else the name of a parameter."""
 
@@ -280,14 +293,14 @@ def field(*variables: str) -> Reader:
 def boundary(value: Any, folder: Path) -> float | str | dict[int | str, float | str]:
     """One value, or a table of them by a box's side or a facet's tag."""
     if not isinstance(value, dict):
-        return _boundary_value(value, folder)
+        return boundary_value(value, folder)
     parts = [int(key) if key.strip().isdecimal() else choice(*SIDES)(key, folder) for key in value]
     if not parts or len(set(parts)) < len(parts):
         raise InputError("must name one or more parts, and each once")
-    return {p: _boundary_value(v, folder) for p, v in zip(parts, value.values(), strict=True)}
+    return {p: boundary_value(v, folder) for p, v in zip(parts, value.values(), strict=True)}
 
 
-def _boundary_value(value: Any, folder: Path) -> float | str:
+def boundary_value(value: Any, folder: Path) -> float | str:
     if isinstance(value, str) and get_close_matches(spelling(value), ["no_flux"]):
         return choice("no-flux")(value, folder)
     return formula("t")(value, folder)

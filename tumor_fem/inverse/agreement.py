@@ -20,5 +20,5 @@ def agreement(scan: Observation, state: np.ndarray) -> dict[str, Any]:
         comm, np.array([theirs, ours, theirs & ours]) @ rows.volumes
     ).tolist()
     dice = 2 * both / (measured + fitted) if measured + fitted else 1.0
-    found = {"time": scan.time, "source": scan.name, "threshold": level}
+    found = {"time": scan.time, "source": scan.name, "shows": scan.shows, "threshold": level}
     return found | {"measured": measured, "fitted": fitted, "dice": dice}

@@ -1,6 +1,6 @@
 """Turn a result's stored posterior draws into vertex values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 
 import numpy as np
@@ -24,8 +24,15 @@ class Draws:
     """
 
     def __init__(
-        self, stored: Stored, estimates: Stored, space: Space, tissues: MeshTags | None
+        self,
+        stored: Stored,
+        estimates: Stored,
+        space: Space,
+        tissues: MeshTags | None,
+        prefixes: Collection[str] = ("",),
     ) -> None:
+        """`prefixes` are those of the species' fields."""
+        self._starts, self._origins = ({p + end for p in prefixes} for end in ("start", "rho0"))
         names = [key.removesuffix("/draws") for key in stored if key.endswith("/draws")]
         self._forms = {name: _within(stored, name) for name in names if name in estimates}
         self._bases = {
@@ -35,7 +42,9 @@ class Draws:
 
     def widest(self) -> float:
         """The largest RMS departure of a coefficient that is fitted by its logarithm."""
-        forms = [form for name, form in self._forms.items() if name not in ("start", "rho0")]
+        forms = [
+            form for name, form in self._forms.items() if name not in self._starts | self._origins
+        ]
         logarithms = [form["draws"] for form in forms if _link(form, "link").kind == "log"]
         return max((float(np.sqrt(np.mean(moves**2))) for moves in logarithms), default=0.0)
 
@@ -51,7 +60,7 @@ class Draws:
                 before, after = (_link(form, "factor")(value)[0] for value in values)
             latent = link.inverse(estimate / before)
             value, slope = link(latent)
-            if name == "start":
+            if name in self._starts:
                 found[name] = slope * move
             elif form.get("tangent"):
                 found[name] = moved(estimate, slope * move) - estimate

@@ -7,7 +7,7 @@ import numpy as np
 
 from tumor_fem.errors import as_solve_errors
 from tumor_fem.inverse.assembly import why_no_stage_two
-from tumor_fem.inverse.auto import coefficients, representation
+from tumor_fem.inverse.auto import coefficients, first_state, representation
 from tumor_fem.inverse.auto.objective import Covariances, Objective
 from tumor_fem.inverse.auto.stages import Study
 from tumor_fem.inverse.journal import Journal
@@ -75,20 +75,21 @@ def _check_stages(study: Study) -> Iterator[dict[str, GradientCheck]]:
     """Stage 1 in the coefficients and the first visit's state, and then stage 2 in ρ₀."""
     problem, defaults = study.problem, study.defaults
     problem.sweeper.implicit.loosen(1)
-    start, fields = representation.start(defaults), dict(problem.given)
-    profile = start.field(start.prior.mean)[0]
+    start, fields = first_state.at_first_visit(defaults), dict(problem.given)
+    profiles = {one.name: one.field(one.prior.mean)[0] for one in start}
     if problem.sought:
         rates, begin = coefficients.coefficients(defaults), problem.first_time
-        objective = study.fit("", [*rates, start], fields, begin, study.between(begin)).objective
+        objective = study.fit("", [*rates, *start], fields, begin, study.between(begin)).objective
         # A tumour that hardly changes keeps its edges, without which outlines have no gradient.
         still = coefficients.starts(defaults, rates)[1]
         point = objective.parameters.joined(still)
         yield check_objective(objective, point)
         fields = objective.parameters.fields(point)
     if not why_no_stage_two(problem):
-        density = representation.initial_density(defaults, profile)
-        objective = study.fit("", [density], fields, 0.0, study.between(0)).objective
-        yield check_objective(objective, representation.nearest(defaults, density, profile, 1e-6))
+        densities = first_state.at_time_zero(defaults, profiles)
+        objective = study.fit("", densities, fields, 0.0, study.between(0)).objective
+        parts = [representation.nearest(defaults, d, profiles[d.name], 1e-6) for d in densities]
+        yield check_objective(objective, np.concatenate(parts))
 
 
 def check_objective(objective: Objective, point: np.ndarray) -> dict[str, GradientCheck]:
@@ -130,8 +131,8 @@ def _compared(
 def _check_misfit(problem: Problem) -> dict[str, GradientCheck]:
     """The L² misfit of `--method paper`, in the fields' vertex values."""
     # Off the data and off zero, where a kink in a law such as ρ^κ would spoil the order.
-    start = np.abs(problem.density_at(problem.first_time)) + 0.05 * problem.peak
-    fields = constant_rates(problem, start) | {"rho0": start}
+    start = np.abs(problem.states.start(problem.first_seen)) + 0.05 * problem.peak
+    fields = constant_rates(problem, start) | problem.states.as_start(start)
     observations = [o for o in problem.observations if o.time >= problem.first_time]
     begin = problem.first_time if observations[-1].time > problem.first_time else 0.0
     times = choose_times(

@@ -18,20 +18,20 @@ _TANGENTS = 60e3
 
 def expected_memory(problem: Problem) -> float:
     """Bytes over all ranks at the peak of the default method, to within a factor of about two."""
-    space, sweeper = problem.space, problem.sweeper
+    space, sweeper, species = problem.space, problem.sweeper, problem.states.count
     seen = problem.observations + problem.burdens
     span = max(o.time for o in seen)
     steps: float = len(seen) + len(sweeper.equation.breaks())
     steps += span / sweeper.solver.time_step if sweeper.solver.time_step else 50
     budget = sweeper.solver.memory_mb * 2**20 * space.comm.size
-    trajectory = min(16 * space.vertex_count * steps, budget)
+    trajectory = min(16 * species * space.vertex_count * steps, budget)
     data = 32 * total(space.comm, sum(len(o.values) for o in problem.observations))
     splines = max(unknown.splines or 0 for unknown in problem.unknowns.values())
-    dense = _DENSE[space.dim] + 600 * splines**2
-    visits = len({snapshot.time for snapshot in problem.snapshots})
+    dense = species**2 * (_DENSE[space.dim] + 600 * splines**2)
+    visits = len({(snapshot.time, snapshot.shows) for snapshot in problem.snapshots})
     dense += _VISIT[space.dim] * min(visits, _MANY_VISITS)
-    cells = space.cell_count * (SOLVER_BYTES[space.dim] + _SPLINES[space.dim])
-    tangents = _TANGENTS * _behind_front(problem) if space.dim == 3 else 0
+    cells = species * space.cell_count * (SOLVER_BYTES[space.dim] + _SPLINES[space.dim])
+    tangents = species**2 * _TANGENTS * _behind_front(problem) if space.dim == 3 else 0
     return _LIBRARIES * space.comm.size + cells + trajectory + data + dense + tangents
 
 

@@ -18,20 +18,25 @@ class Misfit:
 
     def __init__(self, sweeper: Sweeper, terms: Sequence[Weighted], times: np.ndarray) -> None:
         self.sweeper, self.times, self.weights = sweeper, times, dict(terms)
+        self._views = sweeper.equation.views
         self.terms: dict[int, list[Weighted]] = defaultdict(list)
         for observation, weights in terms:
             self.terms[node_of(times, observation.time)].append((observation, weights))
 
     def value(self, node: int, state: np.ndarray) -> float:
         pairs = self.terms.get(node, ())
-        return sum(0.5 * float(w @ (o.predict(state) - o.values) ** 2) for o, w in pairs)
+        return sum(0.5 * float(w @ (self._seen(o, state) - o.values) ** 2) for o, w in pairs)
+
+    def _seen(self, observation: Observation, state: np.ndarray) -> np.ndarray:
+        return observation.predict(self._views[observation.shows].of(state))
 
     def slope(self, node: int, state: np.ndarray) -> np.ndarray | None:
         additive = None
         for observation, weights in self.terms.get(node, ()):
-            predicted = observation.predict(state)
+            predicted = self._seen(observation, state)
             residual = weights * observation.gain(predicted) * (predicted - observation.values)
-            pulled = observation.sampler.transpose @ residual
+            view = self._views[observation.shows]
+            pulled = view.pulled(state, observation.sampler.transpose @ residual)
             additive = pulled if additive is None else additive + pulled
         return additive
 

@@ -81,7 +81,7 @@ class Objective:
         return action @ self._factor + direction
 
     def fields(self, z: np.ndarray) -> dict[str, fem.Function]:
-        """The model's coefficients and "rho0", whether they are known or not."""
+        """The model's coefficients and "rho0", or each species' "NAME_rho0", known or not."""
         space = self._fit.objective.sweeper.space
         fields = self._fit.parameters.fields(self._coefficients(z))
         return {name: space.function(values, name) for name, values in fields.items()}

@@ -4,18 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, listed
 from tumor_fem.inverse.optimiser import try_optimiser
+from tumor_fem.inverse.series import in_order, unseen_species
 from tumor_fem.inverse.unknowns import Unknown, check_guess, complete
 from tumor_fem.inverse.unused_settings import Unused, unused_settings, unused_warnings
 from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.observation import Observation
+from tumor_fem.observations.volumes import by_formula
 from tumor_fem.parallel import extremes, largest, total
 from tumor_fem.solvers.first_values import check_first_values
 from tumor_fem.solvers.options import Solver
-from tumor_fem.solvers.sweeps import Sweeper
+from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import distinct_stops
 
 
@@ -40,9 +42,11 @@ class Problem:
         self.unknowns = complete(unknowns, model)
         self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
         self.comm = self.space.comm
-        ordered = sorted(observations, key=lambda o: (o.time, o.threshold or 0))
-        for observation in ordered:
+        self.states, self.views = self.sweeper.states, self.sweeper.equation.views
+        observations = list(observations)
+        for observation in observations:
             observation.check_on(self.space)
+        ordered = in_order(observations, self.views)
         #: The observations of ∫ ρ dx, which are not among the `observations`.
         self.burdens = [o for o in ordered if o.burden]
         self.observations = [self._clear_of_cavities(o) for o in ordered if not o.burden]
@@ -50,9 +54,16 @@ class Problem:
         self.window = [o for o in self.observations if o.window]
         #: The coefficients that stage 1 recovers.
         self.sought = [name for name in model.coefficients if self.unknowns[name].kind != "known"]
+        #: The species' initial densities that are not known.
+        self.open_starts = [name for name in model.starts if self.unknowns[name].kind != "known"]
+        #: The snapshots by what they show. The first formula, the `lead`, stands for the tumour.
+        self.series = by_formula(self.snapshots)
         self._check()
 
-        self.first_time = self.snapshots[0].time
+        self.first_time, self.lead = self.snapshots[0].time, self.snapshots[0].shows
+        first = [shows for shows, scans in self.series.items() if scans[0].time == self.first_time]
+        #: The starts of the species that the first visit does not decide.
+        self.unseen = unseen_species(model, [self.views[shows] for shows in first], self.unknowns)
         self.duration = (ordered[-1].time - self.first_time) or self.first_time
         #: The values and guesses that the user gave, as local arrays.
         self.given = {
@@ -66,14 +77,16 @@ class Problem:
         for name in (name for name in model.named if name in self.sought):
             check_guess(name, self.unknowns[name], *extremes(self.comm, self.given[name]))
 
-        self._densities: dict[float, np.ndarray] = {}
+        self._densities: dict[tuple[float, str], np.ndarray] = {}
         #: The greatest density that any snapshot shows.
-        self.peak = max(largest(self.comm, np.abs(self.density_at(o.time))) for o in self.snapshots)
-        first = self.given | {"rho0": self.density_at(self.first_time)}
-        self.sweeper.equation.set_peak(self.peak)
-        check_first_values(
-            self.sweeper, first, sorted({o.time for o in ordered if o.time >= self.first_time})
+        self.peak = max(
+            largest(self.comm, np.abs(self.density_at(o.time, o.shows))) for o in self.snapshots
         )
+        #: By the names of the starts, the densities that the first visit's scans give, as they are.
+        self.first_seen = self.starts_from({s: self.density_at(self.first_time, s) for s in first})
+        self.sweeper.equation.set_peak(self.peak)
+        times = sorted({o.time for o in ordered if o.time >= self.first_time})
+        check_first_values(self.sweeper, {**self.given, **self.first_seen}, times)
         self.sweeper.try_options(self.duration / 50, self.given)
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
         #: The user's settings that were left out when this problem was made, and why.
@@ -91,20 +104,42 @@ class Problem:
     def setting_warnings(self, method: str = "auto") -> list[str]:
         """One that names every setting that this method does not use, if there are any."""
         unused = unused_settings(
-            self.model, self.observations + self.burdens, self.unknowns, method
+            self.model, self.observations + self.burdens, self.unknowns, method, self.unseen
         )
         return unused_warnings(unused | self.left_out)
 
-    def density_at(self, time: float) -> np.ndarray:
-        """The snapshot at a time, on all the vertices. It is zero in any cavity."""
-        return self.continued_at(time) * self.cavities.tissue_at(time)
+    def starts_from(self, shown: Mapping[str, np.ndarray], guesses: Fields | None = None) -> Fields:
+        """Each species' density at the first visit, if its formulas have these vertex values.
 
-    def continued_at(self, time: float) -> np.ndarray:
+        A species that they leave open is as known, or else has its prior mean in the tumour's
+        shape. `guesses` are densities that may change to match.
+        """
+        lead, mean = shown[self.lead].clip(0), self.space.mean
+        fields, held = dict.fromkeys(self.model.starts, lead / self.states.count), []
+        for name in self.model.starts:
+            if name not in self.open_starts and (name in self.unseen or not self.first_time):
+                fields[name] = self.given[name]
+            elif name in self.unseen:
+                fields[name] = self.unknowns[name].mean * lead * mean(lead) / mean(lead**2)
+            # What is known of time 0 does not bind a later visit.
+            held.append(name in self.unseen if name in self.open_starts else not self.first_time)
+        guess = self.states.start({**fields, **(guesses or {})})
+        return self.states.as_start(self.views.matching(shown, guess, np.array(held)))
+
+    def density_at(self, time: float, shows: str | None = None) -> np.ndarray:
+        """The snapshot at a time, on all the vertices. It is zero in any cavity.
+
+        It is the one that `shows` this formula, or else the first of that time.
+        """
+        return self.continued_at(time, shows) * self.cavities.tissue_at(time)
+
+    def continued_at(self, time: float, shows: str | None = None) -> np.ndarray:
         """The same, but continued across any cavity as across other gaps in the data."""
-        if time not in self._densities:
-            snapshots = [o for o in self.snapshots if o.time == time]
+        shows = shows or next(o.shows for o in self.snapshots if o.time == time)
+        if (key := (time, shows)) not in self._densities:
+            snapshots = [o for o in self.series[shows] if o.time == time]
             if snapshots[0].threshold is None:
-                self._densities[time] = self._on_vertices(snapshots[0])
+                self._densities[key] = self._on_vertices(snapshots[0])
             else:
                 # Only a guess: the threshold at the outline, a little more inside, a tail outside.
                 shares = [self.space.smooth(self._on_vertices(o, 0), 3) for o in snapshots]
@@ -112,8 +147,8 @@ class Problem:
                     (o.threshold or 0) * np.minimum(2 * s, 1.25)
                     for o, s in zip(snapshots, shares, strict=True)
                 ]
-                self._densities[time] = np.max(levels, axis=0)
-        return self._densities[time]
+                self._densities[key] = np.max(levels, axis=0)
+        return self._densities[key]
 
     def _on_vertices(self, snapshot: Observation, sharpenings: int = 3) -> np.ndarray:
         sampler = snapshot.sampler
@@ -142,8 +177,9 @@ class Problem:
                 raise InputError(f"{observation.name} has no finite value inside the mesh")
         for snapshot in self.snapshots:
             # A tumour may shrink below a segmentation's threshold, but it must be seen at first.
-            # So may an operation leave none to see.
+            # So may an operation leave none to see, and one species of several may be absent.
             may_vanish = snapshot.threshold or self.cavities.any_before(snapshot.time)
+            may_vanish = may_vanish or not self.views[snapshot.shows].weights.all()
             needed = not may_vanish or snapshot is self.snapshots[0]
             if needed and largest(self.comm, snapshot.values) <= 0:
                 when = "" if self.one_visit else f" at time {snapshot.time:g}"
@@ -151,9 +187,10 @@ class Problem:
                     f"{snapshot.name} has no positive density inside the mesh{when}: "
                     "it is all zero or negative"
                 )
-        for threshold in dict.fromkeys(snapshot.threshold for snapshot in self.snapshots):
-            _check_distinct([o for o in self.snapshots if o.threshold == threshold])
-        _check_distinct(self.window)
+        for shows, threshold in dict.fromkeys((o.shows, o.threshold) for o in self.snapshots):
+            _check_distinct([o for o in self.series[shows] if o.threshold == threshold])
+        for shows in dict.fromkeys(o.shows for o in self.window):
+            _check_distinct([o for o in self.window if o.shows == shows])
         times = {snapshot.time for snapshot in self.snapshots}
         followed = any(burden.time > min(times, default=0) for burden in self.burdens)
         if len(times) < (2 if self.sought and not (self.one_visit or followed) else 1):
@@ -164,14 +201,16 @@ class Problem:
                 f"{', or one before the burdens' * bool(self.burdens)}; "
                 f"given: {names}{other}"
             )
-        if self.unknowns["rho0"].kind == "known" and min(times) == 0:
+        if not self.open_starts and min(times) == 0:
+            start = "the start of every species" if self.model.species else "rho0"
             raise InputError(
-                f"rho0 is given as known, but {self.snapshots[0].name} is at time 0 and is rho0 "
-                "already; leave rho0 out, or set an earlier time_origin"
+                f"{start} is given as known, but {self.snapshots[0].name} is at time 0 and is rho0 "
+                f"already; leave {'out what it shows' if self.model.species else 'rho0 out'}, or "
+                "set an earlier time_origin"
             )
-        if not self.sought and (self.unknowns["rho0"].kind == "known" or min(times) == 0):
-            names = ", ".join(self.model.coefficients)
-            raise InputError(f"nothing is left to recover: {names} and rho0 are all known")
+        if not self.sought and (not self.open_starts or min(times) == 0):
+            names = listed([*self.model.coefficients, *self.model.starts])
+            raise InputError(f"nothing is left to recover: {names} are all known")
 
 
 def _check_distinct(observations: Sequence[Observation]) -> None:
@@ -180,5 +219,5 @@ def _check_distinct(observations: Sequence[Observation]) -> None:
         if later.time not in stops[1:]:
             raise InputError(
                 f"{earlier.name} and {later.name} are both at time {later.time:g}; "
-                "keep one, or correct the time"
+                "keep one, or correct the time or what it `shows`"
             )

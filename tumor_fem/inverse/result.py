@@ -8,11 +8,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from tumor_fem.errors import InputError
+from tumor_fem.errors import InputError, listed
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.draws import Draws
 from tumor_fem.inverse.verdict import verdict_of
 from tumor_fem.model.equation import COEFFICIENTS, CROWDING, RATE, Model, OpenExponent
+from tumor_fem.model.species import prefixes
+from tumor_fem.model.views import SUM
 from tumor_fem.parallel import largest
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 _OF_THE_FIT = (
     *("method", "reaction", "exponent", "unknowns", "observations", "errors", "priors"),
     *("start_time", "time_steps", "pace", "edge_error", "laws", "parameters", "burdens"),
+    "species",
 )
 
 
@@ -34,6 +37,11 @@ def kind_of(summary: Mapping[str, Any]) -> str:
 def stored_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:
     """A fit that was stored without one is judged now. Empty if there is no fit to judge."""
     return summary.get("verdict") or (verdict_of(summary) if "stages" in summary else {})
+
+
+def prefixes_of(summary: Mapping[str, Any]) -> dict[str, str]:
+    """By species, what the names of its own fields begin with."""
+    return prefixes(summary.get("species") or [SUM])
 
 
 def _squeezed(formula: str | None) -> str:
@@ -56,7 +64,8 @@ class Result:
         arrays: local vertex values by name. `result[name]` gives one as a DOLFINx function,
             and `result.mu`, `result.xi` and `result.rho0` are short for the main three.
         space: the mesh as it lay when the result was made.
-        measured: for each snapshot j, as "volumes_j", the volume above each of many levels.
+        measured: for each snapshot j, as "volumes_j", the volume above each of many levels;
+            as "volumes_of_NAME_k", the same for a species or a sum that visit k's scans add up to.
     """
 
     mesh: Mesh
@@ -94,14 +103,16 @@ class Result:
     def inherited(self) -> dict[str, Any]:
         """The keys that a forecast's summary takes over from this fit's."""
         summary = self.summary
-        keys = "unit", "assumed_unit", "time_unit", "time_origin"
+        keys = "unit", "assumed_unit", "time_unit", "time_origin", "species", "symmetry"
         units = {key: summary[key] for key in keys if summary.get(key)}
         return units | {"fit": {key: summary[key] for key in _OF_THE_FIT if key in summary}}
 
     def samples(self, count: int) -> Iterator[dict[str, fem.Function]]:
         """Draws of the coefficients and rho0 from the posterior; at most 200. Collective."""
         space = self.space
-        draws = Draws(self.posterior, self.arrays, space, self.tissues)
+        draws = Draws(
+            self.posterior, self.arrays, space, self.tissues, prefixes_of(self.summary).values()
+        )
         if count > draws.count:
             raise InputError(f"this result holds {draws.count} posterior draws, not {count}")
         names = self.summary.get("unknowns") or (*COEFFICIENTS, "rho0")
@@ -134,25 +145,35 @@ class Result:
         return replace(model, exponent=self.summary.get("exponent", 0.0))
 
     def fields_on(self, model: Model) -> dict[str, np.ndarray]:
-        """The coefficients, and as "rho0" the state at the start time, for a model. Collective."""
+        """The coefficients, and as the model's `starts` the state at the start time. Collective."""
         if "origins" in self.summary:
             raise InputError("one visit gives no rates; this needs a reconstruction of two or more")
         if "start" not in self.arrays:
             raise InputError(f"this is a {kind_of(self.summary)}, and a reconstruction is needed")
         if self.summary["reaction"] != model.reaction:
             raise InputError(f'the result was made with reaction = "{self.summary["reaction"]}"')
-        used = self.summary.get("laws", {}).get("growth")
-        if not callable(model.growth) and _squeezed(used) != _squeezed(model.growth):
-            law = f'growth = "{used}"' if used else "the built-in law of growth"
-            raise InputError(f"the result was made with {law}")
+        if set(species := self.summary.get("species") or ()) != set(model.species):
+            raise InputError(f"the result was made with {listed(species or ['no species'])}")
+        if (symmetry := self.summary.get("symmetry")) != space_of(model.mesh).symmetry:
+            raise InputError(f"the result was made with {symmetry or 'no'} symmetry")
+        for kind in (model.kind("growth", name) for name in model.names):
+            used, law = self.summary.get("laws", {}).get(kind), model.laws[kind]
+            if isinstance(law, str | None) and _squeezed(used) != _squeezed(law):
+                law = f'{kind} = "{used}"' if used else "the built-in law of growth"
+                raise InputError(f"the result was made with {law}")
         if absent := [name for name in model.coefficients if name not in self.arrays]:
             raise InputError(
                 f"the result was made without the parameter {absent[0]!r}; put a number in its "
                 "place, or reconstruct again"
             )
-        fields = self.arrays_on(space_of(model.mesh), [*model.coefficients, "start"])
-        fields["rho0"] = fields.pop("start")
-        return fields
+        fields = self.arrays_on(space_of(model.mesh), model.coefficients)
+        return fields | self.as_start(model, "start")
+
+    def as_start(self, model: Model, name: str) -> dict[str, np.ndarray]:
+        """Each species' field of this name, as one of the model's `starts`. Collective."""
+        names = [prefix + name for prefix in prefixes(model.names).values()]
+        found = self.arrays_on(space_of(model.mesh), names).values()
+        return dict(zip(model.starts, found, strict=True))
 
     @property
     def mu(self) -> fem.Function:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import linalg, sparse
 
-from tumor_fem.function_space import Space
+from tumor_fem.function_space import Layout, Space
 from tumor_fem.parallel import summed, total
 
 #: For each axis, the knots: the coordinates of the lines between the lattice's cells.
@@ -167,7 +167,7 @@ def gram(left: sparse.csr_array, weights: np.ndarray, right: sparse.csr_array) -
     return left.T.tocsr() @ (sparse.diags_array(weights) @ right)
 
 
-def nearest_coefficients(space: Space, basis: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+def nearest_coefficients(space: Layout, basis: sparse.csr_array, values: np.ndarray) -> np.ndarray:
     """The L² projection of local values. Collective."""
     matrix = summed(space.comm, gram(basis, space.mass_share, basis).toarray())
     moments = summed(space.comm, (space.mass_share * values) @ basis)

@@ -20,7 +20,7 @@ NO_BOUNDS = (-np.inf, np.inf)
 
 @dataclass(frozen=True)
 class Unknown:
-    """How one of the model's coefficients, or rho0, is treated.
+    """How one of the model's coefficients, or rho0, or a species' start, is treated.
 
     Attributes:
         kind: "field", "constant", "per-tissue" or "known".
@@ -48,32 +48,52 @@ class Unknown:
 
 
 def complete(given: Mapping[str, str | Unknown] | None, model: Model) -> dict[str, Unknown]:
-    """Those of all the model's coefficients and of rho0, checked, with the defaults filled in."""
-    names = [*model.coefficients, "rho0"]
-    given, named, unknowns = by_names(given or {}, names), model.named, {}
+    """Those of the model's coefficients and starts, checked, with the defaults filled in."""
+    names = [*model.coefficients, *model.starts]
+    given = _with_starts(by_names(given or {}, [*names, *model.species]), model)
+    named, unknowns = model.named, {}
     for name in named:
         if name not in given:
             raise InputError(
                 f"{named[name]} holds the name {name!r}, which is not declared"
-                f"{close_name(name, [*given, 'rho'])}. Give it among the unknowns, if need be as "
-                "Unknown('known', value)"
+                f"{close_name(name, [*given, *model.names])}. Give it among the unknowns, if need "
+                "be as Unknown('known', value)"
             )
     for name in given:
         if name not in names:
-            raise InputError(f"unknown {name!r}: no law uses it; the names are {', '.join(names)}")
+            usable = ", ".join([*model.coefficients, *(model.species or model.starts)])
+            raise InputError(f"unknown {name!r}: no law uses it; the names are {usable}")
     for name in names:
-        item = given[name] if name in given else DEFAULT_KINDS[name]
+        role = "rho0" if name in model.starts else name
+        item = given[name] if name in given else DEFAULT_KINDS[role]
         if not isinstance(unknown := Unknown(item) if isinstance(item, str) else item, Unknown):
             raise InputError(f"unknown {name!r}: give a kind or an Unknown, not {item!r}")
         unknown = _with_scale(unknown) if name in named else unknown
-        if fault := _fault(name, unknown):
+        if fault := _fault(role, unknown):
             raise InputError(f"unknown {name!r}: {fault}")
         if name in named and unknown.value is None:
             raise InputError(f"the parameter {name!r} needs a guess, which gives it its scale")
-        if name in ("rho0", "diffusion"):
+        if role in ("rho0", "diffusion"):
             unknown = replace(unknown, bounds=(max(unknown.bounds[0], 0.0), unknown.bounds[1]))
         unknowns[name] = unknown
     return unknowns
+
+
+def _with_starts(given: dict[str, str | Unknown], model: Model) -> dict[str, str | Unknown]:
+    """A species' name stands for its initial density, which a `start` makes known."""
+    for (name, species), start in zip(model.species.items(), model.starts, strict=False):
+        if name in given:
+            given[start] = given.pop(name)
+        if species.start is None:
+            continue
+        own = given.get(start, Unknown())
+        if not isinstance(own, Unknown) or (own.kind, own.value) not in (
+            ("field", None),
+            ("known", species.start),
+        ):
+            raise InputError(f"{name} has a start, so it cannot be given among the unknowns too")
+        given[start] = replace(own, kind="known", value=species.start)
+    return given
 
 
 def _with_scale(unknown: Unknown) -> Unknown:

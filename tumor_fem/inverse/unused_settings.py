@@ -41,9 +41,9 @@ def unused_warnings(unused: Unused) -> list[str]:
     ]
 
 
-def given_keys(name: str, unknown: Unknown) -> dict[str, str]:
+def given_keys(name: str, unknown: Unknown, is_start: bool = False) -> dict[str, str]:
     """For each attribute that differs from its default, the key that sets it."""
-    lowest = 0 if name in ("rho0", DIFFUSION) else -np.inf
+    lowest = 0 if is_start or name in ("rho0", DIFFUSION) else -np.inf
     keys = {}
     if unknown.value is not None:
         keys["value"] = f"[{'known' if unknown.kind == 'known' else 'guess'}] {name}"
@@ -62,24 +62,28 @@ def unused_settings(
     observations: Sequence[Observation],
     unknowns: Mapping[str, Unknown],
     method: str,
+    unseen: Collection[str] = (),
 ) -> Unused:
-    """Those of a fit by this method. Collective."""
+    """Those of a fit by this method, whose first visit leaves some starts `unseen`. Collective."""
     snapshots, unused = [o for o in observations if not o.window], dict[str, str]()
     sought = [name for name in model.coefficients if unknowns[name].kind != "known"]
-    for name, unknown in unknowns.items():
-        keys = given_keys(name, unknown)
-        if name == "rho0" and sought and method != "paper":
+    species = dict(zip(model.starts, model.species or model.starts, strict=True))
+    for key, unknown in unknowns.items():
+        name, is_start = species.get(key, key), key in species
+        keys = given_keys(name, unknown, is_start)
+        if is_start and sought and method != "paper":
             # They serve the state at the first visit too, which is always fitted.
             keys.pop("splines", None)
-        if name == "rho0" and min(o.time for o in snapshots) == 0:
-            keys |= {} if unknown.kind == "field" else {"kind": "[unknowns] rho0"}
+        if is_start and unknown.kind != "known" and min(o.time for o in snapshots) == 0:
+            keys |= {} if unknown.kind == "field" else {"kind": f"[unknowns] {name}"}
+            keys = {k: v for k, v in keys.items() if key not in unseen or k not in ("mean", "std")}
             unused |= dict.fromkeys(keys.values(), "the first snapshot is at time 0, and is rho0")
         else:
             found = _of_unknown(name, unknown, method)
             unused |= {keys[attribute]: why for attribute, why in found if attribute in keys}
     if method == "paper":
         return unused | _in_paper(model, observations, unknowns)
-    if CROWDING in sought and model.reaction == "growth" and model.growth is None:
+    if CROWDING in sought and model.reaction == "growth" and model.logistic:
         for key in unused.keys() & _UNTYING:
             unused[key] += "; at most, the key keeps xi from being fitted as mu over a capacity"
     return unused | _of_scans(model, snapshots) | _of_capacity(model, snapshots, sought)
@@ -120,7 +124,7 @@ def _of_capacity(model: Model, snapshots: Sequence[Observation], sought: Collect
         return {}
     return {
         "[model] capacity": "the growth law is the case's own"
-        if model.growth
+        if not model.logistic
         else f"{CROWDING} is known"
     }
 

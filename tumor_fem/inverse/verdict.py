@@ -80,4 +80,5 @@ def _apart(visit: Summary) -> bool:
 
 
 def _same(scan: Summary, visit: Summary) -> bool:
-    return scan.get("time") == visit["time"] and not scan["window"]
+    alike = scan.get("time") == visit["time"] and scan.get("shows") == visit.get("shows")
+    return alike and not scan["window"]

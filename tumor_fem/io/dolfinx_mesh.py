@@ -14,7 +14,7 @@ from dolfinx import graph
 from dolfinx import mesh as meshes
 
 from tumor_fem.errors import InputError
-from tumor_fem.function_space import Space, gather_by_id, space_of
+from tumor_fem.function_space import Space, gather_by_id, space_of, with_symmetry
 from tumor_fem.io.mesh_files import MeshArrays, read_mesh_arrays
 from tumor_fem.io.partition import ranks_of_cells
 from tumor_fem.limits import check_mesh_size
@@ -36,9 +36,16 @@ def _check_cell_count(count: int, dim: int, comm: MPI.Comm) -> None:
 
 
 def box_mesh(
-    box: Sequence[Sequence[float]], cells: Sequence[int], comm: MPI.Comm = MPI.COMM_WORLD
+    box: Sequence[Sequence[float]],
+    cells: Sequence[int],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    symmetry: str | None = None,
 ) -> meshes.Mesh:
-    """A simplex mesh of a box, given as [low, high] and a number of cells for each axis."""
+    """A simplex mesh of a box, given as [low, high] and a number of cells for each axis.
+
+    With a `symmetry`, "radial" or "spherical", a 1D box is the radius of a disc or a ball.
+    """
     if not (1 <= len(box) == len(cells) <= 3 and min(cells) >= 1):
         raise InputError("a box needs [low, high] and a positive count of cells for 1 to 3 axes")
     if not all(low < high for low, high in box):
@@ -46,13 +53,15 @@ def box_mesh(
     _check_cell_count(math.prod(cells) * math.factorial(len(cells)), len(cells), comm)
     corners, unghosted = np.array(box, dtype=float).T, meshes.GhostMode.none
     if len(cells) == 1:
-        return meshes.create_interval(comm, cells[0], corners[:, 0], ghost_mode=unghosted)
-    create = meshes.create_rectangle if len(cells) == 2 else meshes.create_box
-    return create(comm, list(corners), list(cells), ghost_mode=unghosted)
+        mesh = meshes.create_interval(comm, cells[0], corners[:, 0], ghost_mode=unghosted)
+    else:
+        create = meshes.create_rectangle if len(cells) == 2 else meshes.create_box
+        mesh = create(comm, list(corners), list(cells), ghost_mode=unghosted)
+    return with_symmetry(mesh, symmetry)
 
 
 def distribute(
-    arrays: MeshArrays | None, comm: MPI.Comm
+    arrays: MeshArrays | None, comm: MPI.Comm, symmetry: str | None = None
 ) -> tuple[meshes.Mesh, meshes.MeshTags | None]:
     """The mesh and tissue tags of arrays that rank 0 holds."""
     about = arrays and (arrays.points.shape[1], len(arrays.cells), arrays.tags)
@@ -63,6 +72,7 @@ def distribute(
     element = basix.ufl.element("Lagrange", _CELL_NAMES[dim], 1, shape=(dim,))
     cells, partitioner = np.ascontiguousarray(cells), _partitioner(arrays, comm)
     mesh = meshes.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    with_symmetry(mesh, symmetry)
     if tags is None:
         return mesh, None
     mine = tags[space_of(mesh).cell_ids].astype(np.int32)

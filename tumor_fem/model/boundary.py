@@ -1,6 +1,6 @@
 """Where the density is prescribed: on the whole boundary, or on its tagged parts. Collective."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
@@ -24,37 +24,48 @@ class Prescribed:
     """The Dirichlet condition. Where two parts meet, the one that was given last holds.
 
     Attributes:
-        vertices: the local vertices at which it holds.
+        places: the indices of the values of a local state for which it holds.
     """
 
     def __init__(
         self,
         space: Space,
-        given: BoundaryValue | Mapping[int, BoundaryValue],
+        given: Sequence[BoundaryValue | Mapping[int, BoundaryValue]],
         facets: MeshTags | None,
         time: fem.Constant,
     ) -> None:
-        if isinstance(given, Mapping):
-            tagged = tagged_vertices(space, facets)
-            if absent := [tag for tag in given if tag not in tagged]:
-                raise InputError(
-                    f"the boundary is given on the part {absent[0]!r}, but the facets' tags are "
-                    f"{sorted(tagged)}"
-                )
-            parts = [(np.flatnonzero(tagged[tag]), value) for tag, value in given.items()]
-        else:
-            parts = [] if given == NO_FLUX else [(space.boundary, given)]
+        """`given` has the boundary of each species."""
         self._parts = [
-            (vertices, _evaluator(space, value, vertices, time))
-            for vertices, value in parts
+            (len(given) * vertices + species, _evaluator(space, value, vertices, time))
+            for species, own in enumerate(given)
+            for vertices, value in _parts(space, own, facets)
             if value != NO_FLUX
         ]
-        self.vertices = np.unique(np.concatenate([np.empty(0, int), *(v for v, _ in self._parts)]))
+        self.places = np.unique(np.concatenate([np.empty(0, int), *(v for v, _ in self._parts)]))
 
-    def impose(self, state: np.ndarray) -> None:
-        """Set a local state's prescribed values, for the equation's present time."""
-        for vertices, value in self._parts:
-            state[vertices] = value()
+    def imposed(self, state: np.ndarray) -> np.ndarray:
+        """A local state with its prescribed values, for the equation's present time."""
+        state = state.copy() if self._parts else state
+        for places, value in self._parts:
+            state[places] = value()
+        return state
+
+
+def _parts(
+    space: Space, given: BoundaryValue | Mapping[int, BoundaryValue], facets: MeshTags | None
+) -> list[tuple[np.ndarray, BoundaryValue]]:
+    if not isinstance(given, Mapping):
+        if given == NO_FLUX:
+            return []
+        # Under a symmetry, the centre is no part of the body's boundary.
+        return [(space.boundary[space.girth(space.points[space.boundary]) > 0], given)]
+    tagged = tagged_vertices(space, facets)
+    if absent := [tag for tag in given if tag not in tagged]:
+        raise InputError(
+            f"the boundary is given on the part {absent[0]!r}, but the facets' tags are "
+            f"{sorted(tagged)}"
+        )
+    return [(np.flatnonzero(tagged[tag]), value) for tag, value in given.items()]
 
 
 def _evaluator(space: Space, given: BoundaryValue, at: np.ndarray, time: fem.Constant) -> Evaluator:

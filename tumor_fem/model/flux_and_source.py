@@ -12,12 +12,13 @@ from ufl.core.expr import Expr
 
 @dataclass(frozen=True)
 class Source:
-    """Cells appear at this rate per unit volume."""
+    """Cells appear at this rate per unit volume. Under a symmetry, `weights` is `Space.weights`."""
 
     rate: Expr
+    weights: fem.Function | int = 1
 
     def form(self, rho: Expr, v: Expr, dx: ufl.Measure) -> ufl.Form:
-        return -self.rate * v * dx
+        return -self.rate * self.weights * v * dx
 
 
 @dataclass(frozen=True)

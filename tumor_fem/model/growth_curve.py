@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from tumor_fem.model.equation import Equation
+from tumor_fem.model.weak_form import Equation
 
 
 def fastest_growth(equation: Equation, capacity: float) -> np.ndarray:

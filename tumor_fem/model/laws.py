@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeGuard
 
@@ -20,14 +20,15 @@ from tumor_fem.model.formula_parser import names_in, spelt_out
 type Law = str | Callable[..., Any]
 
 #: For each kind of law, the arguments with which its callable begins, whatever it calls them.
+#: The law of a species is of a kind such as "growth of p", and takes all its arguments by name.
 LEADING = {"growth": ("rho",), "diffusion": ("rho", "x"), "extra_terms": ("rho", "v", "x", "t")}
 #: The names in a law that are not parameters.
 VARIABLES = ("rho", "x", "y", "z", "t")
 
 # Results, hyperparameters and the settings of a simulation have these names.
 _TAKEN = re.compile(
-    "rho0|diffusion|density|start|last|confounding|front_speed|smooth|warp|shift|times|seed|refine"
-    r"|model|solver|window_(box|times)|(\w+_)?noise|\w+_(std|informed)"
+    "diffusion|density|confounding|front_speed|smooth|warp|shift|times|seed|refine|shows"
+    r"|model|solver|window_(box|times)|(\w+_)?(noise|rho0)|start|last|\w+_(std|informed)"
     r"|(data|fit|solution|least|most|density|probability)_\d+"
 )
 #: A growth law is continued linearly from this share of the highest density down to 0, where
@@ -37,9 +38,11 @@ FAINT = 1e-6
 LEAST_DENSITY = 1e-100
 
 
-def check_name(name: str) -> None:
-    if not name.isidentifier() or name in VARIABLES or _TAKEN.fullmatch(name):
-        raise InputError(f"a parameter cannot be called {name!r}; choose another name")
+def check_name(name: str, of: str = "parameter", prefixes: Iterable[str] = ()) -> None:
+    """`prefixes` are those with which a result names the fields of each species."""
+    taken = any(_TAKEN.fullmatch(name.removeprefix(prefix)) for prefix in ("", *prefixes))
+    if not name.isidentifier() or name in VARIABLES or taken:
+        raise InputError(f"a {of} cannot be called {name!r}; choose another name")
 
 
 def by_names[T](given: Mapping[str, T], names: Sequence[str]) -> dict[str, T]:
@@ -65,7 +68,7 @@ def names_of(law: object, kind: str) -> list[str]:
 
 
 def _further(law: Callable[..., Any], kind: str) -> list[str]:
-    given = list(inspect.signature(law).parameters.values())[len(LEADING[kind]) :]
+    given = list(inspect.signature(law).parameters.values())[len(LEADING.get(kind, ())) :]
     named = (p for p in given if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
     return [p.name for p in named if p.default is p.empty]
 
@@ -90,7 +93,8 @@ def _called(
         raise InputError(f"{kind} takes no argument {axes[0]}; the position is the vector x")
     try:
         further = {name: values[name] for name in _further(law, kind)}
-        return law(*(v if name == "v" else values[name] for name in LEADING[kind]), **further)
+        leading = (v if name == "v" else values[name] for name in LEADING.get(kind, ()))
+        return law(*leading, **further)
     except Exception as error:
         raise InputError(
             f"{kind} raised {type(error).__name__}: {str(error).rstrip('.')}. {_usage(kind)} "
@@ -99,18 +103,22 @@ def _called(
 
 
 def _usage(kind: str) -> str:
+    if kind not in LEADING:
+        return "It takes species and parameters by their names."
     return f"It takes {', '.join(LEADING[kind])} first, and then its parameters."
 
 
-def as_text(law: Law, kind: str, space: Space) -> str:
+def as_text(law: Law, kind: str, space: Space, species: Sequence[str]) -> str:
     """Without UFL's numbers for constants, indices and meshes, which differ from run to run."""
     if isinstance(law, str):
         return law
     time = fem.Constant(space.mesh, 0.0)
     symbols: dict[str, Any] = {"t": time}
-    symbols |= {name: space.function(name=name) for name in ("rho", *parameters_of(law, kind))}
+    names = ("rho", *species, *parameters_of(law, kind))
+    symbols |= {name: space.function(name=name) for name in names}
     if kind == "extra_terms":
-        text = str(extra_form(law, space, symbols, ufl.TestFunction(space.functions)))
+        forms = extra_forms(law, space, symbols, species)
+        text = "; ".join(str(form) for form in forms.values())
     else:
         text = str(expression_of(law, kind, space, symbols))
     return re.sub(r"(?<=\b[ci])_\{?\d+\}?| #\d+", "", re.sub(rf"\b{time}\b", "t", text))
@@ -123,14 +131,29 @@ def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Con
     return ufl.conditional(rho > faint, rate(rho), below)
 
 
-def extra_form(
-    law: Callable[..., Any], space: Space, symbols: Mapping[str, Any], v: ufl.Argument
-) -> ufl.Form:
-    """The form of `extra_terms` for the test function v, if the solvers can take it."""
-    form = _called(law, "extra_terms", space, symbols, v)
+def extra_forms(
+    law: Callable[..., Any], space: Space, symbols: Mapping[str, Any], species: Sequence[str]
+) -> dict[str, ufl.Form]:
+    """By species, the part of `extra_terms` in its equation, if the solvers can take the form.
+
+    With several species, the law's rho and v are vectors.
+    """
+    test, densities = ufl.TestFunction(space.functions), [symbols[name] for name in species]
+    v, rho, rows = test, densities[0], {species[0]: test}
+    if len(species) > 1:
+        v = ufl.TestFunction(fem.functionspace(space.mesh, ("Lagrange", 1, (len(species),))))
+        rho = ufl.as_vector(densities)
+        rows = {row: ufl.as_vector([test if n == row else 0 for n in species]) for row in species}
+    form = _called(law, "extra_terms", space, {**symbols, "rho": rho}, v)
     if fault := _fault(form, space, [v]):
         raise InputError(f"extra_terms {fault}")
-    return form
+    if space.symmetry:
+        girth = space.function(space.weights)
+        form = ufl.Form([i.reconstruct(integrand=girth * i.integrand()) for i in form.integrals()])
+    if v is test:
+        return {species[0]: form}
+    parts = {row: expand_derivatives(ufl.replace(form, {v: own})) for row, own in rows.items()}
+    return {row: part for row, part in parts.items() if part.arguments()}
 
 
 def _fault(form: object, space: Space, arguments: Sequence[ufl.Argument]) -> str | None:

@@ -1,7 +1,7 @@
 """Treatments. Doses kill cells at a rate that is one UFL expression; surgery removes them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import batched
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -28,6 +28,7 @@ class Schedule:
 
     Attributes:
         doses: one for each time, or one for all.
+        kills: the name of the species that it kills, or several; by default all.
     """
 
     #: The settings for which the name of a parameter may stand.
@@ -37,6 +38,7 @@ class Schedule:
 
     times: Sequence[float]
     doses: float | Sequence[float]
+    kills: str | Sequence[str] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         times, doses = np.array(self.times, dtype=float), np.ravel(self.doses).astype(float)
@@ -55,6 +57,13 @@ class Schedule:
             raise InputError(f"{name}: times, doses and rates must be finite and not negative")
         if len(set(times)) < len(times):
             raise InputError(f"{name} has two doses at one time; add them up, or correct the time")
+        if self.kills is not None and not self.kills:
+            raise InputError(f"{name} must kill at least one species")
+
+    def victims(self, species: Sequence[str]) -> list[str]:
+        """The names of those that it kills, in a model of these species."""
+        named = [self.kills] if isinstance(self.kills, str) else self.kills
+        return list(dict.fromkeys(named or species))
 
     @property
     def parameters(self) -> list[str]:

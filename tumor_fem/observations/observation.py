@@ -13,6 +13,7 @@ from scipy.special import expit, ndtri
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.model.fields import function_values
+from tumor_fem.model.views import SUM
 from tumor_fem.observations.sampling import PlacedPoints, Sampler
 from tumor_fem.parallel import largest, summed, total
 
@@ -34,6 +35,7 @@ class Observation:
         threshold: for a segmentation, the density above which the value is 1 and below which 0.
         nonzero: where values are averages of voxels, the fraction of those that are not 0.
         burden: True for the one value ∫ ρ dx. Every rank holds it, with its own share of the row.
+        shows: what was measured, as a formula of the model's species; by default their sum.
     """
 
     time: float
@@ -45,6 +47,7 @@ class Observation:
     threshold: float | None = None
     nonzero: np.ndarray | None = None
     burden: bool = False
+    shows: str = SUM
 
     def __post_init__(self) -> None:
         if not 0 <= self.time < np.inf:
@@ -52,6 +55,8 @@ class Observation:
         for setting in ("noise", "threshold"):
             if (value := getattr(self, setting)) is not None and not 0 < value < np.inf:
                 raise InputError(f"{self.name}: the {setting} must be a positive number")
+        if not isinstance(self.shows, str):
+            raise InputError(f"{self.name}: shows must be a formula of the species, in quotes")
 
     @classmethod
     def from_function(cls, time: float, function: fem.Function, **options: Any) -> "Observation":
@@ -80,14 +85,23 @@ class Observation:
 
     @classmethod
     def of_burden(
-        cls, mesh: Mesh, time: float, value: float, noise: float | None = None, source: str = ""
+        cls,
+        mesh: Mesh,
+        time: float,
+        value: float,
+        noise: float | None = None,
+        source: str = "",
+        shows: str = SUM,
     ) -> "Observation":
         """The total number of cells, ∫ ρ dx over the mesh. Collective."""
         space, source = space_of(mesh), source or f"the burden at time {time:g}"
         if not np.isfinite(value) or (noise is None and value <= 0):
             raise InputError(f"{source} must be finite, and positive unless its noise is given")
-        row = Sampler(space, sparse.csr_array(space.mass_share[None]), np.ones(1), np.zeros(1, int))
-        return cls(time, row, np.array([float(value)]), noise, True, source, burden=True)
+        shares = sparse.csr_array([space.mass_share * space.weights])
+        row = Sampler(space, shares, np.ones(1), np.zeros(1, int))
+        return cls(
+            time, row, np.array([float(value)]), noise, True, source, burden=True, shows=shows
+        )
 
     @cached_property
     def shown(self) -> np.ndarray:
@@ -98,7 +112,8 @@ class Observation:
 
     @property
     def name(self) -> str:
-        kind = "the window" if self.window else f"the snapshot at time {self.time:g}"
+        of = f" of {self.shows}" * (self.shows != SUM)
+        kind = f"the window{of}" if self.window else f"the snapshot{of} at time {self.time:g}"
         return self.source or kind
 
     def check_on(self, space: Space) -> None:
@@ -130,7 +145,7 @@ class Observation:
         )
 
     def predict(self, state: np.ndarray) -> np.ndarray:
-        """The observation operator applied to a local state. For a burden it is collective."""
+        """The observation operator applied to what it `shows`. For a burden it is collective."""
         values = self.sampler.matrix @ state
         return summed(self.sampler.space.comm, values) if self.burden else self.response(values)
 

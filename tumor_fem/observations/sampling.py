@@ -70,6 +70,11 @@ class Sampler:
     @cached_property
     def volumes(self) -> np.ndarray:
         """The volume that each row stands for in an integral. Collective at first use."""
+        return self.extents * self.space.girth(self.points)
+
+    @cached_property
+    def extents(self) -> np.ndarray:
+        """The same on the mesh itself, which under a symmetry is a radius."""
         if self.scattered:
             return self.counts * self.space.volume / total(self.space.comm, self.counts)
         mass = self.space.spread(self.space.mass)

@@ -4,21 +4,32 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from tumor_fem.function_space import UNIT_BALL
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest, summed, total
 
-_UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
 _LEVELS = 1000
 
 
 def visits(observations: Iterable[Observation], threshold: float) -> list[Observation]:
-    """One snapshot for each time, in order: a density, or else the outline nearest `threshold`."""
+    """One snapshot for each time, in order: a density, or else the outline nearest `threshold`.
+
+    The observations should all show the same.
+    """
     snapshots = sorted(
         (o for o in observations if not o.window),
         key=lambda o: -1 if o.threshold is None else abs(o.threshold - threshold),
         reverse=True,
     )
     return sorted({o.time: o for o in snapshots}.values(), key=lambda o: o.time)
+
+
+def by_formula(observations: Iterable[Observation]) -> dict[str, list[Observation]]:
+    """The snapshots, grouped by what they show."""
+    found: dict[str, list[Observation]] = {}
+    for scan in (o for o in observations if not o.window):
+        found.setdefault(scan.shows, []).append(scan)
+    return found
 
 
 def as_density(scan: Observation, threshold: float) -> np.ndarray:
@@ -41,11 +52,11 @@ def volume_table(scan: Observation) -> np.ndarray:
 
 
 def ball_radius(volumes: np.ndarray, dim: int) -> np.ndarray:
-    return (volumes / _UNIT_BALL[dim]) ** (1 / dim)
+    return (volumes / UNIT_BALL[dim]) ** (1 / dim)
 
 
 def edge_speed(seen: Sequence[Observation], threshold: float) -> float:
     """The least-squares slope of the radius of a ball as large as the tumour."""
     volumes = np.array([measured_volume(scan, threshold) for scan in seen])
-    radii = ball_radius(volumes, seen[0].sampler.space.dim)
+    radii = ball_radius(volumes, seen[0].sampler.space.body_dim)
     return float(np.polyfit([scan.time - seen[-1].time for scan in seen], radii, 1)[0])

@@ -1,29 +1,28 @@
 """Forecast each later visit from the earlier ones, and score it beside the plain rules."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from tumor_fem.errors import InputError, SolveError
-from tumor_fem.function_space import Space, space_of
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.reconstruction import reconstruct
-from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
+from tumor_fem.model.views import Views
+from tumor_fem.observations.combinations import series_of
 from tumor_fem.observations.observation import Observation
-from tumor_fem.observations.volumes import as_density, measured_volume, visits
-from tumor_fem.parallel import largest, total
+from tumor_fem.parallel import total
+from tumor_fem.predict.channels import of_channels
 from tumor_fem.predict.forecast import SAMPLES, check_settings, forecast
 from tumor_fem.predict.forecast_bands import notes_on_draws
-from tumor_fem.predict.plain_rules import no_change, plain_predictions
-from tumor_fem.predict.scores import score, score_band, score_plain_rules
-from tumor_fem.predict.verdict import mean_scores, verdict
+from tumor_fem.predict.tally import Maps, Tally, common_threshold
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.options import Solver
 
 AHEAD = 2
+# Two visits give the plain rules a rate, and a third tests them.
+_FEWEST = 3
 _STEP = "Backtest"
 Unknowns = Mapping[str, str | Unknown] | None
 Study = tuple[Model, Sequence[Observation], Unknowns]
@@ -36,10 +35,12 @@ class Backtest:
     Attributes:
         summary: what summary.json holds: the verdict, the means, and each fit and forecast.
         maps: for each forecast, its space and the local densities that the page draws.
+        maps_by_species: the same for each entry of the summary's `by_species`.
     """
 
     summary: dict[str, Any]
-    maps: list[tuple[Space, dict[str, np.ndarray]]]
+    maps: Maps
+    maps_by_species: dict[str, Maps] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Backtest: {len(self.maps)} forecasts. {self.summary['verdict']['headline']}>"
@@ -61,75 +62,70 @@ def backtest(
 
     `threshold` is by default half of the second visit's peak. `remesh`, if given, takes the time of
     the last visit that a fit may see, and returns the first three arguments on a mesh for that fit.
+    The scores are of the sum of any species, if the scans give it. The summary's `by_species` has
+    the same for each species and each other formula that they give.
     """
     observations = list(observations)
     times = sorted({o.time for o in observations if not o.window})
     _check(observations, times)
     check_options(threshold, samples, ahead)
-    level = _common_threshold(observations, times, threshold)
-    fits, forecasts, maps = [], [], []
+    views, tallies = Views(space_of(model.mesh), model.names), list[Tally]()
+    for shows, scans in series_of(observations, views).items():
+        if len({scan.time for scan in scans}) >= _FEWEST:
+            level = common_threshold(scans, threshold, tallies[0].level if tallies else None)
+            tallies.append(Tally(shows, level, bool(samples)))
+    if not tallies:
+        raise InputError("a backtest needs scans that show the same at three times")
     for count, last in enumerate(times[1:-1], 2):
         if progress:
             text = f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}"
             progress(Advance(_STEP, (count - 2) / (len(times) - 2), text))
         if remesh:
             model, observations, unknowns = remesh(last)
+            views = Views(space_of(model.mesh), model.names)
         for observation in observations:
             observation.check_on(space_of(model.mesh))
-        scans, earlier = visits(observations, level), [o for o in observations if o.time <= last]
-        seen, later = scans[:count], scans[count : count + ahead]
-        fit: dict[str, Any] = {"last_seen": last, "failure": None, "warnings": [], "volume": {}}
+        earlier, later = [o for o in observations if o.time <= last], times[count : count + ahead]
+        fit: dict[str, Any] = {"last_seen": last, "failure": None, "warnings": []}
         found = None
         try:
             result = reconstruct(model, earlier, unknowns, solver=solver, progress=progress)
             found = forecast(
                 model,
                 result,
-                [scan.time for scan in later],
-                threshold=level,
+                later,
+                threshold=of_channels({tally.shows: tally.level for tally in tallies}, views),
                 samples=samples,
                 solver=solver,
                 progress=progress,
             )
-            fit |= {key: found.summary[key] for key in ("warnings", "volume")}
-            fit["verdict"] = result.summary["verdict"]
+            fit |= {"warnings": found.summary["warnings"], "verdict": result.summary["verdict"]}
         except SolveError as error:
             fit["failure"] = str(error)
             fit["verdict"] = {"trusted": False, "headline": f"The fit failed: {error}"}
-        fits.append(fit)
-        for index, held in enumerate(later):
-            record, densities = _judge(seen, held, found, index, level)
-            if found is None and samples:
-                record["in_band"] = False
-            forecasts.append(record)
-            maps.append((held.sampler.space, densities))
+        series = series_of(observations, views)
+        for tally in tallies:
+            tally.add(fit, found, series[tally.shows], later, views)
     if progress:
         progress(Advance(_STEP, 1))
 
-    means = mean_scores(forecasts)
-    notes = notes_on_draws(samples)
-    if threshold not in (None, level):
+    main, *others = tallies
+    summary, notes = main.summary(), notes_on_draws(samples)
+    if threshold not in (None, main.level):
         notes.append("The threshold is that of the segmentations.")
-    summary = {
-        "verdict": verdict(forecasts, means, fits),
-        **means,
-        "threshold": level,
+    summary |= {
+        "by_species": {tally.shows: tally.summary() for tally in others},
         "samples": samples,
         "ahead": ahead,
         "laws": model.written(),
         "parameters": list(model.named),
+        "species": list(model.species),
+        "symmetry": space_of(model.mesh).symmetry,
         "pace_given": model.errors.pace,
-        "measured_volume": {
-            "times": times,
-            "values": [measured_volume(scan, level) for scan in scans],
-            "sources": [scan.name for scan in scans],
-        },
-        "forecasts": forecasts,
-        "fits": fits,
-        "warnings": _warnings(fits, forecasts, level),
+        "warnings": _warnings(summary["fits"], summary["forecasts"], main.level),
         "notes": notes,
     }
-    return Backtest(summary, maps)
+    return Backtest(summary, main.maps, {tally.shows: tally.maps for tally in others})
 
 
 def check_options(threshold: float | None, samples: int, ahead: int) -> None:
@@ -139,62 +135,11 @@ def check_options(threshold: float | None, samples: int, ahead: int) -> None:
 
 
 def _check(observations: Sequence[Observation], times: list[float]) -> None:
-    if len(times) < 3:
+    if len(times) < _FEWEST:
         raise InputError("a backtest needs at least three scans, at different times")
     for scan in observations:
         if not total(scan.sampler.space.comm, len(scan.values)):
             raise InputError(f"{scan.name} has no finite value inside the mesh")
-
-
-def _common_threshold(
-    observations: Sequence[Observation], times: list[float], wanted: float | None
-) -> float:
-    """One at which every later visit can be scored, chosen without their values."""
-    offered = [{o.threshold for o in observations if o.time == t and not o.window} for t in times]
-    if outlined := [levels for levels in offered[2:] if None not in levels]:
-        common = [level for level in set.intersection(*outlined) if level]
-        if not common:
-            raise InputError("a backtest needs the later segmentations to share one threshold")
-        return wanted if wanted and wanted in common else min(common)
-    second = visits(observations, 0)[1]
-    if given := wanted or second.threshold:
-        return given
-    # Averaged with its neighbours, so that one noisy value does not set the peak.
-    sampler = second.sampler
-    smooth = sampler.matrix @ np.nan_to_num(sampler.to_vertices(second.values))
-    if (peak := largest(sampler.space.comm, smooth)) <= 0:
-        raise InputError(f"{second.name} has no positive density inside the mesh")
-    return peak / 2
-
-
-def _judge(
-    seen: Sequence[Observation], held: Observation, found: Result | None, index: int, level: float
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """One forecast's record, and its densities on the vertices. A failed fit is "no change"."""
-    last, sampler = seen[-1], held.sampler
-    scores = score_plain_rules(seen, held, level)
-    # Where the mesh is finer than the scan, some vertices have no measurement of their own.
-    vertices = sampler.space.points
-    measured = sampler.to_picture(as_density(held, level))
-    densities = {
-        "measured": np.where(np.isnan(measured), no_change(held, vertices, level), measured),
-        **plain_predictions(seen, held.time, vertices, level),
-    }
-    ours = scores["no change"]
-    if found is not None:
-        densities["forecast"] = found.arrays[f"density_{index}"]
-        ours = score(held, sampler.matrix @ densities["forecast"], level)
-    volume = measured_volume(held, level)
-    record = {
-        "last_seen": last.time,
-        "time": held.time,
-        "source": held.name,
-        "volume": volume,
-        "failed": found is None,
-        "scores": {"forecast": dict(ours), **scores},
-    }
-    curve = found.summary["volume"] if found else {}
-    return record | score_band(curve, held.time, volume, ours), densities
 
 
 def _warnings(fits: list[dict], forecasts: list[dict], level: float) -> list[str]:

@@ -23,9 +23,17 @@ _STEP = "Comparison"
 _OF_THE_FIT = (
     *("log_evidence", "constants", "intervals", "uniform", "poorly_determined", "unknowns"),
     *("parameters", "laws", "reaction", "exponent", "rms_residual", "observations", "repeats"),
-    *("verdict", "warnings"),
+    *("verdict", "warnings", "species", "symmetry"),
 )
-_OF_THE_BACKTEST = ("verdict", "scores", "band_hit_rate", "band_width", "failed", "threshold")
+_OF_THE_BACKTEST = (
+    "verdict",
+    "scores",
+    "band_hit_rate",
+    "band_width",
+    "failed",
+    "threshold",
+    "shows",
+)
 
 
 class Candidate(NamedTuple):
@@ -121,4 +129,10 @@ def _tested(candidate: Candidate, options: dict[str, Any], progress: Listener | 
     found = backtest(
         model, observations, unknowns, **options, solver=solver, progress=progress, remesh=remesh
     ).summary
-    return {key: found[key] for key in _OF_THE_BACKTEST} | {"forecasts": len(found["forecasts"])}
+
+    def kept(record: dict[str, Any]) -> dict[str, Any]:
+        return {key: record[key] for key in _OF_THE_BACKTEST} | {
+            "forecasts": len(record["forecasts"])
+        }
+
+    return kept(found) | {"by_species": {name: kept(r) for name, r in found["by_species"].items()}}

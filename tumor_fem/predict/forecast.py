@@ -1,6 +1,6 @@
 """Carry a finished reconstruction forward in time, with its uncertainty."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -12,13 +12,15 @@ from tumor_fem.errors import InputError
 from tumor_fem.inverse.draws import Draws, moved
 from tumor_fem.inverse.result import Result, stored_verdict
 from tumor_fem.model.equation import Model
+from tumor_fem.model.species import prefixes
 from tumor_fem.model.treatment import Treatment
-from tumor_fem.parallel import largest
+from tumor_fem.model.views import SUM
+from tumor_fem.predict.channels import Channels, Threshold, adding_up
 from tumor_fem.predict.forecast_bands import Drift, add_spread, amplified
 from tumor_fem.predict.pace import Pace
 from tumor_fem.predict.simulation import states_at
 from tumor_fem.predict.tumour_volumes import observed_volumes
-from tumor_fem.solvers.contours import passage, volume_above
+from tumor_fem.solvers.contours import passage
 from tumor_fem.solvers.options import Solver
 from tumor_fem.solvers.sweeps import Fields, Sweeper
 from tumor_fem.solvers.timegrid import choose_times, distinct_stops, node_of
@@ -38,7 +40,7 @@ def forecast(
     result: Result,
     times: Iterable[float],
     *,
-    threshold: float | None = None,
+    threshold: Threshold = None,
     samples: int = SAMPLES,
     treatments: Sequence[Treatment] | None = None,
     solver: Solver | None = None,
@@ -49,6 +51,8 @@ def forecast(
     `treatments` takes the place of the model's from the last scan on. `threshold` is the density
     that counts as tumour; by default half of the last scan's peak. The fields are `density_j`,
     `density_std_j` and `probability_j` for the j-th time in order, and the summary has the volumes.
+    Those are of the sum of any species. Each of several has the same with the prefix `NAME_`, and
+    an entry in the summary's `by_species`; `threshold` may then be a dict by name, or "rho".
     """
     fields, model = result.fields_on(model), result.fitted(model)
     times, last = sorted(set(times)), result.summary["snapshot_times"][-1]
@@ -66,8 +70,11 @@ def forecast(
 
     sweeper = Sweeper(model, solver)
     sweeper.equation.set_peak(result.summary.get("peak", 1.0))
-    space = sweeper.space
-    draws = Draws(result.posterior, fields | {"start": fields["rho0"]}, space, model.tissues)
+    space, states, own = sweeper.space, sweeper.states, prefixes(model.names).values()
+    starts = {f"{prefix}start": f"{prefix}rho0" for prefix in own}
+    estimates = {name: fields[name] for name in model.coefficients}
+    estimates |= {key: fields[name] for key, name in starts.items()}
+    draws = Draws(result.posterior, estimates, space, model.tissues, own)
     if samples > draws.count > 0:
         raise InputError(f"the result holds {draws.count} posterior draws, not {samples}")
     scans = sorted(set(result.summary["snapshot_times"]))
@@ -83,33 +90,29 @@ def forecast(
         state = sweeper.restarted(states_at(sweeper, fields, past, [last])[0], last)[0]
         # The last scan has had its effect.
         sweeper.restarts = {}
-        return state * sweeper.equation.cavities.tissue_at(last)
+        return state * states.each(sweeper.equation.cavities.tissue_at(last))
 
     fitted = at_last_scan(fields)
-    now = result.arrays_on(space, ["last"])["last"] if "last" in result.arrays else fitted.clip(0)
+    now = (
+        states.start(result.as_start(model, "last")) if "last" in result.arrays else fitted.clip(0)
+    )
     # The fit's uncertainty carries over only as far as the scan has left the fit in place.
     left = np.minimum(now, fitted).clip(0) / np.maximum(np.maximum(now, fitted), 1e-300)
-    threshold = threshold or 0.5 * largest(space.comm, now)
+    channels, onset = Channels(sweeper.equation, now, threshold), fields | states.as_start(now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
-    future = choose_times(
-        sweeper, fields | {"rho0": now}, last, stops, max(_TIME_TOLERANCE, tolerance / 4)
-    )
+    future = choose_times(sweeper, onset, last, stops, max(_TIME_TOLERANCE, tolerance / 4))
     wanted = [node_of(np.array(stops), time) for time in times]
 
-    def volumes_of(states: Sequence[np.ndarray], times: Sequence[float]) -> list[float]:
-        pairs = zip(states, map(sweeper.equation.cavities.tissue_at, times), strict=True)
-        return [volume_above(space, state, threshold, tissue) for state, tissue in pairs]
-
     def onward(fields: Fields) -> list[np.ndarray]:
-        """The states at `stops`, without the mesh's undershoot ahead of a sharp front."""
-        return [state.clip(0) for state in states_at(sweeper, fields, future, stops)]
+        """The channels at `stops`, without the mesh's undershoot ahead of a sharp front."""
+        return [channels.of(state.clip(0)) for state in states_at(sweeper, fields, future, stops)]
 
     @lru_cache(1)
     def change_by_now(pair: int) -> np.ndarray:
         """A draw's change of the state at the last scan, to first order. The full model would take
         a Gaussian draw away from the data, since the posterior is Gaussian only to that order."""
         up, down = (
-            {**d, "rho0": d.get("start", 0)}
+            {starts.get(name, name): move for name, move in d.items()}
             for d in (draws.at(2 * pair + k, _SMALL) for k in (0, 1))
         )
         nudged = {n: f + (up.get(n, 0) - down.get(n, 0)) / 2 for n, f in fields.items()}
@@ -117,35 +120,58 @@ def forecast(
 
     share = _LINEAR / max(draws.widest(), _LINEAR)
 
-    def carry(index: int) -> tuple[list[np.ndarray], list[float]]:
-        """One draw's states at `times`, and its volumes at `stops`."""
+    def measured(course: Sequence[np.ndarray]) -> np.ndarray:
+        """[channel, volume or burden, stop]."""
+        pairs = zip(course, stops, strict=True)
+        return np.stack([channels.measures(*pair) for pair in pairs], axis=2)
+
+    def carry(index: int) -> tuple[np.ndarray, np.ndarray]:
+        """One draw's channels at `times`, and their measures at `stops`."""
         moves, side = draws.at(index, share), (-1) ** index
         drawn = {name: fields[name] + moves.get(name, 0) for name in model.coefficients}
-        drawn["rho0"] = moved(now, side * share * change_by_now(index // 2))
-        pairs = zip(likeliest, onward(drawn), strict=True)
-        states = [amplified(space, *pair, 1 / share) for pair in pairs]
-        states = drift.drawn(states, stops, index, pace.displacements(index, samples))
-        return [states[k] for k in wanted], volumes_of(states, stops)
+        drawn |= states.as_start(moved(now, side * share * change_by_now(index // 2)))
+        courses = []
+        for bests, others in np.array([likeliest, onward(drawn)]).transpose(2, 0, 1, 3):
+            course = [
+                amplified(space, *pair, 1 / share) for pair in zip(bests, others, strict=True)
+            ]
+            courses.append(drift.drawn(course, stops, index, pace.displacements(index, samples)))
+        course = [adding_up(rows) for rows in zip(*courses, strict=True)]
+        return np.array([course[k] for k in wanted]), measured(course)
 
-    likeliest = onward(fields | {"rho0": now})
+    likeliest = onward(onset)
     steps = zip(
-        pairwise(likeliest), map(sweeper.equation.cavities.tissue_at, stops[1:]), strict=True
+        pairwise(rows[0] for rows in likeliest),
+        map(sweeper.equation.cavities.tissue_at, stops[1:]),
+        strict=True,
     )
-    passages = (passage(space, *pair, threshold, tissue) for pair, tissue in steps)
+    passages = (passage(space, *pair, channels.levels[0], tissue) for pair, tissue in steps)
     advances = np.array([gained / area if area else 0.0 for gained, area in passages])
     pace = Pace(result.summary, model.errors.pace, stops, advances)
-    best = [drift.expected(likeliest[k], stops[k]) for k in wanted]
-    arrays = {"last_scan": now} | {f"density_{j}": state for j, state in enumerate(best)}
+    best = [adding_up([drift.expected(row, stops[k]) for row in likeliest[k]]) for k in wanted]
+    arrays = channels.named(channels.of(now), "last_scan")
+    for j, rows in enumerate(best):
+        arrays |= channels.named(rows, f"density_{j}")
+    records = {
+        name: {
+            "threshold": level,
+            "volume": {"times": stops, "best": volumes.tolist()},
+            "burden": {"times": stops, "best": burdens.tolist()},
+            "observed_volume": observed_volumes(result, level, name),
+        }
+        for name, level, (volumes, burdens) in zip(
+            channels.prefixes, channels.levels, measured(likeliest), strict=True
+        )
+    }
     summary: dict[str, Any] = {
         **result.inherited(),
         "verdict": stored_verdict(result.summary),
         "times": times,
-        "threshold": threshold,
+        **records[SUM],
+        "by_species": {name: record for name, record in records.items() if name != SUM},
         "samples": 0,
         "pace_given": model.errors.pace,
         "last_scan_time": last,
-        "volume": {"times": stops, "best": volumes_of(likeliest, stops)},
-        "observed_volume": observed_volumes(result, threshold),
         "treatment_times": sorted(time for t in model.treatments for time in t.given_at()),
         "warnings": result.warnings,
         "notes": [],
@@ -156,14 +182,19 @@ def forecast(
         summary["warnings"].insert(0, changed)
     found = Result(model.mesh, model.tissues, summary, arrays)
     if samples and draws.count:
-        add_spread(found, carry, samples, progress or (lambda _: None))
+        add_spread(found, channels, carry, samples, progress or (lambda _: None))
     elif samples:
         summary["warnings"].append("The forecast has no uncertainty: the paper method gives none.")
     return found
 
 
-def check_settings(threshold: float | None, samples: int) -> None:
-    if not (threshold is None or 0 < threshold < np.inf) or samples < 0 or samples == 1:
+def check_settings(threshold: Threshold, samples: int) -> None:
+    levels = threshold.values() if isinstance(threshold, Mapping) else [threshold]
+    if (
+        not all(level is None or 0 < level < np.inf for level in levels)
+        or samples < 0
+        or samples == 1
+    ):
         raise InputError("the threshold must be positive, and the samples 0 or at least 2")
 
 

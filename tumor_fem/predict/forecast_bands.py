@@ -12,6 +12,7 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.model.cavities import Cavities
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.parallel import largest
+from tumor_fem.predict.channels import Channels
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.level_sets import NODES, WEIGHTS, Fronts
 
@@ -83,11 +84,16 @@ def amplified(space: Space, best: np.ndarray, other: np.ndarray, factor: float) 
     return scale.shifted(best, 2 * (np.sinh(before + factor * (after - before)) - np.sinh(before)))
 
 
-def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str], None]) -> None:
-    """Add standard deviations, probabilities and a band of volumes, keeping only running sums."""
+def add_spread(
+    found: Result, channels: Channels, carry: Callable, samples: int, say: Callable[[str], None]
+) -> None:
+    """Add standard deviations, probabilities and bands, keeping only running sums."""
     summary = found.summary
-    volumes: list[list[float]] = []
-    best = np.array([found.arrays[f"density_{j}"] for j in range(len(summary["times"]))])
+    curves: list[np.ndarray] = []
+    levels, indices = np.array(channels.levels)[:, None], range(len(summary["times"]))
+    best = np.array(
+        [[found.arrays[f"{p}density_{j}"] for p in channels.prefixes.values()] for j in indices]
+    )
     sums = np.zeros((3, *best.shape))
     for index in range(samples):
         text = f"{_STEP}: iteration {index + 1} of {samples} over the posterior"
@@ -95,13 +101,13 @@ def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str]
         try:
             states, curve = carry(index)
         except SolveError as error:
-            if index + 1 - len(volumes) > samples / 4:
+            if index + 1 - len(curves) > samples / 4:
                 raise SolveError(f"over a quarter of the posterior draws fail; {error}") from None
             continue
-        sums += states - best, (states - best) ** 2, np.array(states) > summary["threshold"]
-        volumes.append(curve)
+        sums += states - best, (states - best) ** 2, states > levels
+        curves.append(curve)
     say(Advance(_STEP, 1))
-    summary["samples"] = count = len(volumes)
+    summary["samples"] = count = len(curves)
     if count < samples:
         summary["warnings"].append(
             f"{samples - count} of {samples} posterior draws blew up, and are left out, so the "
@@ -109,13 +115,15 @@ def add_spread(found: Result, carry: Callable, samples: int, say: Callable[[str]
         )
     mean, square, chance = sums / count
     std = np.sqrt(np.maximum(square - mean**2, 0))
-    for j in range(len(best)):
-        found.arrays |= {f"density_std_{j}": std[j], f"probability_{j}": chance[j]}
+    for j in indices:
+        found.arrays |= channels.named(std[j], f"density_std_{j}")
+        found.arrays |= channels.named(chance[j], f"probability_{j}")
     summary["notes"] += notes_on_draws(count)
     # By this rule one more draw falls inside 9 times in 10, unless even their range holds less.
-    summary["volume"]["low"], summary["volume"]["high"] = np.percentile(
-        volumes, [5, 95], 0, method="weibull"
-    ).tolist()
+    bands = np.moveaxis(np.percentile(curves, [5, 95], 0, method="weibull"), 0, 2).tolist()
+    for record, own in zip([summary, *summary["by_species"].values()], bands, strict=True):
+        for key, (low, high) in zip(("volume", "burden"), own, strict=True):
+            record[key] |= {"low": low, "high": high}
 
 
 def notes_on_draws(count: int) -> list[str]:

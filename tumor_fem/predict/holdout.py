@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.auto.stages import stage_one_alone
@@ -11,8 +12,12 @@ from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
+from tumor_fem.model.species import prefixes
+from tumor_fem.model.views import SUM, Views
+from tumor_fem.observations.combinations import series_of
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import measured_volume, visits
+from tumor_fem.predict.channels import of_channels, predicted, volume_curve
 from tumor_fem.predict.forecast import SAMPLES, forecast
 from tumor_fem.predict.scores import score, score_band, score_plain_rules
 from tumor_fem.solvers.options import Solver
@@ -45,11 +50,21 @@ def hold_out(
     """Forecast the last snapshot from the earlier ones; the scores are in summary["holdout"].
 
     `result`, if given, must have been fitted without that snapshot. `times` adds later times to
-    the forecast. Collective.
+    the forecast. The scores are of the sum of any species, if the scans give it, and those of
+    whatever else they give are in that entry's `by_species`. Collective.
     """
-    earlier, held = split_last(observations)
+    earlier, held = split_last(observations := list(observations))
     problem = Problem(model, earlier, unknowns, solver)
-    held.check_on(problem.space)
+    for scan in observations:
+        scan.check_on(problem.space)
+    views, series = problem.views, {}
+    for shows, scans in series_of(observations, views).items():
+        if len({o.time for o in scans}) >= 3 and max(o.time for o in scans) == held.time:
+            series[shows] = split_last(scans)
+    if not series:
+        raise InputError("holding out the last scan needs two earlier ones that show the same")
+    levels = {views[name].name: threshold for name in (SUM, *model.names)}
+    levels |= {shows: last.threshold or threshold for shows, (_, last) in series.items()}
     if result is None:
         result = reconstruct(model, earlier, unknowns, solver=solver, progress=progress)
     elif max(record["time"] for record in result.summary["observations"]) >= held.time:
@@ -61,37 +76,54 @@ def hold_out(
         model,
         result,
         [held.time, *times],
-        threshold=held.threshold or threshold,
+        threshold=of_channels(levels, views),
         samples=samples,
         solver=solver,
         progress=progress,
     )
     if held.threshold and threshold not in (None, held.threshold):
         found.summary["notes"].append("The threshold is that of the held-out segmentation.")
-    index = found.summary["times"].index(held.time)
-    predictions = {"forecast": found.arrays[f"density_{index}"]}
+    simple = found
     constant = {name: replace(problem.unknowns[name], kind="constant") for name in problem.sought}
-    if all(problem.unknowns[name].kind == "constant" for name in constant):
-        predictions["constant coefficients"] = predictions["forecast"]
-    else:
+    if any(problem.unknowns[name].kind != "constant" for name in constant):
         baseline = stage_one_alone(
             Problem(model, earlier, problem.unknowns | constant, solver), Journal(progress)
         )
         simple = forecast(model, baseline, [held.time], samples=0, solver=solver)
-        predictions["constant coefficients"] = simple.arrays["density_0"]
 
-    level = found.summary["threshold"]
-    scores = {
-        name: score(held, held.sampler.matrix @ state, level) for name, state in predictions.items()
-    }
+    forecasts = {"forecast": found, "constant coefficients": simple}
+    main, *others = (
+        _scored(forecasts, views, *pair, levels[shows]) for shows, pair in series.items()
+    )
+    found.summary["holdout"] = main | {"by_species": {other["shows"]: other for other in others}}
+    for name, prefix in ({SUM: ""} | prefixes(model.names)).items():
+        if name in series:
+            last = series[name][1]
+            found.arrays[f"{prefix}held_out"] = last.sampler.to_picture(last.values)
+    return found
+
+
+def _scored(
+    forecasts: Mapping[str, Result],
+    views: Views,
+    earlier: Sequence[Observation],
+    held: Observation,
+    level: float | None,
+) -> dict[str, Any]:
+    """The record of one held-out scan, by default at the forecast's threshold for what it shows."""
+    found = forecasts["forecast"]
+    level = level or found.summary["by_species"].get(held.shows, found.summary)["threshold"]
+    scores = {}
+    for name, one in forecasts.items():
+        density = predicted(one, views, held.shows, one.summary["times"].index(held.time))
+        scores[name] = score(held, held.sampler.matrix @ density, level)
     scores |= score_plain_rules(visits(earlier, level), held, level)
     volume = measured_volume(held, level)
-    found.summary["holdout"] = {
+    return {
         "time": held.time,
         "source": held.name,
+        "shows": held.shows,
         "volume": volume,
         "scores": scores,
-        **score_band(found.summary["volume"], held.time, volume, scores["forecast"]),
+        **score_band(volume_curve(found, held.shows), held.time, volume, scores["forecast"]),
     }
-    found.arrays["held_out"] = held.sampler.to_picture(held.values)
-    return found

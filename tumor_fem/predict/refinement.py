@@ -1,5 +1,6 @@
 """A model on a uniformly refined mesh, for data that share no discretisation with the fit."""
 
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy import sparse
 
-from tumor_fem.function_space import Space, space_of
+from tumor_fem.function_space import Space, space_of, with_symmetry
 from tumor_fem.model.boundary import facets_between, tagged_vertices
 from tumor_fem.model.fields import cell_tags, cell_values, function_values, set_cell_values
 
@@ -22,7 +23,7 @@ class Refinement:
         mesh = (
             meshes.uniform_refine(coarse.mesh) if coarse.dim > 1 else meshes.refine(coarse.mesh)[0]
         )
-        self.coarse, self.fine = coarse, space_of(mesh)
+        self.coarse, self.fine = coarse, space_of(with_symmetry(mesh, coarse.symmetry))
         fine, corners = self.fine, coarse.dim + 1
         # Each rank makes its cells' children one parent after another.
         made = fine.cell_ids - mesh.topology.index_map(fine.dim).local_range[0]
@@ -67,6 +68,8 @@ class Refinement:
             return self.fine.function(_agreed(self.fine, self._up, values))
         if isinstance(item, list | tuple):
             return [self.carry(entry) for entry in item]
+        if isinstance(item, Mapping):
+            return {key: self.carry(entry) for key, entry in item.items()}
         if is_dataclass(item) and not isinstance(item, type):
             return replace(
                 item, **{f.name: self.carry(getattr(item, f.name)) for f in fields(item)}

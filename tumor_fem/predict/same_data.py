@@ -35,9 +35,10 @@ class Data(NamedTuple):
 
 
 def data_of(problem: Problem, observations: list[Observation]) -> Data:
-    ordered = sorted(observations, key=lambda o: (o.time, o.burden, o.window, o.threshold or 0))
+    # Two models may call their species otherwise, so the scans of one time go by their values.
+    scans = sorted(map(_scan, observations), key=lambda o: (o.time, o.kind, *o.values[::-1]))
     terms = Study(problem, Journal()).between(problem.first_time)
-    return Data([_scan(seen) for seen in ordered], np.array([term.count for term in terms]))
+    return Data(scans, np.sort([term.count for term in terms]))
 
 
 def _scan(seen: Observation) -> _Scan:

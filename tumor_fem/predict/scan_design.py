@@ -13,9 +13,9 @@ from scipy import linalg, sparse
 from threadpoolctl import threadpool_limits
 
 from tumor_fem.errors import InputError, as_solve_errors
-from tumor_fem.inverse.auto import representation
 from tumor_fem.inverse.auto.coefficients import coefficients, guessed
 from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.first_state import at_first_visit
 from tumor_fem.inverse.auto.hessian.assembly import choose_sensitivities, sandwich
 from tumor_fem.inverse.auto.parameters import Parameters
 from tumor_fem.inverse.auto.priors import Factor
@@ -27,6 +27,7 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.splines import gram
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
+from tumor_fem.model.views import SUM
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import bounding_box, from_root, only_root, summed, total
@@ -97,6 +98,8 @@ def design(
     latest = first + _HORIZON * (own[-1] - first) if latest is None else latest
     if not problem.sought:
         raise InputError("design ranks plans for the coefficients, and all of them are known")
+    if problem.states.count > 1 or list(problem.series) != [SUM]:
+        raise InputError("design plans scans of the density of one species")
     if any(snapshot.threshold for snapshot in problem.snapshots):
         raise InputError("design plans scans of density, and this case has segmentations")
     if not 2 <= scans <= _MOST_SCANS:
@@ -133,9 +136,7 @@ class _Study:
         fields["rho0"] = states_at(sweeper, fields, lead, [first])[0]
         unknowns = coefficients(defaults, _RESOLUTION)
         point = guessed(defaults, unknowns, fields)
-        parameters = Parameters(
-            [*unknowns, representation.start(defaults, fields["rho0"], _RESOLUTION)], fields
-        )
+        parameters = Parameters([*unknowns, *at_first_visit(defaults, fields, _RESOLUTION)], fields)
         tangents, priors = (
             parameters.linearised(parameters.joined(point))[1],
             {p.name: p.prior for p, _ in parameters},

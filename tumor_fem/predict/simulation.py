@@ -14,6 +14,8 @@ from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.model.laws import by_names
+from tumor_fem.model.species import prefixes
+from tumor_fem.model.views import SUM, Views
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.parallel import largest
 from tumor_fem.predict.refinement import Refinement
@@ -32,6 +34,7 @@ class Trajectory:
     """The density at a list of times. Index it or loop over it for DOLFINx functions.
 
     A function is made when asked for, since each can take up one of MPI's few communicators.
+    With several species it is their sum, and `of` gives one of them.
     """
 
     def __init__(
@@ -40,9 +43,16 @@ class Trajectory:
         times: Sequence[float],
         states: Sequence[np.ndarray],
         tissues: MeshTags | None = None,
+        species: Sequence[str] = (SUM,),
     ) -> None:
-        self._space, self.times, self.arrays = space, list(times), list(states)
-        self._tissues = tissues
+        self._space, self.times, self.states = space, list(times), list(states)
+        self._tissues, self._views = tissues, Views(space, species)
+        self.arrays = [self._views[SUM].of(state) for state in states]
+
+    def of(self, shows: str) -> "Trajectory":
+        """That of one species, or of a formula of them. Collective."""
+        arrays = [np.array(self._views[shows].of(state)) for state in self.states]
+        return Trajectory(self._space, self.times, arrays, self._tissues)
 
     def __repr__(self) -> str:
         space, times = self._space, self.times
@@ -66,7 +76,13 @@ class Trajectory:
     def as_result(self) -> Result:
         """The form in which it is stored: `density_j` is at the j-th of the summary's `times`."""
         summary: dict[str, Any] = {"times": self.times, "constants": {}, "warnings": []}
-        arrays = {f"density_{j}": state for j, state in enumerate(self.arrays)}
+        species, arrays = list(self._views.species), dict[str, np.ndarray]()
+        summary |= {
+            "species": species if species != [SUM] else [],
+            "symmetry": self._space.symmetry,
+        }
+        for name, prefix in ({SUM: ""} | prefixes(species)).items():
+            arrays |= {f"{prefix}density_{j}": v for j, v in enumerate(self.of(name).arrays)}
         return Result(self._space.mesh, self._tissues, summary, arrays, space=self._space)
 
 
@@ -88,17 +104,21 @@ def model_fields(model: Model, **given: FieldLike) -> dict[str, np.ndarray]:
 def starting_fields(
     sweeper: Sweeper, given: Mapping[str, Any], times: Sequence[float]
 ) -> dict[str, np.ndarray]:
-    """The checked fields of a simulation: one for each parameter and for rho0. Collective."""
+    """The checked fields of a simulation: one for each parameter and each start. Collective."""
     model = sweeper.equation.model
-    names = [name for name in (*model.coefficients, "rho0") if name != DIFFUSION]
-    given = by_names(given, names)
+    # A species' name stands for its start, as does rho0 for that of a lone one.
+    species = model.starts if len(model.names) == 1 and model.names[0] not in given else model.names
+    names = [name for name in (*model.coefficients, *species) if name != DIFFUSION]
+    known = zip(species, model.species.values(), strict=False)
+    given = {n: one.start for n, one in known if one.start is not None} | by_names(given, names)
     if missing := [name for name in names if name not in given]:
         hint = close_name(missing[0], [*given, "rho"])
         raise InputError(f"the simulation needs a value for {missing[0]!r}{hint}")
     if unused := [name for name in given if name not in names]:
         raise InputError(f"no law uses {unused[0]!r}; the simulation takes {', '.join(names)}")
     fields = model_fields(model, **given)
-    sweeper.equation.set_peak(largest(sweeper.space.comm, fields["rho0"]))
+    fields |= {start: fields.pop(name) for name, start in zip(species, model.starts, strict=True)}
+    sweeper.equation.set_peak(largest(sweeper.space.comm, sweeper.states.start(fields)))
     check_first_values(sweeper, fields, [0.0, *times])
     return fields
 
@@ -119,7 +139,7 @@ def simulate(
     It takes a field for each of the model's parameters: a number, a formula in x, y, z, a DOLFINx
     function, a table by tissue, or a callable of the coordinates as for `Function.interpolate`.
     With `refine`, the solve halves the mesh's edges that many times, and the result is read off at
-    the model's own vertices.
+    the model's own vertices. A species that has no `start` takes one by its name, in place of rho0.
     """
     times = [float(time) for time in times]
     if not times or not all(0 <= time < np.inf for time in times):
@@ -136,11 +156,14 @@ def simulate(
         fine = simulate(
             finer.carry(model), times=times, refine=refine - 1, solver=solver, **carried
         )
-        return Trajectory(finer.coarse, times, [*map(finer.restrict, fine.arrays)], model.tissues)
+        columns = (state.reshape(finer.fine.size, -1).T for state in fine.states)
+        states = [np.column_stack([*map(finer.restrict, each)]).ravel() for each in columns]
+        return Trajectory(finer.coarse, times, states, model.tissues, model.names)
     sweeper = Sweeper(model, solver)
     fields = starting_fields(sweeper, given, times)
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
-    return Trajectory(sweeper.space, times, states_at(sweeper, fields, grid, times), model.tissues)
+    states = states_at(sweeper, fields, grid, times)
+    return Trajectory(sweeper.space, times, states, model.tissues, model.names)
 
 
 def values_at(functions: Iterable[fem.Function], points: np.ndarray) -> np.ndarray:

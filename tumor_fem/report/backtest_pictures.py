@@ -16,6 +16,7 @@ from tumor_fem.report.forecast_pictures import (
     volumes_title,
 )
 from tumor_fem.report.units import Units, labelled
+from tumor_fem.report.wording import of_what
 
 _LINES = {
     "no change": (GREY, ":", 1.1),
@@ -59,20 +60,21 @@ def _volumes(summary: dict[str, Any], units: Units) -> Numbers:
 
 
 def score_table(summary: dict[str, Any], units: Units) -> Numbers:
-    """A row for each prediction of each visit."""
+    """A row for each prediction of each scan."""
     return table_of(
         [
             {
                 labelled("last visit seen", units.time): record["last_seen"],
                 labelled("time", units.time): record["time"],
-                "scan": record["source"],
+                "scan": record["source"] + of_what(own),
                 "prediction": name,
                 "Dice": score["dice"],
                 "relative L² error": score["l2_error"],
                 labelled(units.measure, units.volume): score["volume"],
                 labelled(f"measured {units.measure}", units.volume): record["volume"],
             }
-            for record in summary["forecasts"]
+            for own in (summary, *summary.get("by_species", {}).values())
+            for record in own["forecasts"]
             for name, score in record["scores"].items()
         ]
     )

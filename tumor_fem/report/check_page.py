@@ -38,6 +38,7 @@ def check_summary(case: Case) -> dict[str, Any]:
                 "time": scan.time,
                 "date": origin and date_of(scan.time, origin),
                 "threshold": scan.threshold,
+                "shows": scan.shows,
                 "values": int(count),
                 "mean": total(domain.comm, scan.sampler.counts @ scan.values) / max(count, 1),
                 **vars(case.readings[scan]),
@@ -48,10 +49,11 @@ def check_summary(case: Case) -> dict[str, Any]:
         "case": str(case.path),
         "unit": domain.frame.unit,
         "time_origin": origin,
+        "symmetry": space.symmetry,
         "mesh": {
             "vertices": space.vertex_count,
             "cells": space.cell_count,
-            "volume": space.volume,
+            "volume": space.integral(1.0),
             "box": np.column_stack([space.low, space.high]).tolist(),
         },
         "tissues": tissue_records(case),
@@ -62,6 +64,7 @@ def check_summary(case: Case) -> dict[str, Any]:
             {
                 "kind": type(treatment).__name__.lower(),
                 "doses": len(treatment.times),
+                "kills": treatment.victims(case.model.names),
                 "total": float(treatment.amounts().sum()),
                 "peak_share": peak_share(domain, treatment.dose_map),
             }
@@ -79,7 +82,7 @@ def _cavity(case: Case, surgery: Surgery) -> dict[str, Any]:
     inside = surgery.removed(space, case.domain.tissues)
     share = space.mean(inside)
     centre = [space.mean(inside * axis) / share for axis in space.points.T]
-    return {"time": surgery.time, "volume": share * space.volume, "centre": centre}
+    return {"time": surgery.time, "volume": space.integral(inside), "centre": centre}
 
 
 def save_check(case: Case, summary: dict[str, Any], destination: Destination) -> Path:

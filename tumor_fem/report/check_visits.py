@@ -16,6 +16,7 @@ from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.observations.observation import Observation
 from tumor_fem.report.result_pictures import spread_out
 from tumor_fem.report.slices import MOST_FRAMES
+from tumor_fem.report.wording import of_what
 
 #: Gives values at points in the mesh's coordinates.
 Lookup = Callable[[np.ndarray], np.ndarray]
@@ -64,7 +65,9 @@ def visits_of(
             centre = inside[np.argmin(np.linalg.norm(inside - inside.mean(axis=0), axis=1))]
             box = np.array([inside.min(axis=0), inside.max(axis=0)])
             words = f"outline at {seen.threshold:g}" if seen.threshold else f"above {level:.3g}"
-            tumours.append(Tumour(f"{seen.name}, {words}", at, level, box, centre))
+            tumours.append(
+                Tumour(f"{seen.name}{of_what(vars(seen))}, {words}", at, level, box, centre)
+            )
         entries = sorted((entry for _, entry in own if entry), key=lambda e: "mask" not in e)
         if found := behind_visit(entries[0] if entries else {}, domain, frame):
             name, image = str(found[0]), found[1]

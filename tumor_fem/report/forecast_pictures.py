@@ -16,7 +16,7 @@ from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Row, Tile, finish, new_axes
 from tumor_fem.report.result_pictures import from_zero, spread_out
 from tumor_fem.report.units import DENSITY, Units, labelled
-from tumor_fem.report.wording import date_of, is_number, number
+from tumor_fem.report.wording import date_of, is_number, number, of_what
 
 MOST_TIMES = 6
 
@@ -24,9 +24,12 @@ MOST_TIMES = 6
 density_panel = partial(Panel, fades=True, quantity="density", unit=DENSITY)
 
 
-def forecast_volumes(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """At each of the times that were asked for: the `time`, the `best` volume and any `band`."""
-    volume, found = summary["volume"], []
+def forecast_volumes(summary: dict[str, Any], key: str = "volume") -> list[dict[str, Any]]:
+    """At each of the times that were asked for: the `time`, the `best` volume and any `band`.
+
+    With the `key` "burden", the same for that.
+    """
+    volume, found = summary[key], []
     for time in summary["times"]:
         k = int(np.argmin(np.abs(np.array(volume["times"]) - time)))
         band = (volume["low"][k], volume["high"][k]) if "low" in volume else None
@@ -54,6 +57,7 @@ def paint_volumes(axes: Axes, summary: dict[str, Any], units: Units) -> list[Num
     if observed.get("times"):
         axes.plot(*series(observed, "values"), "o", color="black", markersize=4, label="scans")
     held = summary.get("holdout") or {}
+    held = held if of_what(held) == of_what(summary) else {}
     if is_number(held.get("volume")):
         axes.plot(held["time"], held["volume"], "D", color=ORANGE, label="held-out scan")
     axes.axvline(summary["last_scan_time"], color=GREY, linestyle=":", label="last scan used")
@@ -97,7 +101,8 @@ def label_volumes(axes: Axes, units: Units) -> None:
 
 
 def volumes_title(summary: dict[str, Any], units: Units) -> str:
-    return f"{units.measure} where the density exceeds {number(summary['threshold'])}"
+    level = number(summary["threshold"])
+    return f"{units.measure} where the density{of_what(summary)} exceeds {level}"
 
 
 def density_rows(forecast: Gathered, sections: Sequence[Section], units: Units) -> list[Row]:
@@ -110,12 +115,12 @@ def density_rows(forecast: Gathered, sections: Sequence[Section], units: Units) 
     start = arrays["last_scan"]
     limits = from_zero(start, *(arrays[f"density_{j}"] for j in shown))
     stds = {j: arrays[f"density_std_{j}"] for j in shown if f"density_std_{j}" in arrays}
-    outline, when = (start, level), units.moment(summary["last_scan_time"])
+    outline, when, of = (start, level), units.moment(summary["last_scan_time"]), of_what(summary)
 
-    panel = density_panel("start, at the last scan", start, limits, outline=outline)
+    panel = density_panel(f"start, at the last scan{of}", start, limits, outline=outline)
     rows = [Row(f"Last scan used: {when}", "", draw_across(sections, panel))]
     for j in shown:
-        when, density = units.moment(times[j]), arrays[f"density_{j}"]
+        when, density = units.moment(times[j]) + of, arrays[f"density_{j}"]
         # On a curve, shared limits would cut the band off.
         own = None if section.dim == 1 else limits
         panels = [

@@ -11,7 +11,7 @@ from tumor_fem.io.mesh_files import MeshArrays
 from tumor_fem.model.formula_parser import names_in
 from tumor_fem.report.trust import is_trusted
 from tumor_fem.report.units import Units
-from tumor_fem.report.wording import boundary_text, number, power_text, stated_kinds
+from tumor_fem.report.wording import boundary_text, number, power_text, species_of, stated_kinds
 
 METHODS = "methods.txt"
 
@@ -65,6 +65,7 @@ def methods_of(summary: Summary, mesh: MeshArrays) -> Methods:
     provenance = summary.get("provenance") or {}
     sentences = [
         *_equation(fit, provenance.get("settings")),
+        *([f"The problem was taken to have {units.symmetry} symmetry."] if units.symmetry else []),
         *_discretisation(fit, mesh, kind),
         *(_one_visit(summary) if kind == "infiltration" else _inversion(fit, units)),
         *(_forecast(summary, units) if kind == "forecast" else ()),
@@ -94,6 +95,8 @@ def _equation(fit: Summary, settings: Summary | None) -> Iterator[str]:
     law = fit["laws"].get("diffusion") if "laws" in fit else model.get("diffusion")
     varies = isinstance(law, str) and set(names_in(law)) & {"rho", "t", *fit.get("parameters", ())}
     terms.append(f"diffusivity γ = {law}" if varies else "diffusivity γ")
+    if species := fit.get("species"):
+        growth, terms = "+ f", [_of_species(name, laws) for name in species]
     terms += ["further terms in its weak form"] * ("extra_terms" in laws)
     terms += ["a diffusion tensor A"] * ("tensor" in model)
     terms += [f"the kill rate k of {listed(doses)}"] if doses else []
@@ -103,12 +106,18 @@ def _equation(fit: Summary, settings: Summary | None) -> Iterator[str]:
             f"ρ = {boundary_text(model)} {'of' if isinstance(edge, dict) else 'on'} the boundary"
         )
         terms.append("no flux through the boundary" if edge == "no-flux" else fixed)
+    subject = "The density ρ of each species" if species else "The tumour's cell density ρ"
     yield (
-        "The tumour's cell density ρ was modelled by the reaction-diffusion equation "
+        f"{subject} was modelled by the reaction-diffusion equation "
         f"∂ρ/∂t = ∇·({flux}∇ρ) {growth}{' − kρ' * bool(doses)}, with {listed(terms)}."
     )
     if "surgery" in (settings or {}):
         yield "Each operation emptied its cavity and closed it to cells."
+
+
+def _of_species(name: str, laws: Summary) -> str:
+    diffusion = laws.get(f"diffusion of {name}", "a given map")
+    return f"(f = {laws[f'growth of {name}']}; γ = {diffusion}) for {name}"
 
 
 def _discretisation(fit: Summary, mesh: MeshArrays, kind: str) -> Iterator[str]:
@@ -129,10 +138,8 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
         return
     kinds, records = stated_kinds(fit), fit.get("observations") or []
     first = min((record["time"] for record in records), default=None)
-    sought = [
-        f"{_NAMES.get(n, n)} as {_KINDS[kind]}" for n, kind in kinds.items() if kind != "known"
-    ]
-    known = [_NAMES.get(name, name) for name, kind in kinds.items() if kind == "known"]
+    sought = [f"{_name(n)} as {_KINDS[kind]}" for n, kind in kinds.items() if kind != "known"]
+    known = [_name(name) for name, kind in kinds.items() if kind == "known"]
     if fit["method"] == "paper":
         records = [record for record in records if not record.get("window")]
     last = max((record["time"] for record in records), default=None)
@@ -206,7 +213,7 @@ def _priors(priors: Summary, units: Units) -> Iterator[str]:
         words = _PRIORS.get(prior["kind"], prior["kind"])
         if prior.get("length"):
             words += f" with a length of {number(prior['length'], '.3g')} {units.length}"
-        described.append(f"for {_NAMES.get(name, name)}, {words}")
+        described.append(f"for {_name(name)}, {words}")
     if described:
         yield f"Fields were expanded in B-splines under Gaussian priors ({'; '.join(described)})."
     else:
@@ -280,6 +287,11 @@ def _software(versions: Summary) -> str:
         for key, name in names.items()
     )
     return f"Computations used {own} with {listed(libraries)}."
+
+
+def _name(key: str) -> str:
+    species = species_of(key)
+    return f"{_NAMES['rho0']} of {species}" if species else _NAMES.get(key, key)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -117,7 +117,7 @@ def _named(whole: Gathered, shown: Gathered, names: Sequence[str], units: Units)
     section, painters = _section(whole, units), list[Painter]()
     for name in names:
         stem = name.removesuffix("_std")
-        share = "_informed" in name or name.startswith(("probability", "confounding"))
+        share = "_informed" in name or "probability_" in name or name == "confounding"
         unit = units.unit(stem) if stem in (*SYMBOLS, *units.named) else "" if share else DENSITY
         title = name + " (not valid)" * (name not in shown.arrays)
         panel = Panel(title, whole.arrays[name], quantity=symbol(name), unit=unit)

@@ -35,9 +35,10 @@ from tumor_fem.report.result_pictures import (
     last_fit,
 )
 from tumor_fem.report.slices import MOST_FRAMES, forecast_frames, result_frames, viewer_of
+from tumor_fem.report.species_pictures import each_species, species_rows
 from tumor_fem.report.trust import as_shown, is_trusted
 from tumor_fem.report.units import Units
-from tumor_fem.report.wording import SYMBOLS, is_number, number, stated_kinds
+from tumor_fem.report.wording import is_number, number, of_what, stated_kinds, symbol
 
 RESULT_PAGES = (
     "report.html",
@@ -62,9 +63,10 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
     with ThreadPoolExecutor(1) as pool:
         scene = pool.submit(_scene, result, fit, units) if sections[0].dim == 3 else None
         estimates, spreads = field_rows(result, sections, units)
+        species = species_rows(result, sorted(set(summary["snapshot_times"])), sections[0], units)
         rows = {
             "outlines": overlap_rows(visit_overlaps(result, units), units.length),
-            "fields": estimates + spreads,
+            "fields": estimates + species + spreads,
             "fit": fit_rows(result, sections[0], units),
             "convergence": convergence_rows(result),
         }
@@ -77,7 +79,7 @@ def write_result_pages(folder: Path, result: Gathered, scan: Image | None = None
         summary,
         result.mesh,
         over_scan=scan is not None,
-        rows=rows | {"estimates": estimates, "spreads": spreads},
+        rows=rows | {"estimates": estimates, "spreads": spreads, "species": species},
         scene=scene.result() if scene else None,
         visits=[summary["agreement"][k] for k in chosen_visits(summary, MOST_FRAMES)],
         found=findings(summary, units),
@@ -100,9 +102,20 @@ def write_forecast_pages(folder: Path, forecast: Gathered, scan: Image | None = 
     density = latest + forecast.arrays["last_scan"]
     sections = sections_through(forecast.mesh, density, scan, units.length)
     rows, volume = density_rows(forecast, sections, units), volume_tile(summary, units)
-    save_figure(folder, "forecast", rows)
-    save_figure(folder, "volume", [Row("", "", [volume])])
+    species: list[dict[str, Any]] = [
+        {
+            "summary": own.summary,
+            "rows": density_rows(own, sections[:1], units),
+            "chart": volume_tile(own.summary, units),
+            "measures": [forecast_volumes(own.summary, key) for key in ("volume", "burden")],
+        }
+        for own in each_species(forecast).values()
+    ]
+    save_figure(folder, "forecast", rows + [row for one in species for row in one["rows"]])
+    charts = [volume, *(one["chart"] for one in species)]
+    save_figure(folder, "volume", [Row("", "", [chart]) for chart in charts])
     content = {"rows": rows, "chart": volume, "most": MOST_TIMES, "over_scan": scan is not None}
+    content["species"] = species
     viewer = viewer_of(forecast, sections[0], forecast_frames)
     content |= {"viewer": viewer, "most_frames": MOST_FRAMES, "volumes": forecast_volumes(summary)}
     methods = save_methods(folder, summary, forecast.mesh)
@@ -143,7 +156,7 @@ def _observation_table(summary: dict[str, Any], units: Units) -> list[dict[str, 
         frames = f" (window, {len(records)} frames)" if key == "window" else ""
         table.append(
             {
-                "source": f"{records[0].get('source') or ''}{frames}",
+                "source": f"{records[0].get('source') or ''}{of_what(records[0])}{frames}",
                 "when": " to ".join(units.moment(time) for time in ends),
                 "count": sum(r.get("values") or 0 for r in records),
                 "noise": noise,
@@ -158,7 +171,7 @@ def templates() -> jinja2.Environment:
     """The pages' templates, with the viewer's script and the hash by which a page allows it."""
     folder = Path(__file__).with_name("templates")
     found = jinja2.Environment(loader=jinja2.FileSystemLoader(folder), autoescape=True)
-    found.filters["number"] = number
+    found.filters |= {"number": number, "of_what": of_what, "symbol": symbol}
     script = (folder / "viewer.js").read_text(encoding="utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     found.globals |= {"script": script, "script_hash": f"sha256-{digest}", "pace_text": pace_text}
@@ -179,7 +192,6 @@ def write_page(path: Path, summary: dict[str, Any], mesh: MeshArrays, **content:
             units=units,
             measure=units.measure,
             trusted=is_trusted(summary),
-            symbols=SYMBOLS,
             moment=units.moment,
             **content,
         )

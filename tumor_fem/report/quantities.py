@@ -8,7 +8,7 @@ import numpy as np
 
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import number, stated_kinds, symbol
+from tumor_fem.report.wording import number, species_of, stated_kinds, symbol
 
 #: For each quantity, its name and its meaning.
 _FOUND = {
@@ -93,7 +93,9 @@ def assumptions(result: Gathered, units: Units) -> list[Assumption]:
     found = list(_given(result, units))
     for key, item in (result.summary.get("assumptions") or {}).items():
         name, like = _ASSUMED.get(key, (key, ""))
-        if key == "model.capacity" and "growth" in (result.summary.get("laws") or {}):
+        if key == "model.capacity" and any(
+            "growth" in law for law in result.summary.get("laws") or ()
+        ):
             name = "Scale of density for the start's front and for outlines; not the law's own"
         if prior := re.fullmatch(r"prior\.(\w+)\.(mean|std)", key):
             name, like = _PRIOR[prior[2]].format(_described(prior[1], result.summary)[0]), prior[1]
@@ -124,7 +126,9 @@ def _given(result: Gathered, units: Units) -> Iterator[Assumption]:
             ends = (number(end(result.arrays[name]), ".3g") for end in (np.min, np.max))
             value = f"{' to '.join(dict.fromkeys(ends))} {units.unit(name)}"
         title = _described(name, summary)[0]
-        yield Assumption(f"{section}.{name}", title, value, "held fixed, and not fitted")
+        lone = (summary.get("species") or [""])[0] * (name == "rho0")
+        key = f"species.{own}.start" if (own := species_of(name) or lone) else f"{section}.{name}"
+        yield Assumption(key, title, value, "held fixed, and not fitted")
 
 
 def _described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
@@ -133,6 +137,8 @@ def _described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
     name, meaning = _FOUND.get(stem, (symbol(stem), ""))
     if stem in summary.get("parameters", ()):
         name, meaning = f"Parameter {stem}", "as the model's equation names it"
+    elif species := species_of(stem) or (stem if stem in (summary.get("species") or ()) else ""):
+        name, meaning = f"Initial density of {species}", _FOUND["rho0"][1]
     elif stem == "mu" and summary.get("reaction") == "decay":
         name, meaning = _DECAY_RATE
     if len(tissues) == 2:

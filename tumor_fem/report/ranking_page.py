@@ -25,6 +25,7 @@ from tumor_fem.report.saving import case_units, result_destination
 from tumor_fem.report.short_names import with_short_names
 from tumor_fem.report.trust import vetted
 from tumor_fem.report.units import DENSITY, Units, labelled
+from tumor_fem.report.wording import of_what
 
 COMPARISON_FILES = ("comparison.html", "summary.json", *figure_files(["residuals"], ["ranking"]))
 _FORMAT_VERSION = 1
@@ -47,6 +48,7 @@ def save_comparison(
     destination = result_destination(comm, folder, None, overwrite, [*scans, *read])
     only_root(comm, lambda: destination.check(COMPARISON_FILES))
     summary = found.summary | {"provenance": {"versions": library_versions(), "ranks": comm.size}}
+    summary["symmetry"] = result.space.symmetry
     summary, mesh = with_cases(summary, cases), gather_mesh(result.space)
 
     def write() -> None:
@@ -83,7 +85,11 @@ def _write_page(folder: Path, summary: Record, mesh: MeshArrays) -> None:
     estimates = [findings(model, Units.of(summary | model, dim)) for model in fitted]
     shown = summary | {"models": models, "verdict": ranking_verdict(models)}
     content = {"chart": chart, "fitted": list(zip(fitted, estimates, strict=True))}
-    write_page(folder / "comparison.html", shown, mesh, **content)
+    others: dict[str, list[tuple[str, Record]]] = {}
+    for model in models:
+        for shows, record in (model["backtest"] or {}).get("by_species", {}).items():
+            others.setdefault(shows, []).append((model["case"], record))
+    write_page(folder / "comparison.html", shown, mesh, others=others, **content)
 
 
 def _as_shown(models: Sequence[Record]) -> list[Record]:
@@ -102,13 +108,17 @@ def _residual_chart(models: Sequence[Record], units: Units) -> Tile:
     scans = [[scan for scan in model["observations"] if not scan["window"]] for model in models]
     outlined = all(scan["threshold"] for scan in scans[0])
     quantity = labelled("RMS residual", "share inside the outline" if outlined else DENSITY)
-    for count, (model, own) in enumerate(zip(models, scans, strict=True)):
-        points = [(s["time"], s["rms_residual"]) for s in own if outlined or not s["threshold"]]
+    lines: dict[str, list[tuple[float, float]]] = {}
+    for model, own in zip(models, scans, strict=True):
+        for scan in (scan for scan in own if outlined or not scan["threshold"]):
+            point = scan["time"], scan["rms_residual"]
+            lines.setdefault(model["case"] + of_what(scan), []).append(point)
+    for count, (name, points) in enumerate(lines.items()):
         times, residuals = zip(*points, strict=True)
         axes.plot(times, residuals, marker=_MARKERS[count % len(_MARKERS)], markersize=4)
-        places = {"model": [model["case"]] * len(times), labelled("time", units.time): times}
+        places = {"model": [name] * len(times), labelled("time", units.time): times}
         numbers.append(Numbers(places, {quantity: residuals}))
-    legend = axes.legend(axes.lines, [model["case"] for model in models], fontsize=8)
+    legend = axes.legend(axes.lines, list(lines), fontsize=8)
     for text in legend.get_texts():
         text.set_parse_math(False)
     axes.set_ylim(0, None)

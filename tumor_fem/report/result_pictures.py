@@ -17,7 +17,7 @@ from tumor_fem.report.drawing.scales import value_range
 from tumor_fem.report.drawing.sections import Section
 from tumor_fem.report.drawing.tiles import Row, finish, new_axes
 from tumor_fem.report.units import DENSITY, Units
-from tumor_fem.report.wording import SYMBOLS, is_number, symbol
+from tumor_fem.report.wording import SYMBOLS, is_number, of_what, species_of, symbol
 
 MOST_SNAPSHOTS = 6
 
@@ -41,9 +41,23 @@ _CONFOUNDING = (
 )
 
 
+def series_in(summary: dict[str, Any]) -> list[list[int]]:
+    """The snapshots' numbers, grouped by what they show. The first group stands for the tumour."""
+    groups: dict[str | None, list[int]] = {}
+    for j in range(len(summary["snapshot_times"])):
+        groups.setdefault(snapshot_record(summary, j).get("shows"), []).append(j)
+    return list(groups.values())
+
+
+def chosen_snapshots(summary: dict[str, Any], most: int) -> list[int]:
+    """At most `most` of those that show each formula, evenly spaced."""
+    return sorted(own[k] for own in series_in(summary) for k in spread_out(len(own), most))
+
+
 def last_fit(result: Gathered) -> tuple[np.ndarray, float] | None:
     """The latest fit that covers enough of the mesh to show the tumour's shape, and its time."""
-    fits = [(result.arrays[f"fit_{j}"], t) for j, t in enumerate(result.summary["snapshot_times"])]
+    times, lead = result.summary["snapshot_times"], series_in(result.summary)[0]
+    fits = [(result.arrays[f"fit_{j}"], times[j]) for j in lead]
     cover = [np.isfinite(fit[result.mesh.cells]).all(axis=1).mean() for fit, _ in fits]
     wide = [fit for fit, share in zip(fits, cover, strict=True) if share > 0.5 * max(cover)]
     return wide[-1] if wide else None
@@ -52,7 +66,8 @@ def last_fit(result: Gathered) -> tuple[np.ndarray, float] | None:
 def mapped_fields(result: Gathered) -> list[str]:
     """The names of the coefficients that vary, and so are worth a map."""
     arrays, kinds = result.arrays, result.summary.get("unknowns") or {}
-    names = dict.fromkeys([*result.summary.get("parameters", ()), *SYMBOLS])
+    starts = filter(species_of, kinds)
+    names = dict.fromkeys([*result.summary.get("parameters", ()), *SYMBOLS, *starts])
     known = {name for name in names if kinds.get(name) == "known"}
     # A constant is a number, which the summary gives.
     numbers = {name for name in names if kinds.get(name) in ("constant", "per-tissue")}
@@ -76,7 +91,7 @@ def field_panel(result: Gathered, name: str, units: Units) -> Panel:
     return Panel(
         symbol(name) + " (known)" * known,
         result.arrays[name],
-        fades=name == "rho0",
+        fades=name.endswith("rho0"),
         std=std if std is not None and np.any(std > 0) else None,
         outline=(fit[0], 0.5 * value_range(fit[0])[1]) if fit else None,
         decided=decided_by_data(result, name),
@@ -106,6 +121,7 @@ def field_rows(
     meaning = "; ".join(
         f"{name} is a parameter of the model's equation" if name in units.named else _MEANINGS[name]
         for name in names
+        if not species_of(name)
     )
     if dim == 1 and stds:
         meaning += "; bands span two standard deviations on each side"
@@ -161,11 +177,12 @@ def spread_out(count: int, most: int) -> list[int]:
 
 
 def fit_rows(result: Gathered, section: Section, units: Units) -> list[Row]:
-    """Data, fit and residual, for at most `MOST_SNAPSHOTS` snapshots."""
+    """Data, fit and residual, for at most `MOST_SNAPSHOTS` snapshots of each formula."""
     summary, times, rows = result.summary, result.summary["snapshot_times"], []
-    for j in spread_out(len(times), MOST_SNAPSHOTS):
+    for j in chosen_snapshots(summary, MOST_SNAPSHOTS):
         data, fit = result.arrays[f"data_{j}"], result.arrays[f"fit_{j}"]
-        record, when = snapshot_record(summary, j), units.moment(times[j])
+        record = snapshot_record(summary, j)
+        when = units.moment(times[j]) + of_what(record)
         limits = value_range(section.visible(data), section.visible(fit))
         size = max(map(abs, value_range(section.visible(data - fit))))
         source = str(record.get("source") or f"snapshot {j}")

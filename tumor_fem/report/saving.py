@@ -20,7 +20,7 @@ from tumor_fem.case.schema import Settings
 from tumor_fem.case.timeline import time_unit
 from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
-from tumor_fem.inverse.result import Result, kind_of
+from tumor_fem.inverse.result import Result, kind_of, prefixes_of
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS
 from tumor_fem.io.images.grids import Grid, grid_suffix
 from tumor_fem.io.images.image import Image
@@ -117,8 +117,9 @@ def _on_grid(result: Result) -> list[str]:
     """The fields that go onto a scan's grid: the estimates, and a forecast's densities."""
     kinds = result.summary.get("unknowns") or dict.fromkeys(DEFAULT_KINDS)
     recovered = [name for name, kind in kinds.items() if (name, kind) != ("diffusion", "known")]
-    patterns = [name + end for name in recovered for end in ("", "_std", "_informed")]
-    patterns += ["confounding", *_FORECAST]
+    patterns = [name + end for name in (*recovered, "rho0") for end in ("", "_std", "_informed")]
+    prefixes = ("", *prefixes_of(result.summary).values())
+    patterns += ["confounding", *(prefix + name for prefix in prefixes for name in _FORECAST)]
     return [name for name in result.arrays if any(fnmatchcase(name, p) for p in patterns)]
 
 

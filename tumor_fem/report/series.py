@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tumor_fem.inverse.result import kind_of
+from tumor_fem.inverse.result import kind_of, prefixes_of
 from tumor_fem.io.mesh_files.xdmf_writer import write_series
 from tumor_fem.io.store.results import Gathered
 from tumor_fem.report.result_pictures import snapshot_record
@@ -16,13 +16,19 @@ Steps = dict[float, dict[str, np.ndarray]]
 
 def save_series(folder: Path, whole: Gathered) -> None:
     summary, arrays = whole.summary, whole.arrays
-    if kind_of(summary) == "reconstruction":
+    prefixes = dict.fromkeys(["", *prefixes_of(summary).values()])
+
+    def step(name: str) -> dict[str, np.ndarray]:
+        return {f"{prefix}density": arrays[prefix + name] for prefix in prefixes}
+
+    if kind_of(summary) == "reconstruction" and len(prefixes) == 1:
         steps = _fitted(whole)
     else:
         steps = {}
         if "last_scan" in arrays:
-            steps[summary["last_scan_time"]] = {"density": arrays["last_scan"]}
-        steps |= {t: {"density": arrays[f"density_{j}"]} for j, t in enumerate(summary["times"])}
+            steps[summary["last_scan_time"]] = step("last_scan")
+        times = summary.get("times") or sorted(set(summary["snapshot_times"]))
+        steps |= {time: step(f"density_{j}") for j, time in enumerate(times)}
     write_series(folder / SERIES[0], whole.mesh, steps)
 
 

@@ -12,6 +12,7 @@ from tumor_fem.report.drawing.tiles import Row
 from tumor_fem.report.figure_files import figure_files, save_figure
 from tumor_fem.report.forecast_pictures import MOST_TIMES, density_panel
 from tumor_fem.report.result_pictures import spread_out
+from tumor_fem.report.species_pictures import species_rows
 from tumor_fem.report.units import Units
 
 SIMULATION_PICTURES = figure_files(["simulation"])
@@ -33,4 +34,6 @@ def write_simulation_pictures(folder: Path, whole: Gathered, scan: Image | None 
     panels = density_panels(whole, units)
     section = sections_through(whole.mesh, panels[-1].values, scan, units.length)[0]
     tiles = [draw(section, panel) for panel in panels]
-    save_figure(folder, "simulation", [Row("", "", line) for line in batched(tiles, 3)])
+    rows = [Row("", "", line) for line in batched(tiles, 3)]
+    rows += species_rows(whole, whole.summary["times"], section, units)
+    save_figure(folder, "simulation", rows)

@@ -13,6 +13,7 @@ from tumor_fem.report.drawing.scales import value_range
 from tumor_fem.report.drawing.sections import Section, focus_of
 from tumor_fem.report.drawing.viewer import RAS, Frame, Outline, Overlay, Viewer
 from tumor_fem.report.result_pictures import (
+    chosen_snapshots,
     decided_by_data,
     from_zero,
     last_fit,
@@ -21,7 +22,7 @@ from tumor_fem.report.result_pictures import (
     spread_out,
 )
 from tumor_fem.report.units import Units, labelled
-from tumor_fem.report.wording import is_number, number, symbol
+from tumor_fem.report.wording import is_number, number, of_what, symbol
 
 MOST_FRAMES = 20
 
@@ -45,11 +46,11 @@ def viewer_of(whole: Gathered, section: Section, frames: Frames) -> Viewer | Non
 def result_frames(result: Gathered, sample: MeshOnLattice) -> Iterator[Frame]:
     """The data and the fit at each visit, with densities on one scale, and then the fields."""
     summary, arrays, times = result.summary, result.arrays, result.summary["snapshot_times"]
-    records = {j: snapshot_record(summary, j) for j in spread_out(len(times), MOST_FRAMES)}
+    records = {j: snapshot_record(summary, j) for j in chosen_snapshots(summary, MOST_FRAMES)}
     masks = {j for j, record in records.items() if is_number(record.get("threshold"))}
     densities = [arrays[f"{kind}_{j}"] for j in records.keys() - masks for kind in ("data", "fit")]
     for j, record in records.items():
-        when = Units.of(summary, 3).moment(times[j])
+        when = Units.of(summary, 3).moment(times[j]) + of_what(record)
         label = ", ".join(filter(None, [when, record.get("source")]))
         name, limits = ("mask", (0.0, 1.0)) if j in masks else ("density", from_zero(*densities))
         fit = sample(arrays[f"fit_{j}"])
@@ -77,7 +78,7 @@ def _field_frames(result: Gathered, sample: MeshOnLattice) -> Iterator[Frame]:
             values = values[decided]
         unit = Units.of(result.summary, 3).unit(name)
         overlay = Overlay(
-            shown, value_range(values), labelled(symbol(name), unit), fades=name == "rho0"
+            shown, value_range(values), labelled(symbol(name), unit), fades=name.endswith("rho0")
         )
         yield Frame(label, sample.backdrop, overlay, edge, symbol(name))
 
@@ -101,6 +102,9 @@ def forecast_frames(forecast: Gathered, sample: MeshOnLattice) -> Iterator[Frame
             name = f"probability above {number(level)}"
             overlay = Overlay(sample(chance), (0, 1), name, "cividis")
             yield Frame(label, backdrop, overlay, edges, "probability")
+        for name in summary.get("by_species") or ():
+            overlay = Overlay(sample(arrays[f"{name}_density_{j}"]), limits, f"density of {name}")
+            yield Frame(label, backdrop, overlay, edges, f"density of {name}")
         if j in tested:
             overlay = Overlay(sample(arrays["held_out"]), limits, "held-out scan")
             yield Frame(label, backdrop, overlay, edges, "held-out scan")

@@ -27,15 +27,25 @@ def vetted(summary: Mapping[str, Any]) -> dict[str, Any]:
         return found
     found |= {"intervals": {}, "origin_errors": None, "samples": 0}
     found["uniform"] = {name: values[:1] for name, values in (found.get("uniform") or {}).items()}
-    if volume := found.get("volume"):
-        found["volume"] = {key: volume[key] for key in ("times", "best")}
-    if held := found.get("holdout"):
-        found["holdout"] = held | {"band": None, "in_band": None}
+    found = _without_bands(found)
     for key in ("warnings", "notes"):
         found[key] = [
             text + " (That uncertainty is not valid.)" * bool(_QUOTES_AN_INTERVAL.search(text))
             for text in found.get(key) or []
         ]
+    return found
+
+
+def _without_bands(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A forecast's summary, or its entry for a held-out scan or a species."""
+    found = dict(record) | {key: None for key in ("band", "in_band") if key in record}
+    for key in ("volume", "burden"):
+        if (curve := record.get(key)) and isinstance(curve, dict):
+            found[key] = {name: curve[name] for name in ("times", "best")}
+    if held := record.get("holdout"):
+        found["holdout"] = _without_bands(held)
+    if others := record.get("by_species"):
+        found["by_species"] = {name: _without_bands(other) for name, other in others.items()}
     return found
 
 
@@ -47,7 +57,8 @@ def _vetted_backtest(summary: dict[str, Any]) -> dict[str, Any]:
         for one in summary["forecasts"]
     ]
     fits = [fit if is_trusted(fit) else vetted(fit) for fit in summary["fits"]]
-    return summary | {"fits": fits, "forecasts": forecasts}
+    others = {name: _vetted_backtest(one) for name, one in summary.get("by_species", {}).items()}
+    return summary | {"fits": fits, "forecasts": forecasts, "by_species": others}
 
 
 def as_shown(whole: Gathered) -> Gathered:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from tumor_fem.case.timeline import TIME_WORDS
-from tumor_fem.report.wording import moment, number, power_text
+from tumor_fem.function_space import SYMMETRIES
+from tumor_fem.report.wording import moment, number, power_text, species_of
 
 MEASURES = {1: "length", 2: "area", 3: "volume"}
 #: A density is in whatever unit the scans' values and thresholds are.
@@ -23,6 +24,7 @@ class Units:
     exponent: float | str = 0.0
     assumed: bool = False
     named: tuple[str, ...] = ()
+    symmetry: str | None = None
 
     @classmethod
     def of(cls, summary: Mapping[str, Any], dim: int) -> "Units":
@@ -31,7 +33,12 @@ class Units:
         length = summary.get("unit") or summary.get("assumed_unit")
         assumed = length != summary.get("unit")
         named = tuple(summary.get("parameters") or ())
-        return cls(dim, length, time, origin, summary.get("exponent") or 0.0, assumed, named)
+        exponent, symmetry = summary.get("exponent") or 0.0, summary.get("symmetry")
+        return cls(dim, length, time, origin, exponent, assumed, named, symmetry)
+
+    @property
+    def body_dim(self) -> int:
+        return SYMMETRIES[self.symmetry] if self.symmetry else self.dim
 
     @property
     def length(self) -> str:
@@ -40,11 +47,11 @@ class Units:
     @property
     def measure(self) -> str:
         """What a region's size is called in this dimension."""
-        return MEASURES[self.dim]
+        return MEASURES[self.body_dim]
 
     @property
     def volume(self) -> str:
-        return self.length + ("", "²", "³")[self.dim - 1]
+        return self.length + ("", "²", "³")[self.body_dim - 1]
 
     @property
     def time(self) -> str:
@@ -71,7 +78,7 @@ class Units:
             **dict.fromkeys(("thickness", "run", "length"), self.length),
             **dict.fromkeys(("rho0", "density"), DENSITY),
         }
-        stem = name.partition("[")[0]
+        stem = "rho0" if species_of(stem := name.partition("[")[0]) else stem
         return "" if "/" in name or stem in self.named else known.get(stem, "")
 
     def moment(self, time: float | None) -> str:

@@ -8,13 +8,24 @@ from numbers import Real
 from typing import Any
 
 from tumor_fem.errors import listed
+from tumor_fem.model.views import SUM
 
 SYMBOLS = {"mu": "μ", "xi": "ξ", "rho0": "ρ₀", "diffusion": "diffusivity"}
 MISSING = "–"
 
 
+def species_of(name: str) -> str:
+    """The species whose initial density has this name; else empty."""
+    return name.removesuffix("_rho0") if name.endswith("_rho0") else ""
+
+
 def symbol(name: str) -> str:
-    return SYMBOLS.get(name, name)
+    return f"ρ₀ of {species}" if (species := species_of(name)) else SYMBOLS.get(name, name)
+
+
+def of_what(record: Mapping[str, Any]) -> str:
+    """Words to follow a scan's name or time, unless it shows the sum of the species."""
+    return "" if (shows := record.get("shows", SUM)) == SUM else f" ({shows})"
 
 
 def stated_kinds(summary: Mapping[str, Any]) -> dict[str, str]:

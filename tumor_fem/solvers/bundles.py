@@ -34,21 +34,21 @@ _NIL = 1e-12
 
 
 class Region:
-    """The marked local vertices without a Dirichlet value. The owned ones come first in `rows`."""
+    """A state's free values at the marked local vertices. The owned ones come first in `rows`."""
 
     def __init__(self, sweeper: Sweeper, marked: np.ndarray) -> None:
-        self.sweeper, space = sweeper, sweeper.space
-        self.rows = np.flatnonzero(marked & sweeper.implicit.free)
-        self._owned = int(np.searchsorted(self.rows, space.owned))
+        self.sweeper, states = sweeper, sweeper.states
+        self.rows = np.flatnonzero(states.each(marked) & sweeper.implicit.free)
+        self._owned = int(np.searchsorted(self.rows, states.owned))
         # Only the rows that are on several ranks are exchanged.
-        copies = space.spread(space.collect(np.ones(space.size)))
+        copies = states.spread(states.collect(np.ones(states.size)))
         self._shared = np.flatnonzero(copies[self.rows] > 1)
         mine, ghosts = np.split(self.rows[self._shared], [np.sum(self._shared < self._owned)])
-        numbers = np.zeros(space.size)
-        numbers[mine] = (space.comm.exscan(len(mine)) or 0) + np.arange(len(mine))
-        theirs = space.spread(numbers)[ghosts].astype(np.int64)
-        owners = space.index_map.owners[ghosts - space.owned]
-        layout = common.IndexMap(space.comm, len(mine), theirs, owners, 0)
+        numbers = np.zeros(states.size)
+        numbers[mine] = (states.comm.exscan(len(mine)) or 0) + np.arange(len(mine))
+        theirs = states.spread(numbers)[ghosts].astype(np.int64)
+        owners = states.index_map.owners[(ghosts - states.owned) // states.count]
+        layout = common.IndexMap(states.comm, len(mine), theirs, owners, 0)
         self._exchange = la.vector(layout, _WIDTH, np.float32)
         self._buffer = self._exchange.array.reshape(-1, _WIDTH)
 
@@ -74,14 +74,16 @@ def sensitivities(
     Each yielded array is overwritten by the next.
     """
     sweeper, rows, comm = region.sweeper, region.rows, region.sweeper.space.comm
-    sizes = {name: largest(comm, np.abs(fields[name])) or 1.0 for name in ["rho0", *tangents]}
+    start, tangents = sweeper.states.start(fields), sweeper.states.lifted(tangents)
+    whole = {**fields, "rho0": start}
+    sizes = {name: largest(comm, np.abs(whole[name])) or 1.0 for name in ["rho0", *tangents]}
     bundles, scales = _bundled(comm, {name: t / sizes[name] for name, t in tangents.items()})
     nil = np.full((len(rows), _WIDTH), _NIL, np.float32)
     carried = [nil + bundle["rho0"][rows] if "rho0" in bundle else nil for bundle in bundles]
     rates, found = [0 * nil] * len(bundles), np.empty((len(rows), _WIDTH * len(bundles)))
     gains = {name: sizes[name] / sizes["rho0"] for name in tangents if name != "rho0"}
     sweeper.set_coefficients(fields)
-    for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
+    for node, step in enumerate(sweeper.advance(start, list(times)), 1):
         first, second = (_Stage(region, gains, *stage) for stage in step.stages())
         for k, (bundle, change) in enumerate(zip(bundles, carried, strict=True)):
             if step.kept is not None:
@@ -116,21 +118,21 @@ class _Stage:
     def __init__(
         self, region: Region, gains: Mapping[str, float], state: np.ndarray, time: float, tau: float
     ) -> None:
-        sweeper, rows, space = region.sweeper, region.rows, region.sweeper.space
+        sweeper, rows, states = region.sweeper, region.rows, region.sweeper.states
         sweeper.implicit.move_to(state, time, tau)
 
         def slope(name: str) -> sparse.csr_array:
-            return (sweeper.operator.derivative(name) * tau).matrix(sweeper.pattern)
+            return (sweeper.operator.derivative(name) * tau).matrix(sweeper.blocks)
 
-        matrix = slope("rho") + sparse.diags_array(space.mass_share)
-        diagonal = space.spread(space.collect(matrix.diagonal()))[rows]
-        scale = np.maximum(diagonal, 0.1 * space.spread(space.mass)[rows]) ** -0.5
-        left = sparse.csr_array((scale, (np.arange(len(rows)), rows)), (len(rows), space.size))
+        matrix = slope("rho") + sparse.diags_array(states.mass_share)
+        diagonal = states.spread(states.collect(matrix.diagonal()))[rows]
+        scale = np.maximum(diagonal, 0.1 * states.spread(states.mass)[rows]) ** -0.5
+        left = sparse.csr_array((scale, (np.arange(len(rows)), rows)), (len(rows), states.size))
         self._region, self._scale = region, _column(scale)
         self._matrix = _single(left @ matrix @ left.T)
-        self._mass = _column(scale * space.mass_share[rows])
+        self._mass = _column(scale * states.mass_share[rows])
         self._sources = {name: _single(gain * left @ slope(name)) for name, gain in gains.items()}
-        self._tolerance = _SLACK[space.dim] * sweeper.solver.tolerance**0.5
+        self._tolerance = _SLACK[sweeper.space.dim] * sweeper.solver.tolerance**0.5
 
     def move(self, base: np.ndarray, guess: np.ndarray, bundle: Bundle) -> np.ndarray:
         """The stage's solution less `base`, by conjugate residuals on all the columns as one."""

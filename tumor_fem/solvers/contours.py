@@ -16,6 +16,7 @@ class Contour:
         pieces: the matrix that interpolates local values to the pieces' midpoints.
         slopes: the norm of the function's gradient in each piece's cell.
         areas, volumes: of the pieces, and of their cells.
+        girths: the factors on both under a symmetry.
     """
 
     def __init__(self, space: Space, values: np.ndarray, level: float) -> None:
@@ -25,7 +26,7 @@ class Contour:
         hats = np.concatenate([-sides.sum(axis=2, keepdims=True), sides], axis=2)
         self.pieces = _by_corners(space, cut, _middles(heights))
         self.slopes = np.linalg.norm(np.einsum("cak,ck->ca", hats, heights), axis=1)
-        self.volumes = space.cell_volumes[cut]
+        self.volumes, self.girths = space.cell_volumes[cut], space.cell_girths[cut]
         # By the coarea formula, the area is the slope times the rate at which the volume changes.
         self.areas = self.volumes * self.slopes * _share_rate(heights)
 
@@ -108,7 +109,7 @@ def volume_above(
         # A cell on a cavity's wall is shared out among its corners.
         wall = cut[~tissue[space.cells[cut]].all(axis=1)]
         shares[wall] = np.mean(state[space.cells[wall]] > threshold, axis=1)
-    return total(space.comm, shares @ space.cell_volumes)
+    return total(space.comm, shares @ (space.cell_volumes * space.cell_girths))
 
 
 def passage(
@@ -117,7 +118,7 @@ def passage(
     """The volume above a level that a state gains within `tissue`, and its edge's mean area."""
     before, after = (volume_above(space, state, level, tissue) for state in (earlier, later))
     edges = (Contour(space, np.where(tissue, state, np.nan), level) for state in (earlier, later))
-    return after - before, sum(total(space.comm, edge.areas) for edge in edges) / 2
+    return after - before, sum(total(space.comm, edge.areas * edge.girths) for edge in edges) / 2
 
 
 def _positive_share(heights: np.ndarray) -> np.ndarray:

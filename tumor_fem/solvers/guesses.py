@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from tumor_fem.function_space import Space
+from tumor_fem.function_space import Layout
 from tumor_fem.parallel import summed, total
 
 _MEMORY = 8
-# States are compared at about this many vertices.
+# States are compared at about this many of their values.
 _SAMPLE = 3000
 # The ridge of the least-squares fit, relative to the trace of its Gram matrix.
 _RIDGE = 1e-13
@@ -22,9 +22,10 @@ class Guesses:
     changes by the same combination of its own increments, as in Anderson acceleration. Collective.
     """
 
-    def __init__(self, space: Space, size: int) -> None:
-        self._comm, self._size, self._tau = space.comm, size, np.inf
-        self._sample = np.arange(0, space.owned, max(space.vertex_count // _SAMPLE, 1))
+    def __init__(self, layout: Layout, size: int) -> None:
+        self._comm, self._size, self._tau, vertices = layout.comm, size, np.inf, layout.index_map
+        stride = max(vertices.size_global * layout.count // _SAMPLE, 1)
+        self._sample = layout.places(np.arange(0, vertices.size_local, stride))
         self._sampled, self._rate = np.zeros(len(self._sample)), np.zeros(size)
 
     def forget(self) -> None:

@@ -59,27 +59,27 @@ class ImplicitSolver:
 
     def __init__(self, operator: Operator, solver: Solver) -> None:
         self.operator, self.solver, self._tolerance = operator, solver, solver.tolerance
-        self.equation, self.pattern = operator.equation, operator.pattern
-        self.space = space = self.equation.space
-        PETSc.garbage_cleanup(space.comm)
+        self.equation, self.pattern = operator.equation, operator.blocks
+        self.states = states = self.equation.states
+        PETSc.garbage_cleanup(states.comm)
         self.solves = self.iterations = 0
         self.given = solver.overrides(STEP_OPTIONS)
         #: Warnings about PETSc options that the solves so far have not used.
-        self.warnings = warn_unused(strays(space.comm, solver))
+        self.warnings = warn_unused(strays(states.comm, solver))
         self._unjudged = list(self.given)
 
-        self.fixed = self.equation.prescribed.vertices
-        self._fixed_owned = self.fixed[self.fixed < space.owned]
-        self.free = np.ones(space.size, dtype=bool)
-        self.free[self.fixed] = False
+        fixed = self.equation.prescribed.places
+        self._fixed_owned = fixed[fixed < states.owned]
+        #: Which values of a local state are not prescribed.
+        self.free = np.ones(states.size, dtype=bool)
+        self.free[fixed] = False
         self._coupled = self.free[self.pattern.rows] & self.free[self.pattern.columns]
         self._uncoupled = np.flatnonzero(~self._coupled)
 
         self._jacobian = self.pattern.petsc_matrix()
-        self._values = np.empty(len(self._coupled) + space.owned)
+        self._values = np.empty(len(self._coupled) + states.owned)
         self._x, self._f = self._jacobian.createVecs()
         self._b, self._correction = self._x.duplicate(), self._x.duplicate()
-        self._rho = self.equation.rho.x.array
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
         self._tau = self._loaded_tau = self._norm = 0.0
         # The τ of the last solve, if it converged in one Newton step with the present Jacobian.
@@ -107,31 +107,32 @@ class ImplicitSolver:
 
     def move_to(self, state: np.ndarray, time: float, tau: float) -> None:
         """Set the point at which the operator and the stage's Jacobian are evaluated."""
-        self._rho[:] = state
+        self.equation.set_state(state)
         self.equation.set_time(time)
         self._tau = tau
 
     def solve(self, base: np.ndarray, guess: np.ndarray, time: float, tau: float) -> np.ndarray:
         """The stage's local state U, from w = `base`."""
-        owned = self.space.owned
-        self._base, self._outrun = base[:owned], False
+        owned = self.states.owned
+        self._base, self._outrun, self._tau = base[:owned], False, tau
+        self.equation.set_time(time)
         # At a sharp front an extrapolated guess can overshoot, and where γ is steep in ρ, as
         # √ρ is, Newton's method can turn the wrong way. Then start again from w with γ lagged.
         for start, lagging in ((guess, False), (base, True)):
             self._lagging = lagging
-            self.move_to(start, time, tau)
-            self.equation.prescribed.impose(self._rho)
-            self._x.array_w[:] = self._rho[:owned]
-            whole, change = (self.space.mass * (self._rho[:owned] - w) for w in (0, self._base))
+            start = self.equation.prescribed.imposed(start)
+            self.equation.set_state(start)
+            self._x.array_w[:] = start[:owned]
+            whole, change = (self.states.mass * (start[:owned] - w) for w in (0, self._base))
             size, moved = np.sqrt(
-                summed(self.space.comm, np.array([whole @ whole, change @ change]))
+                summed(self.states.comm, np.array([whole @ whole, change @ change]))
             )
             # Many tiny steps must not each err by the whole tolerance.
             failure = self._newton(self._tolerance * np.clip(300 * moved, 0.01 * size, size))
             self._lagging = False
             if failure is None:
-                return self.space.spread(self._x.array_r)
-        if failure and total(self.space.comm, self._outrun):
+                return self.states.spread(self._x.array_r)
+        if failure and total(self.states.comm, self._outrun):
             failure += "; the density blows up, or grows too fast for the time step"
         elif self.given:
             failure = f"{failure}; try without the PETSc options {spelt(self.given)}"
@@ -166,7 +167,7 @@ class ImplicitSolver:
                 failure += f" ({cause})"
         elif steps := snes.getIterationNumber():
             kept.count("newton", snes.getLinearSolveIterations() / steps)
-            self.warnings += warn_unused(unread(self.space.comm, self._unjudged, snes.prefix))
+            self.warnings += warn_unused(unread(self.states.comm, self._unjudged, snes.prefix))
             self._unjudged = []
         if failure or self._lagging:
             kept.wasted, self._served_tau = np.inf, 0.0
@@ -180,20 +181,20 @@ class ImplicitSolver:
         """Solve with the Jacobian at the present point; zero where the density is prescribed."""
         kept, self._served_tau = self._solver_for_tau(), 0.0
         self._load_jacobian(transpose)
-        self._b.array_w[:] = rhs * self.free[: self.space.owned]
+        self._b.array_w[:] = rhs * self.free[: self.states.owned]
         ksp = kept.ksp
         ksp.setOperators(self._jacobian, kept.frozen or self._jacobian)
         ksp.setTolerances(atol=0.0, rtol=_LINEAR_SLACK * self._tolerance)
         warm = guess is not None and kept.frozen is not None
         ksp.setInitialGuessNonzero(warm)
         if guess is not None:
-            self._x.array_w[:] = guess[: self.space.owned]
+            self._x.array_w[:] = guess[: self.states.owned]
         self._krylov(kept, self._b, self._x)
         if ksp.getIterationNumber():
             kept.count("linear", ksp.getIterationNumber())
         if self.given:
             self._refine(kept)
-        return self.space.spread(self._x.array_r)
+        return self.states.spread(self._x.array_r)
 
     def _krylov(self, kept: _Kept, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         ksp = kept.ksp
@@ -234,23 +235,23 @@ class ImplicitSolver:
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         state = x.array_r
-        self._rho[:] = state if self.space.comm.size == 1 else self.space.spread(state)
+        self.equation.set_state(state if self.states.comm.size == 1 else self.states.spread(state))
         with np.errstate(all="ignore"):
-            residual = self.space.collect(self.operator.residual())
+            residual = self.states.collect(self.operator.residual())
             residual *= self._tau
-            residual += self.space.mass * (state - self._base)
+            residual += self.states.mass * (state - self._base)
         residual[self._fixed_owned] = 0
         f.array_w[:] = residual
 
     def _diagonal(self, derivative: Derivative) -> np.ndarray:
         """What the nodal terms add to the owned diagonal."""
         if derivative.diagonal is None:
-            return np.zeros(self.space.owned)
-        diagonal = self._tau * self.space.collect(derivative.diagonal)
+            return np.zeros(self.states.owned)
+        diagonal = self._tau * self.states.collect(derivative.diagonal)
         diagonal[self._fixed_owned] = 0
         # Where τ × the growth rate reaches 1, the stage has only spurious roots. NaN fails the
         # solve on every rank without further communication.
-        if (outrun := diagonal <= -self.space.mass).any():
+        if (outrun := diagonal <= -self.states.mass).any():
             diagonal[outrun], self._outrun = np.nan, True
         return diagonal
 
@@ -277,7 +278,7 @@ class ImplicitSolver:
                 entries = entries.take(self.pattern.mirror, mode="clip")
             np.multiply(entries, self._tau, out=self._values[: len(entries)])
             self._values[self._uncoupled] = 0
-            self._values[len(entries) :] = self.space.mass
+            self._values[len(entries) :] = self.states.mass
             if not semilinear:
                 self._values[len(entries) :] += self._diagonal(derivative)
             self._jacobian.setValuesCOO(self._values)
@@ -293,33 +294,35 @@ class ImplicitSolver:
         if key in self._kept and self._kept[key].wasted > _REBUILD_COST:
             self._kept.pop(key).destroy()
         if key not in self._kept:
-            if len(self._kept) >= _MOST_KEPT[self.space.dim]:
+            if len(self._kept) >= _MOST_KEPT[self.equation.space.dim]:
                 self._kept.popitem(last=False)[1].destroy()
             self._kept[key] = self._new_solver()
         self._kept.move_to_end(key)
         return self._kept[key]
 
     def _new_solver(self) -> _Kept:
-        """Freeze the symmetric part of the present Jacobian as the preconditioner."""
-        space, pattern = self.space, self.pattern
+        """Freeze the symmetric part of each species' own block as the preconditioner."""
+        states, pattern, space = self.states, self.pattern, self.equation.space
         derivative = self._slope()
         assert derivative.entries is not None
-        entries = np.nan_to_num(derivative.entries) * (self._tau * self._coupled)
+        own = self._coupled & ((pattern.rows - pattern.columns) % states.count == 0)
+        entries = np.nan_to_num(derivative.entries) * (self._tau * own)
         entries = (entries + entries.take(pattern.mirror)) / 2
         spreading = pattern.matrix(entries).diagonal()
-        stiffness = total(space.comm, space.collect(spreading) / space.mass) / space.vertex_count
+        ratios = states.split(states.collect(spreading) / states.mass)
+        stiffness = max(total(space.comm, own) for own in ratios) / space.vertex_count
         options = step_options(space, stiffness, self.operator.semilinear, self.solver)
 
         frozen = None
         if options["ksp_type"] not in ("preonly", "none"):
             # Right angles give entries that are zero but for rounding; they would only add fill.
             # The choice must be symmetric, or PETSc's nested dissection never returns.
-            sizes = np.abs(spreading) + space.mass_share
+            sizes = np.abs(spreading) + states.mass_share
             least = 1e-12 * (sizes[pattern.rows] + sizes[pattern.columns])
             chosen = np.flatnonzero(np.abs(entries) > least)
-            nodal = np.maximum(np.nan_to_num(self._diagonal(derivative)), -0.5 * space.mass)
+            nodal = np.maximum(np.nan_to_num(self._diagonal(derivative)), -0.5 * states.mass)
             frozen = pattern.petsc_matrix(chosen)
-            frozen.setValuesCOO(np.concatenate([entries[chosen], space.mass + nodal]))
+            frozen.setValuesCOO(np.concatenate([entries[chosen], states.mass + nodal]))
             frozen.setOption(PETSc.Mat.Option.SYMMETRIC, True)
 
         # PETSc holds the callbacks; a strong reference would keep this object alive for ever.

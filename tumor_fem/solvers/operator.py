@@ -2,12 +2,15 @@
 
 A `Source` of vertex values is evaluated vertex by vertex. A `Flux` whose γ does not change is
 assembled once, and one with any other γ of vertex values uses fixed sparse maps from γ and ρ to its
-matrix. Anything else is assembled plainly.
+matrix. Anything else is assembled plainly. A term lies in the equation of one species, and its
+derivative in each species is one block of the Jacobian.
 
 Every derivative comes from UFL: `ufl.derivative` of a form, or `ufl.diff` of a vertex-wise
 expression. Under vertex quadrature (mass lumping) all these ways agree to rounding.
 """
 
+from collections import defaultdict
+from contextlib import suppress
 from functools import cached_property
 from typing import Protocol
 
@@ -20,9 +23,10 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from tumor_fem.form_cache import compiled
-from tumor_fem.model.equation import Equation
-from tumor_fem.model.flux_and_source import Flux, Source, Term
+from tumor_fem.model.flux_and_source import Flux, Source
 from tumor_fem.model.nodal import Evaluator, NotNodal, compile_nodal
+from tumor_fem.model.weak_form import Equation, Summand
+from tumor_fem.solvers.blocks import Blocks, Pair
 from tumor_fem.solvers.pattern import Derivative, Pattern
 
 
@@ -35,7 +39,7 @@ class Part(Protocol):
 
 
 def _variables(equation: Equation) -> dict[str, fem.Function]:
-    return {"rho": equation.rho, **equation.coefficients}
+    return equation.densities | equation.coefficients
 
 
 def _with_slopes(expression: Expr, equation: Equation) -> tuple[Evaluator, dict[str, Evaluator]]:
@@ -74,7 +78,7 @@ class NodalSource:
     """Under the vertex rule a source is its vertex value times the lumped mass."""
 
     def __init__(self, term: Source, equation: Equation) -> None:
-        self._weight = -equation.space.mass_share
+        self._weight = -equation.space.mass_share * equation.space.weights
         self._rate, self._slopes = _with_slopes(term.rate, equation)
 
     def residual(self) -> np.ndarray:
@@ -93,9 +97,9 @@ class CellwiseFlux:
     two and UFL's derivative of γ.
     """
 
-    def __init__(self, term: Flux, equation: Equation, pattern: Pattern) -> None:
+    def __init__(self, term: Flux, species: str, equation: Equation, pattern: Pattern) -> None:
         self._term, self._pattern, self._space = term, pattern, equation.space
-        self._rho = equation.rho.x.array
+        self._species, self._rho = species, equation.densities[species].x.array
         self._gamma, self._slopes = _with_slopes(term.gamma, equation)
         self._last_gamma = np.empty(0)
         # NumPy would widen 32-bit indices at every use.
@@ -158,7 +162,7 @@ class CellwiseFlux:
         return self._pattern.times(self.stiffness(), self._rho)
 
     def derivative(self, name: str) -> Derivative:
-        direct = Derivative(entries=self.stiffness() if name == "rho" else None)
+        direct = Derivative(entries=self.stiffness() if name == self._species else None)
         if name not in self._slopes:
             return direct
         slope = np.broadcast_to(self._slopes[name](), self._rho.shape)
@@ -170,13 +174,14 @@ class CellwiseFlux:
 
 
 class LinearFlux:
-    """A flux whose γ holds neither ρ nor time: assembled once for each set of coefficients."""
+    """A flux whose γ holds no density or time: assembled once for each set of coefficients."""
 
-    def __init__(self, term: Flux, equation: Equation, pattern: Pattern) -> None:
-        self._pattern, self._rho = pattern, equation.rho.x.array
-        self._cellwise = CellwiseFlux(term, equation, pattern)
-        form = term.form(equation.rho, equation.test, equation.space.dx_vertex)
-        self._jacobian = compiled(ufl.derivative(form, equation.rho))
+    def __init__(self, term: Flux, species: str, equation: Equation, pattern: Pattern) -> None:
+        rho = equation.densities[species]
+        self._pattern, self._species, self._rho = pattern, species, rho.x.array
+        self._cellwise = CellwiseFlux(term, species, equation, pattern)
+        form = term.form(rho, equation.test, equation.space.dx_vertex)
+        self._jacobian = compiled(ufl.derivative(form, rho))
         self._gamma = compile_nodal(term.gamma, equation.space)
         self._assembled_for = np.empty(0)
 
@@ -199,39 +204,47 @@ class LinearFlux:
         return self._matrix @ self._rho
 
     def derivative(self, name: str) -> Derivative:
-        if name == "rho":
+        if name == self._species:
             return Derivative(entries=self._entries)
         return self._cellwise.derivative(name)
 
 
 class Operator:
-    """The sum of an equation's terms. With `tuned` off, every term is plainly assembled."""
+    """The sum of an equation's terms. With `tuned` off, every term is plainly assembled.
+
+    Attributes:
+        pattern, blocks: that of a P1 matrix, and that of a matrix on the whole state.
+        semilinear: True if only the Jacobian's diagonal changes in a sweep, and it is symmetric.
+    """
 
     def __init__(self, equation: Equation, tuned: bool = True) -> None:
-        self.equation = equation
+        self.equation, self._states, names = equation, equation.states, equation.model.names
         self.pattern = Pattern(equation.space)
-        self.parts = [self._part(term, tuned) for _, term in equation.terms]
-        #: True if only the Jacobian's diagonal changes during a sweep, and it is symmetric.
-        self.semilinear = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
+        self.parts = [self._part(summand, tuned) for summand in equation.terms]
+        self._rows = [names.index(summand.species) for summand in equation.terms]
+        # For each part, the number and name of each species that it holds.
+        self._held = [
+            [(names.index(name), name) for name in equation.species_in(equation.form_of(summand))]
+            for summand in equation.terms
+        ]
+        wide, nodal = {(row, row) for row in self._rows}, set[Pair]()
+        for row, part, held in zip(self._rows, self.parts, self._held, strict=True):
+            others = {(row, column) for column, _ in held if column != row}
+            (nodal if isinstance(part, NodalSource) else wide).update(others)
+        self.blocks = Blocks(self._states, self.pattern, wide, nodal)
+        simple = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
+        self.semilinear = simple and not nodal
 
-    def _part(self, term: Term, tuned: bool) -> Part:
-        equation = self.equation
-        if isinstance(term, ufl.Form):
-            return Assembled(term, equation, self.pattern)
-        if tuned:
-            try:
-                return self._tuned_part(term)
-            except NotNodal:
-                pass
-        form = term.form(equation.rho, equation.test, equation.space.dx_vertex)
-        return Assembled(form, equation, self.pattern)
-
-    def _tuned_part(self, term: Source | Flux) -> Part:
-        if isinstance(term, Source):
-            return NodalSource(term, self.equation)
-        holds_rho = any(f is self.equation.rho for f in extract_coefficients(term.gamma))
-        kind = CellwiseFlux if holds_rho or extract_constants(term.gamma) else LinearFlux
-        return kind(term, self.equation, self.pattern)
+    def _part(self, summand: Summand, tuned: bool) -> Part:
+        equation, (_, species, term) = self.equation, summand
+        with suppress(NotNodal):
+            if tuned and isinstance(term, Source):
+                return NodalSource(term, equation)
+            if tuned and isinstance(term, Flux):
+                varies = equation.species_in(term.gamma) or extract_constants(term.gamma)
+                kind = CellwiseFlux if varies else LinearFlux
+                return kind(term, species, equation, self.pattern)
+        return Assembled(equation.form_of(summand), equation, self.pattern)
 
     def refresh(self) -> bool:
         """Call after setting coefficients. True if what is assembled once changed. Collective."""
@@ -239,21 +252,32 @@ class Operator:
         return any(changed)
 
     def residual(self) -> np.ndarray:
-        first, *others = (part.residual() for part in self.parts)
-        for other in others:
-            first += other
-        return first
+        sums: dict[int, np.ndarray] = {}
+        for row, part in zip(self._rows, self.parts, strict=True):
+            if row in sums:
+                sums[row] += part.residual()
+            else:
+                sums[row] = part.residual()
+        return self._states.join([sums[row] for row in range(self._states.count)])
 
     def lagged(self) -> Derivative:
         """∂R/∂ρ as if γ did not change with ρ."""
-        parts = (
-            Derivative(entries=part.stiffness())
-            if isinstance(part, CellwiseFlux)
-            else part.derivative("rho")
-            for part in self.parts
-        )
-        return sum(parts, Derivative())
+        blocks: dict[Pair, Derivative] = defaultdict(Derivative)
+        for row, part, held in zip(self._rows, self.parts, self._held, strict=True):
+            if isinstance(part, CellwiseFlux):
+                blocks[row, row] += Derivative(entries=part.stiffness())
+                continue
+            for column, species in held:
+                blocks[row, column] += part.derivative(species)
+        return self.blocks.joined(blocks)
 
     def derivative(self, name: str) -> Derivative:
-        """∂R/∂name, where name is "rho" or a coefficient's."""
-        return sum((part.derivative(name) for part in self.parts), Derivative())
+        """∂R/∂name on the `blocks`, where name is "rho" for the whole state, or a coefficient's.
+
+        Each species' equation is taken to have its own copy of a coefficient, as in `States.each`.
+        """
+        blocks: dict[Pair, Derivative] = defaultdict(Derivative)
+        for row, part, held in zip(self._rows, self.parts, self._held, strict=True):
+            for column, variable in held if name == "rho" else [(row, name)]:
+                blocks[row, column] += part.derivative(variable)
+        return self.blocks.joined(blocks)

@@ -10,36 +10,18 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from tumor_fem.form_cache import compiled
-from tumor_fem.function_space import Space
+from tumor_fem.function_space import Layout, Space
 
 
-class Pattern:
-    """The pairs of local vertices that share a cell, in compressed-row order."""
+class Sparsity:
+    """The positions of a square matrix's entries, in compressed-row order."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        self._workspace = fem.create_matrix(compiled(u * v * ufl.dx))
-        columns = self._workspace.indices
-        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(self._workspace.indptr))
-        # DOLFINx leaves room for what other ranks will add. Only this rank's cells count here.
-        self._kept: np.ndarray | slice = slice(None)
-        if space.comm.size > 1:
-            self._kept = np.flatnonzero(self._assemble(compiled(u * v * ufl.dx)))
-        self.rows, self.columns = rows[self._kept], columns[self._kept].copy()
-        self._starts = np.searchsorted(self.rows, np.arange(space.size + 1)).astype(np.int32)
-
-    def _assemble(self, form: fem.Form) -> np.ndarray:
-        self._workspace.data[:] = 0
-        fem.assemble_matrix(self._workspace, form)
-        return self._workspace.data
-
-    def assemble(self, form: fem.Form) -> np.ndarray:
-        """The entries that this rank's cells give a bilinear form."""
-        return self._assemble(form)[self._kept].copy()
+    def __init__(self, layout: Layout, rows: np.ndarray, columns: np.ndarray) -> None:
+        self.layout, self.rows, self.columns = layout, rows, columns
+        self._starts = np.searchsorted(rows, np.arange(layout.size + 1)).astype(np.int32)
 
     def matrix(self, entries: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((entries, self.columns, self._starts), (self.space.size,) * 2)
+        return sparse.csr_array((entries, self.columns, self._starts), (self.layout.size,) * 2)
 
     def times(self, entries: np.ndarray, local: np.ndarray) -> np.ndarray:
         """`matrix(entries) @ local`, without the cost of making a matrix."""
@@ -52,7 +34,7 @@ class Pattern:
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The position of each (row, column) among the entries."""
-        size = np.int64(self.space.size)
+        size = np.int64(self.layout.size)
         found = np.searchsorted(self.rows * size + self.columns, rows * size + columns)
         return found.astype(np.int32)
 
@@ -61,25 +43,51 @@ class Pattern:
         """The permutation of the entries that transposes a matrix."""
         return self.find(self.columns, self.rows).astype(np.intp)
 
+    def petsc_matrix(self, chosen: np.ndarray | slice = slice(None)) -> PETSc.Mat:
+        """A matrix whose `setValuesCOO` takes the chosen entries, then the owned diagonal."""
+        layout, index_map = self.layout, self.layout.index_map
+        vertices = np.arange(layout.size // layout.count, dtype=np.int32)
+        numbers = layout.places(index_map.local_to_global(vertices))
+        rows, columns = (
+            np.concatenate([numbers[side[chosen]], numbers[: layout.owned]]).astype(PETSc.IntType)
+            for side in (self.rows, self.columns)
+        )
+        matrix = PETSc.Mat().create(layout.comm)
+        matrix.setSizes(((layout.owned, layout.count * index_map.size_global),) * 2)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        return matrix
+
+
+class Pattern(Sparsity):
+    """The pairs of local vertices that share a cell, in compressed-row order."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+        self._workspace = fem.create_matrix(compiled(u * v * ufl.dx))
+        columns = self._workspace.indices
+        rows = np.repeat(np.arange(space.size, dtype=np.int32), np.diff(self._workspace.indptr))
+        # DOLFINx leaves room for what other ranks will add. Only this rank's cells count here.
+        self._kept: np.ndarray | slice = slice(None)
+        if space.comm.size > 1:
+            self._kept = np.flatnonzero(self._assemble(compiled(u * v * ufl.dx)))
+        super().__init__(space, rows[self._kept], columns[self._kept].copy())
+
+    def _assemble(self, form: fem.Form) -> np.ndarray:
+        self._workspace.data[:] = 0
+        fem.assemble_matrix(self._workspace, form)
+        return self._workspace.data
+
+    def assemble(self, form: fem.Form) -> np.ndarray:
+        """The entries that this rank's cells give a bilinear form."""
+        return self._assemble(form)[self._kept].copy()
+
     @cached_property
     def stiffness(self) -> sparse.csr_array:
         """This rank's share of ∫ ∇u·∇v."""
         u, v = ufl.TrialFunction(self.space.functions), ufl.TestFunction(self.space.functions)
         return self.matrix(self.assemble(compiled(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)))
-
-    def petsc_matrix(self, chosen: np.ndarray | slice = slice(None)) -> PETSc.Mat:
-        """A matrix whose `setValuesCOO` takes the chosen entries, then the owned diagonal."""
-        space = self.space
-        numbers = space.index_map.local_to_global(np.arange(space.size, dtype=np.int32))
-        rows, columns = (
-            np.concatenate([numbers[side[chosen]], numbers[: space.owned]]).astype(PETSc.IntType)
-            for side in (self.rows, self.columns)
-        )
-        matrix = PETSc.Mat().create(space.comm)
-        matrix.setSizes(((space.owned, space.vertex_count),) * 2)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
-        return matrix
 
 
 @dataclass(frozen=True)
@@ -96,13 +104,13 @@ class Derivative:
         parts = (self.diagonal, self.entries)
         return Derivative(*(None if part is None else factor * part for part in parts))
 
-    def matrix(self, pattern: Pattern) -> sparse.csr_array:
-        matrix = sparse.csr_array((pattern.space.size,) * 2)
+    def matrix(self, pattern: Sparsity) -> sparse.csr_array:
+        matrix = sparse.csr_array((pattern.layout.size,) * 2)
         if self.entries is not None:
             matrix = pattern.matrix(self.entries)
         return matrix if self.diagonal is None else matrix + sparse.diags_array(self.diagonal)
 
-    def apply(self, pattern: Pattern, local: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def apply(self, pattern: Sparsity, local: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The additive product with a local array."""
         product = np.zeros_like(local) if self.diagonal is None else self.diagonal * local
         if self.entries is not None:

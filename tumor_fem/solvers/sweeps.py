@@ -18,8 +18,9 @@ from typing import Protocol
 import numpy as np
 
 from tumor_fem.errors import SolveError
-from tumor_fem.function_space import Space
-from tumor_fem.model.equation import Equation, Model
+from tumor_fem.model.equation import Model
+from tumor_fem.model.states import States
+from tumor_fem.model.weak_form import Equation
 from tumor_fem.parallel import largest, total
 from tumor_fem.solvers.adjoint_checkpoints import reversed_steps
 from tumor_fem.solvers.guesses import Guesses
@@ -31,7 +32,7 @@ from tumor_fem.solvers.pattern import Derivative
 DIAGONAL = 1 - 1 / np.sqrt(2)
 REACH = (1 - DIAGONAL) / DIAGONAL
 
-#: Local arrays by name: the model's coefficients, and "rho0" for the state at the first time.
+#: Local arrays by name: the model's coefficients, and its `starts` for the state at the first time.
 Fields = Mapping[str, np.ndarray]
 
 
@@ -57,10 +58,10 @@ class Step:
         return [(self.middle, self.begin + self.tau, self.tau), (self.state, self.end, self.tau)]
 
 
-def steepest_growth(space: Space, jacobian: Derivative) -> float:
+def steepest_growth(states: States, jacobian: Derivative) -> float:
     """The greatest growth rate on the diagonal of ∂R/∂ρ. Collective."""
     diagonal = jacobian.diagonal
-    return largest(space.comm, 0 if diagonal is None else -space.collect(diagonal) / space.mass)
+    return largest(states.comm, 0 if diagonal is None else -states.collect(diagonal) / states.mass)
 
 
 class Cost(Protocol):
@@ -79,10 +80,12 @@ class Sweeper:
     def __init__(self, model: Model, solver: Solver | None = None) -> None:
         self.solver = solver or Solver()
         self.equation = Equation(model)
-        self.space = self.equation.space
+        self.space, self.states = self.equation.space, self.equation.states
         self.operator = Operator(self.equation, self.solver.tuned)
-        self.pattern = self.operator.pattern
+        self.pattern, self.blocks = self.operator.pattern, self.operator.blocks
         self.implicit = ImplicitSolver(self.operator, self.solver)
+        #: The local vertices at which the density of some species is not prescribed.
+        self.free = np.any(self.states.split(self.implicit.free), axis=0)
         #: By time, the lower and upper bounds on the local state towards which it is nudged.
         self.restarts: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         #: The nudging gain, from 0 to 1.
@@ -92,7 +95,7 @@ class Sweeper:
         self._last: tuple[np.ndarray, list[Step]] = (np.empty(0), [])
         # How many vectors fit in the budget. All ranks must follow one checkpointing schedule, so
         # the rank with the most vertices sets it.
-        fullest = largest(self.space.comm, self.space.size)
+        fullest = largest(self.space.comm, self.states.size)
         self._room = int(self.solver.memory_mb * 2**20 / (8 * fullest))
 
     def set_coefficients(self, fields: Fields) -> None:
@@ -105,11 +108,12 @@ class Sweeper:
         """Take a short step, if the user gave PETSc options, so that their faults show at once."""
         if self.implicit.given:
             ones = np.ones(self.space.size)
-            fields = {"mu": 0.1 / step * ones, "xi": 0 * ones, "rho0": 0.5 * ones}
+            fields = {"mu": 0.1 / step * ones, "xi": 0 * ones}
+            fields |= dict.fromkeys(self.states.starts, 0.5 * ones)
             fields |= {name: given[name] for name in self.equation.model.named}
             # The state is made up, so it may be one that the model cannot take.
             with suppress(SolveError):
-                list(self.tangent(fields, [0.0, step], {"rho0": ones}))
+                list(self.tangent(fields, [0.0, step], {self.states.starts[0]: ones}))
 
     def restarted(self, state: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray | None]:
         """The state after any nudging at `time`, and that map's diagonal Jacobian or None."""
@@ -126,13 +130,13 @@ class Sweeper:
         """The same pair, zeroed in the cavities at `time`, where a solve's error would grow."""
         if not self.equation.cavities.any_before(time):
             return state, kept
-        left = self.equation.cavities.tissue_at(time) * 1.0
+        left = self.states.each(self.equation.cavities.tissue_at(time) * 1.0)
         return left * state, left if kept is None else left * kept
 
     def steepest_growth(self, state: np.ndarray, time: float) -> float:
         """The greatest ∂f/∂ρ less the kill rate. A stage has no true root once τ times it is 1."""
         self.implicit.move_to(state, time, 0.0)
-        return steepest_growth(self.space, self.operator.derivative("rho"))
+        return steepest_growth(self.states, self.operator.derivative("rho"))
 
     def roughly(self, state: np.ndarray, times: Sequence[float], tolerance: float) -> np.ndarray:
         """The state at the last time, with solves no finer than `tolerance`. Nothing is kept."""
@@ -157,7 +161,7 @@ class Sweeper:
         self._last = (inputs, steps)
 
     def _solve(self, state: np.ndarray, times: Sequence[float]) -> Iterator[Step]:
-        guesses = Guesses(self.space, self.space.size)
+        guesses = Guesses(self.states, self.states.size)
 
         def stage(base: np.ndarray, time: float, tau: float) -> np.ndarray:
             solved = self.implicit.solve(base, guesses.guess(base, tau), time, tau)
@@ -177,8 +181,8 @@ class Sweeper:
     def forward(self, fields: Fields, times: Sequence[float]) -> Iterator[np.ndarray]:
         """The state at each time, the first included."""
         self.set_coefficients(fields)
-        yield fields["rho0"]
-        for step in self.advance(fields["rho0"], times):
+        yield (start := self.states.start(fields))
+        for step in self.advance(start, times):
             yield step.state
 
     def tangent(
@@ -186,15 +190,17 @@ class Sweeper:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The state and its derivative along `direction` at each time, the first included."""
         self.set_coefficients(fields)
-        change = direction.get("rho0", np.zeros(self.space.size))
-        yield fields["rho0"], change
-        for step in self.advance(fields["rho0"], times):
+        states = self.states
+        start, change = states.start(fields), states.start(direction)
+        moves = {n: states.each(direction[n]) for n in sorted(direction.keys() - {*states.starts})}
+        yield start, change
+        for step in self.advance(start, times):
             pushes = []
             for stage in step.stages():
                 self.implicit.move_to(*stage)
-                push = np.zeros(self.space.size)
-                for name in sorted(direction.keys() - {"rho0"}):
-                    push -= self.operator.derivative(name).apply(self.pattern, direction[name])
+                push = np.zeros(states.size)
+                for name, move in moves.items():
+                    push -= self.operator.derivative(name).apply(self.blocks, move)
                 pushes.append(push)
             change = self._linear_step(step, change, pushes)
             yield step.state, change
@@ -205,10 +211,10 @@ class Sweeper:
         """One step of the tangent-linear model. `pushes` has an additive source for each stage."""
         if step.kept is not None:
             change = step.kept * change
-        base = change
+        base, states = change, self.states
         for stage, push in zip(step.stages(), pushes, strict=True):
             self.implicit.move_to(*stage)
-            rhs = self.space.mass * base[: self.space.owned] + step.tau * self.space.collect(push)
+            rhs = states.mass * base[: states.owned] + step.tau * states.collect(push)
             solved = self.implicit.solve_linear(rhs)
             base = change + REACH * (solved - change)
         return solved
@@ -218,10 +224,10 @@ class Sweeper:
     ) -> tuple[float, dict[str, np.ndarray]]:
         """The cost and its derivative in the owned vertex values of each named field."""
         self.set_coefficients(fields)
-        space, start = self.space, fields["rho0"]
+        states, start = self.states, self.states.start(fields)
         values = {0: cost.value(0, start)}
-        sums = {name: np.zeros(space.size) for name in names if name != "rho0"}
-        carried, guesses = np.zeros(space.owned), [Guesses(space, space.owned) for _ in range(2)]
+        sums = {name: np.zeros(states.size) for name in names if name not in states.starts}
+        carried, guesses = np.zeros(states.owned), [Guesses(states, states.owned) for _ in range(2)]
 
         def advance(state: np.ndarray, first: int, last: int) -> Iterator[Step]:
             for node, step in enumerate(self.advance(state, times[first : last + 1]), first + 1):
@@ -231,12 +237,12 @@ class Sweeper:
 
         def transposed(stage: tuple, rhs: np.ndarray, starts: Guesses) -> np.ndarray:
             self.implicit.move_to(*stage)
-            guess = starts.guess(rhs / space.mass, stage[2])
+            guess = starts.guess(rhs / states.mass, stage[2])
             solved = self.implicit.solve_linear(rhs, guess, transpose=True)
             starts.learn(solved)
             for name, additive in sums.items():
                 derivative = self.operator.derivative(name)
-                additive -= stage[2] * derivative.apply(self.pattern, solved, transpose=True)
+                additive -= stage[2] * derivative.apply(self.blocks, solved, transpose=True)
             return solved
 
         for node, step in reversed_steps(advance, start, len(times) - 1, self._room):
@@ -245,15 +251,18 @@ class Sweeper:
             if slope is not None:
                 for starts in guesses:
                     starts.forget()
-            rhs = carried if slope is None else carried + space.collect(slope)
-            on_base = space.mass * transposed(second, rhs, guesses[0])[: space.owned]
+            rhs = carried if slope is None else carried + states.collect(slope)
+            on_base = states.mass * transposed(second, rhs, guesses[0])[: states.owned]
             earlier = transposed(first, REACH * on_base, guesses[1])
-            carried = (1 - REACH) * on_base + space.mass * earlier[: space.owned]
+            carried = (1 - REACH) * on_base + states.mass * earlier[: states.owned]
             if step.kept is not None:
-                carried = carried * step.kept[: space.owned]
+                carried = carried * step.kept[: states.owned]
 
-        gradient = {name: space.collect(additive) for name, additive in sums.items()}
-        if "rho0" in names:
+        gradient = {name: states.total(states.collect(additive)) for name, additive in sums.items()}
+        if len(sums) < len(names):
             slope = cost.slope(0, start)
-            gradient["rho0"] = carried if slope is None else carried + space.collect(slope)
-        return total(space.comm, sum(values.values())), gradient
+            first_state = states.as_start(
+                carried if slope is None else carried + states.collect(slope)
+            )
+            gradient |= {name: first_state[name] for name in names if name in first_state}
+        return total(states.comm, sum(values.values())), gradient

@@ -20,21 +20,24 @@ def bends(sweeper: Sweeper, start: np.ndarray, landings: np.ndarray) -> list[flo
     Comparing a step with its halves cannot find those, since both may miss a pulse altogether.
     """
     terms = zip(sweeper.equation.terms, sweeper.operator.parts, strict=True)
-    timed = [part for (title, _), part in terms if title in sweeper.equation.timed]
+    timed = [(own.species, part) for own, part in terms if own.title in sweeper.equation.timed]
     if not timed or len(landings) < 2:
         return []
     # The law is seen at a fixed state, which has cells wherever the tumour may come to be.
     peak, span = largest(sweeper.space.comm, start) or 1.0, landings[-1] - landings[0]
-    state = (start + peak) / 2
+    state = (start + peak) / (1 + sweeper.states.count)
+    densities = dict(zip(sweeper.equation.model.names, sweeper.states.split(state), strict=True))
     counts = np.ceil(_SAMPLES * np.diff(landings) / span).astype(int)
     edges = [np.linspace(*ends, n + 1) for ends, n in zip(pairwise(landings), counts, strict=True)]
 
     def moments(time: float) -> list[float]:
         sweeper.implicit.move_to(state, time, 0.0)
-        residual = np.nan_to_num(
-            np.sum([part.residual() for part in timed], axis=0), posinf=0, neginf=0
-        )
-        return [residual.sum(), residual @ state / peak]
+        found = []
+        for name, density in densities.items():
+            own = [part.residual() for species, part in timed if species == name]
+            residual = np.nan_to_num(np.sum(own or [0 * density], axis=0), posinf=0, neginf=0)
+            found += [residual.sum(), residual @ density / peak]
+        return found
 
     times = np.concatenate([(part[1:] + part[:-1]) / 2 for part in edges])
     course = summed(sweeper.space.comm, np.array([moments(time) for time in times]))

@@ -96,12 +96,13 @@ def choose_times(
     landings = coarsest_times(sweeper, start, [*stops, *frames])
     if sweeper.solver.time_step is not None:
         return landings
-    if turns := bends(sweeper, fields["rho0"], landings):
+    state = sweeper.states.start(fields)
+    if turns := bends(sweeper, state, landings):
         breaks, landings = breaks + turns, coarsest_times(sweeper, start, [*landings, *turns])
     stops += [time for time in breaks if time < max([*stops, *frames])]
     firm, jumps = np.full(len(landings), bool(sweeper.restarts)), bool(breaks)
     firm[[-1, *(node_of(landings, stop) for stop in stops)]] = True
-    state, ends, counts = fields["rho0"], [0], []
+    ends, counts = [0], []
     stride, trusted, trusted_length = 1, 0, 0.0
     while (first := ends[-1]) < len(landings) - 1:
         last = first + 1 + int(np.argmax([*firm[first + 1 : first + stride], True]))
@@ -127,7 +128,7 @@ def choose_times(
 
 def _fewest_steps(sweeper: Sweeper, state: np.ndarray, time: float, span: float) -> int:
     """Those that a span needs, at the fastest rate at which a user's law grows this state."""
-    if sweeper.equation.model.growth is None:
+    if sweeper.equation.model.logistic:
         return 1
     return int(np.ceil(span * sweeper.steepest_growth(state, time) / _MOST_GROWTH))
 
@@ -149,8 +150,8 @@ def _refine(
             continue
         if coarse is not None:
             # Against the state before too, or a density that dies away would never be resolved.
-            size = max(sweeper.space.norm(fine), 1e-3 * sweeper.space.norm(state))
-            error = 4 / 3 * sweeper.space.norm(fine - coarse) / (size or 1.0)
+            size = max(sweeper.states.norm(fine), 1e-3 * sweeper.states.norm(state))
+            error = 4 / 3 * sweeper.states.norm(fine - coarse) / (size or 1.0)
             if error <= tolerance or (last and error < 0.01):
                 return fine, 2 ** (halvings - 1), error
             # The scheme is of second order, so these steps need no trial of twice as many.

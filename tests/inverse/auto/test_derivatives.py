@@ -9,8 +9,9 @@ from support import TRUTH, disc_scans, observe, small_misfit, unit_mesh
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
-from tumor_fem.inverse.auto import coefficients, representation
+from tumor_fem.inverse.auto import coefficients
 from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.first_state import at_first_visit
 from tumor_fem.inverse.auto.hessian import assembly
 from tumor_fem.inverse.auto.laplace import Laplace, Linear
 from tumor_fem.inverse.auto.objective import Covariances
@@ -33,7 +34,7 @@ def approximation(model, scans, unknowns, time_step=None, **guess):
     problem.sweeper.implicit.loosen(1)
     parameters = coefficients.coefficients(study.defaults)
     pieces = coefficients.guessed(study.defaults, parameters, model_fields(model, **guess))
-    parameters.append(representation.start(study.defaults))
+    parameters += at_first_visit(study.defaults)
     objective = study.fit("test", parameters, problem.given, begin, study.between(begin)).objective
     point = objective.parameters.joined(pieces)
     stops, frames = ([o.time for o in scans if o.window == w] for w in (False, True))

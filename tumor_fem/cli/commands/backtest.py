@@ -14,7 +14,7 @@ from tumor_fem.progress_lines import Listener
 from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
 from tumor_fem.report.saving import case_units, with_case
 from tumor_fem.report.trust import vetted
-from tumor_fem.report.wording import number
+from tumor_fem.report.wording import number, of_what
 
 
 @with_progress
@@ -32,7 +32,10 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         found = backtest(*study, **options, solver=case.solver, progress=progress, remesh=remesh)
     case = remesh.case
     save_backtest(found, out, case, arguments.overwrite)
-    _describe(vetted(found.summary))
+    _describe(shown := vetted(found.summary))
+    for own in shown["by_species"].values():
+        say(f"Scans of {own['shows']}:")
+        _describe(own)
     summary = with_case(found.summary, case)
     note(summary["notes"])
     warn(summary["warnings"])
@@ -48,7 +51,7 @@ def _describe(summary: dict[str, Any]) -> None:
 
     say(summary["verdict"]["headline"], *summary["verdict"]["details"])
     say(
-        f"Dice above a density of {summary['threshold']:.3g}:",
+        f"Dice above a density of {summary['threshold']:.3g}{of_what(summary)}:",
         f"  {'times':<16}{''.join(f'{name:>16}' for name in names)}{'90% band':>12}",
     )
     for record in summary["forecasts"]:

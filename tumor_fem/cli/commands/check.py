@@ -8,7 +8,7 @@ from tumor_fem.case.dry_run import try_runs
 from tumor_fem.case.loading import Case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, note, say, warn, with_progress
-from tumor_fem.errors import InputError, SolveError
+from tumor_fem.errors import InputError, SolveError, listed
 from tumor_fem.inverse.gradient_check import check_gradient
 from tumor_fem.inverse.memory_estimate import expected_memory
 from tumor_fem.inverse.problem import Problem
@@ -17,7 +17,7 @@ from tumor_fem.progress_lines import Listener
 from tumor_fem.report.check_page import CHECK_FILES, check_summary, save_check
 from tumor_fem.report.check_tissues import tissue_lines
 from tumor_fem.report.motions import motion_text
-from tumor_fem.report.wording import boundary_text, stated_kinds
+from tumor_fem.report.wording import boundary_text, of_what, stated_kinds
 
 
 @with_progress
@@ -65,9 +65,11 @@ def _problem(case: Case) -> Problem | None:
 def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> list[str]:
     space, model = case.domain.space, case.model
     growth = f"growth {model.growth}" if model.growth else f"{model.reaction} convention"
+    growth = f"species {listed(model.species)}" if model.species else growth
+    symmetry = f" with {space.symmetry} symmetry" if space.symmetry else ""
     lines = [
-        f"Mesh: {space.dim}D, {space.vertex_count:,} vertices, {space.cell_count:,} cells, "
-        f"volume {space.volume:.7g}",
+        f"Mesh: {space.dim}D{symmetry}, {space.vertex_count:,} vertices, "
+        f"{space.cell_count:,} cells, volume {summary['mesh']['volume']:.7g}",
         f"Model: {growth}, boundary {boundary_text(case.model_settings)}",
     ]
     if problem and not problem.one_visit:
@@ -89,7 +91,9 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
         )
         lines.append(f"Burdens: {len(problem.burdens)}, from {first} to {last}")
     dosed = "{kind}: {doses} doses, {total:g} in all; a place receives up to {peak_share:.0%}"
-    lines += [dosed.format_map(treatment).capitalize() for treatment in summary["treatments"]]
+    for treatment in summary["treatments"]:
+        victims = f"; it kills {listed(treatment['kills'])}" if model.species else ""
+        lines.append(dosed.format_map(treatment).capitalize() + victims)
     for cavity in summary["surgery"]:
         centre = ", ".join(f"{x:.5g}" for x in cavity["centre"])
         lines.append(
@@ -111,7 +115,8 @@ def _snapshot_lines(scan: dict[str, Any]) -> list[str]:
     return [
         "Snapshot at time {time:g}: {values:,} values of mean {mean:.6g} from {source}".format(
             **scan
-        ),
+        )
+        + of_what(scan),
         f"  {date}volume {volume} {edge}, burden {burden}, centre ({centre})",
     ]
 

@@ -13,6 +13,7 @@ from tumor_fem.cli.folders import guard_output, open_case, result_files
 from tumor_fem.cli.terminal import WORLD, flags, note, say, say_verdict, warn, with_progress
 from tumor_fem.errors import InputError
 from tumor_fem.io.store.results import load_result
+from tumor_fem.model.views import SUM
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.predict.forecast import forecast
 from tumor_fem.predict.holdout import hold_out, split_last
@@ -20,6 +21,7 @@ from tumor_fem.progress_lines import Listener
 from tumor_fem.report.forecast_pictures import forecast_volumes
 from tumor_fem.report.saving import FORECAST_FILES, case_units, grid_files, save_result, with_case
 from tumor_fem.report.units import Units
+from tumor_fem.report.wording import of_what
 
 
 @with_progress
@@ -78,12 +80,18 @@ def _read_plan(path: Path, origin: datetime | None) -> Settings:
 
 
 def _describe(summary: dict, units: Units) -> None:
-    say(f"{units.measure.capitalize()} above a density of {summary['threshold']:.3g}:")
-    for one in forecast_volumes(summary):
-        band = " (90%: {:.4g} to {:.4g})".format(*one["band"]) if one["band"] else ""
-        say(f"  time {one['time']:g}: {one['best']:.4g} {units.volume}{band}")
-    if held := summary.get("holdout"):
-        say(f"Scores on {held['source']}, held out, with volume {held['volume']:.4g}:")
+    for shows, record in {SUM: {}, **summary["by_species"]}.items():
+        own = summary | record | {"shows": shows}
+        say(
+            f"{units.measure.capitalize()} above a density of {own['threshold']:.3g}{of_what(own)}:"
+        )
+        for one in forecast_volumes(own):
+            band = " (90%: {:.4g} to {:.4g})".format(*one["band"]) if one["band"] else ""
+            say(f"  time {one['time']:g}: {one['best']:.4g} {units.volume}{band}")
+    first = summary.get("holdout")
+    for held in [first, *first["by_species"].values()] if first else []:
+        source = held["source"] + of_what(held)
+        say(f"Scores on {source}, held out, with volume {held['volume']:.4g}:")
         for name, scores in held["scores"].items():
             error = "" if scores["l2_error"] is None else f", L² error {scores['l2_error']:.1%}"
             say(f"  {name}: Dice {scores['dice']:.3f}, volume {scores['volume']:.4g}{error}")

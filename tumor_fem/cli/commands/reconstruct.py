@@ -28,6 +28,7 @@ from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.saving import RESULT_FILES, case_units, grid_files, save_result, with_case
 from tumor_fem.report.units import Units
+from tumor_fem.report.wording import of_what
 
 
 @with_progress
@@ -102,11 +103,11 @@ def _finished(out: Path, identity: dict, file: CaseFile) -> dict | None:
 
 
 def _describe(summary: dict, units: Units) -> None:
-    last = summary["agreement"][-1]
-    say(
-        f"At the last visit: {units.measure} {last['fitted']:.4g} {units.volume} for the scan's "
-        f"{last['measured']:.4g}, Dice {last['dice']:.3f}"
-    )
+    for last in (v for v in summary["agreement"] if v["time"] == summary["snapshot_times"][-1]):
+        say(
+            f"At the last visit{of_what(last)}: {units.measure} {last['fitted']:.4g} "
+            f"{units.volume} for the scan's {last['measured']:.4g}, Dice {last['dice']:.3f}"
+        )
     speed = {key: summary[key] for key in summary.keys() & {"front_speed"}}
     for name, value in (speed | summary["constants"]).items():
         say_estimate(name, value, summary, units)

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.fit import Fit
+from tumor_fem.inverse.auto.likelihoods import Values
 from tumor_fem.inverse.auto.scans.visits import (
     Measured,
     Outlined,
@@ -44,6 +46,33 @@ class Logits:
     def shifted(self, density: np.ndarray, change: np.ndarray | float) -> np.ndarray:
         """The density with `change` added to its logit, tapered linearly to 0 below the floor."""
         return self.density(self.of(density) + change) * np.clip(density / (FLOOR * self.top), 0, 1)
+
+
+def last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:
+    """The solution moved onto the last visit, but for each scan's rigid shift."""
+    problem, terms, shown = defaults.problem, fit.objective.likelihoods, {}
+    for visit in defaults.at(problem.snapshots[-1].time):
+        k = next(k for k, term in enumerate(terms) if term.scan is visit.scan)
+        shown[visit.scan.shows] = _moved_onto(defaults, fit, visit, k)
+    whole = fit.here.wholes[k].clip(0)
+    return problem.views.matching(shown, whole) * problem.states.each(visit.tissue)
+
+
+def _moved_onto(defaults: Defaults, fit: Fit, visit: Visit, k: int) -> np.ndarray:
+    """What a visit shows, from the solution for its likelihood k."""
+    objective, state, shift = fit.objective, fit.here.states[k], 0.0
+    term, part = objective.likelihoods[k], objective.error_parts.get("shift")
+    if (
+        isinstance(visit, Outlined)
+        and not visit.thickness(defaults.capacity)
+        and visit.outlines[0].area
+    ):
+        # One outline does not show the front's shape, and the rates were fitted to the assumed one.
+        link, latent = visit.profile(defaults.capacity, defaults.thickness)
+        return np.where(visit.seen, link(latent)[0], state.clip(0)) * visit.tissue
+    if part and isinstance(term, Values) and term.modes is not None:
+        shift = -term.modes[:, part] @ fit.here.errors[objective.scans.index(k), part]
+    return assimilated(defaults, visit, state, shift)
 
 
 def assimilated(

@@ -29,7 +29,7 @@ _STILL = 0.1
 def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
     """The unknown ones, with this share of the usual splines."""
     problem = defaults.problem
-    found = logistic.rates(defaults, share) if problem.model.growth is None else []
+    found = logistic.rates(defaults, share) if problem.model.logistic else []
     if DIFFUSION in problem.sought:
         found.append(_diffusivity(defaults, share))
     named = problem.model.named

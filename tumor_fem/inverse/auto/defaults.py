@@ -5,6 +5,7 @@ Each choice varies continuously with the data, and gives way to a key of the cas
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from tumor_fem.inverse.splines import Lattice, lattice_over
 from tumor_fem.model.equation import OpenExponent
 from tumor_fem.model.growth_curve import saturation
 from tumor_fem.observations.observation import Observation, scrambled
-from tumor_fem.observations.volumes import ball_radius
+from tumor_fem.observations.volumes import ball_radius, by_formula
 from tumor_fem.parallel import total
 from tumor_fem.solvers.level_sets import Fronts, distance_from
 
@@ -59,7 +60,9 @@ class Defaults:
         record: by its key in the case file, each choice's `value`, `reason`, and if it was `given`.
         noise: the white noise of each observation of density.
         burden_noise: that of each burden.
-        zeros: what the densities' zeros stand for.
+        noise_keys: by what densities show, the hyperparameter that is a factor on their noise.
+        zeros_in, zeros: what the densities' zeros stand for: by formula, and for the first.
+        all_visits, visits: one for each time and formula, and those of the leading formula.
         outlines: that of each segmentation, and of each scan that falls to zero in a step.
         tumour, radius: the local vertices that any visit shows, and the radius of a ball as large.
         capacity, thickness: the densest packing, and the length of the start's unseen tail.
@@ -78,25 +81,33 @@ class Defaults:
             reason = "diffusion is linear unless the case says otherwise"
             self.assume("model.exponent", exponent, 0, reason)
         self.noise = self._noise(measured)
+        formulas = dict.fromkeys(o.shows for o in sorted(measured, key=lambda o: o.window))
+        self.noise_keys = {s: f"noise of {s}" if k else "noise" for k, s in enumerate(formulas)}
         self.burden_noise = {o: o.noise or _USUAL_NOISE * o.values[0] for o in problem.burdens}
         self._mesh_errors = {o: _MESH_ERROR * typical_size(o) for o in measured}
-        self.zeros = self._zeros([o for o in measured if not o.window])
+        densities = by_formula(measured)
+        # The first formula's come last, so that the record is of them.
+        self.zeros_in = {key: self._zeros(scans) for key, scans in reversed(densities.items())}
+        self.zeros = next((self.zeros_in[shows] for shows in densities), Zeros())
         self.outlines = {
             o: Outline(self._drawn(o), self.fronts, problem.cavities.tissue_at(o.time))
             for o in problem.snapshots
-            if o.threshold or (self.zeros.step and not o.sampler.scattered)
+            if o.threshold or (self.zeros_in[o.shows].step and not o.sampler.scattered)
         }
-        self.visits = [self._visit(time) for time in sorted({o.time for o in problem.snapshots})]
+        groups = groupby(problem.snapshots, lambda o: (o.time, o.shows))
+        self.all_visits = [self._visit(list(scans)) for _, scans in groups]
+        self.visits = [visit for visit in self.all_visits if visit.scan.shows == problem.lead]
         if not total(problem.comm, self.visits[0].shown):
             name = problem.snapshots[0].name
             raise InputError(f"the tumour in {name} holds no vertex; make the mesh finer")
-        self.tumour = np.any([visit.shown for visit in self.visits], axis=0)
+        self.tumour = np.any([visit.shown for visit in self.all_visits], axis=0)
         self.radius = self._radius(self.tumour)
         self._distance = distance_from(self.space, self.tumour)
-        from_first = distance_from(self.space, self.visits[0].shown)
+        self.shown_at_first = np.any([v.shown for v in self.at(problem.first_time)], axis=0)
+        from_first = distance_from(self.space, self.shown_at_first)
         self._around_first = from_first <= _MARGIN * self.radius
-        self.has_density = any(isinstance(visit, Measured) for visit in self.visits)
-        scanned = [visit for visit in self.visits if isinstance(visit, Measured)]
+        self.has_density = any(isinstance(visit, Measured) for visit in self.all_visits)
+        scanned = [visit for visit in self.all_visits if isinstance(visit, Measured)]
         self._lumping = {visit.scan: self._lumping_error(visit) for visit in scanned}
         self.capacity = self._capacity()
         self.shows_front = self.has_density or any(v.thickness(self.capacity) for v in self.visits)
@@ -104,6 +115,9 @@ class Defaults:
         self.gradual = max(1 - self.zeros.drop / self.capacity, 1 - 1 / _HEADROOM)
         reason = "the model is not reset to each scan; only a forecast starts from the last one"
         self.assume("errors.restart", model.errors.restart, 0, reason)
+
+    def at(self, time: float) -> list[Visit]:
+        return [visit for visit in self.all_visits if visit.time == time]
 
     def assume(self, key: str, given: float | None, chosen: float, reason: str) -> float:
         """The user's value if there is one, and otherwise that chosen for this reason."""
@@ -125,9 +139,7 @@ class Defaults:
         return noise
 
     def _zeros(self, scans: Sequence[Observation]) -> Zeros:
-        if not scans:
-            return Zeros()
-        given, free = self.problem.model.errors.hidden_below, self.problem.sweeper.implicit.free
+        given, free = self.problem.model.errors.hidden_below, self.problem.sweeper.free
         noise = float(np.median([np.hypot(self.noise[o], self._mesh_errors[o]) for o in scans]))
         found = Zeros(given, 1.0) if given else zeros_of(scans, noise, free)
         reason = "the density at which the scans fall to zero, unless the tumour itself ends there"
@@ -138,14 +150,14 @@ class Defaults:
         """A segmentation, or where a scan of density is not zero."""
         if scan.threshold:
             return scan
-        level = self.zeros.level
+        level = self.zeros_in[scan.shows].level
         return replace(scan, values=scan.shown, threshold=level, noise=None, nonzero=None)
 
-    def _visit(self, time: float) -> Visit:
-        scans = [o for o in self.problem.snapshots if o.time == time]
+    def _visit(self, scans: Sequence[Observation]) -> Visit:
         if scans[0].threshold:
             return Outlined(self.problem, self.fronts, [self.outlines[o] for o in scans])
-        return Measured(self.problem, self.fronts, scans[0], self.noise[scans[0]], self.zeros.limit)
+        noise, limit = self.noise[scans[0]], self.zeros_in[scans[0].shows].limit
+        return Measured(self.problem, self.fronts, scans[0], noise, limit)
 
     def _lumping_error(self, visit: Measured) -> float:
         """The white noise that is as strong, in each pattern of a field, as the mesh's own error.
@@ -158,8 +170,7 @@ class Defaults:
         return float(np.sqrt(total(space.comm, rows.counts * errors**2) / SPLINES[space.dim]))
 
     def _radius(self, marked: np.ndarray) -> float:
-        volume = self.space.mean(marked) * self.space.volume
-        return float(ball_radius(np.array(volume), self.space.dim))
+        return float(ball_radius(np.array(self.space.integral(marked)), self.space.body_dim))
 
     def _capacity(self) -> float:
         highest = max((outline.level for outline in self.outlines.values()), default=0.0)
@@ -167,9 +178,9 @@ class Defaults:
         reason = "outlines cannot show it, so thresholds are taken as shares of it"
         equation = self.problem.sweeper.equation
         if self.has_density:
-            found = _HEADROOM * max(highest, *(v.peak for v in self.visits))
+            found = _HEADROOM * max(highest, *(v.peak for v in self.all_visits))
             reason = f"{_HEADROOM} times the highest density seen"
-        elif equation.model.growth and (full := saturation(equation, highest)):
+        elif not equation.model.logistic and (full := saturation(equation, highest)):
             found, reason = full, "the law, as known or guessed, stops growing there"
         capacity = self.assume("model.capacity", self.problem.model.capacity, found, reason)
         if capacity <= highest:
@@ -205,11 +216,11 @@ class Defaults:
         """
         unknown, usual = self.problem.unknowns[name], share * SPLINES[self.space.dim]
         region = self._distance <= _AHEAD * self.radius
-        if name == "rho0":
+        if is_start := name in self.problem.model.starts:
             region, usual = self._around_first, _DETAIL * usual
         if unknown.prior == "tv":
             return lattice_over(self.space, region, unknown.splines or int(2 * usual), 1)
-        if name == "rho0" and unknown.prior == "smooth" and self.has_density:
+        if is_start and unknown.prior == "smooth" and self.has_density:
             first = self.problem.density_at(self.problem.first_time)
             counts = [unknown.splines or int(n * usual) for n in (1, 2)]
             return lattice_for(self.space, first, region, *counts)
@@ -217,9 +228,9 @@ class Defaults:
             return lattice_over(self.space, region, unknown.splines)
         return self._lattice(region, usual)
 
-    def start_lattice(self, share: float = 1.0) -> Lattice:
+    def start_lattice(self, name: str, share: float = 1.0) -> Lattice:
         """That of the start's correction. The first visit itself supplies the finer detail."""
-        given = self.problem.unknowns["rho0"].splines
+        given = self.problem.unknowns[name].splines
         return self._lattice(self._around_first, given or 2 * share * SPLINES[self.space.dim])
 
     def error_model(self) -> tuple[Lattice, dict[str, Prior]]:
@@ -232,10 +243,10 @@ class Defaults:
         """
         given, dim = self.problem.model.errors, self.space.dim
         rows = max(map(self._rows_in_tumour, self.problem.snapshots))
-        splines = min(SPLINES[dim], _ERROR_SPLINES / len(self.visits))
+        splines = min(SPLINES[dim], _ERROR_SPLINES / len(self.all_visits))
         odds = splines / max(SPLINES[dim] - splines, 1e-9)
         lattice = self._lattice(self._distance <= _MARGIN * self.radius, min(splines, rows))
-        spacing, peak = float(lattice.spacing.min()), max(visit.peak for visit in self.visits)
+        spacing, peak = float(lattice.spacing.min()), max(v.peak for v in self.all_visits)
 
         def size(scale: float, value: float | None) -> Hyper:
             return Hyper(scale / 2e5, 2.5, value, scale / 10, most=scale / 10 * odds)
@@ -268,7 +279,7 @@ class Defaults:
 
         Beside a true step, an edge that is a voxel out of place changes a value by up to all of it.
         """
-        step = self.zeros.drop / 2 * (scan in self.outlines)
+        step = self.zeros_in[scan.shows].drop / 2 if scan in self.outlines else 0.0
         mesh = self._mesh_errors[scan] + self._lumping.get(scan, 0)
         return float(np.linalg.norm([self.noise[scan], mesh, step]))
 
@@ -281,7 +292,7 @@ class Defaults:
         space, scans = self.space, [o for o in self.problem.snapshots if not o.threshold]
         if not scans or self.problem.model.errors.smooth == 0:
             return 1.0
-        scan, volume = scans[-1], space.mean(self.tumour) * space.volume
+        scan, volume = [*by_formula(scans).values()][0][-1], space.mean(self.tumour) * space.volume
         most = self._rows_in_tumour(scan) * lattice.spacing.prod() / volume
         sparse = scan.select(scrambled(scan.sampler.ids, 1) * most < 2**space.dim)
         near, far = (
@@ -290,18 +301,19 @@ class Defaults:
         return float(np.clip(np.nan_to_num((far / near / _BY_CHANCE) ** 2), 1, max(most, 1)))
 
     def noise_factors(self) -> dict[str, Hyper]:
-        """The factors on the white noise of densities, of outlines and of burdens.
+        """The factors on the white noise of each formula's densities, of outlines and of burdens.
 
         None can take it below what is known of it: a given noise, or the mesh's error.
         """
-        # The share of each white noise that is only an estimate, and may fall.
-        estimated = [self.noise[o] * (not o.noise) / self.white(o) for o in self.noise] or [0.0]
-        least = float(np.sqrt(1 - min(estimated) ** 2))
-        ratios = [_first_noise(o) / self.white(o) for o in self.noise] or [1.0]
-        first = max(float(np.median(ratios)), 1.0)
+        found = {}
+        for shows, key in self.noise_keys.items():
+            scans = [o for o in self.noise if o.shows == shows]
+            # The share of each white noise that is only an estimate, and may fall.
+            estimated = min(self.noise[o] * (not o.noise) / self.white(o) for o in scans)
+            first = max(float(np.median([_first_noise(o) / self.white(o) for o in scans])), 1.0)
+            found[key] = Hyper(1.0, 1.5, None, first, float(np.sqrt(1 - estimated**2)))
         of_burdens = 1.0 if any(o.noise for o in self.burden_noise) else _MESH_ERROR / _USUAL_NOISE
-        return {
-            "noise": Hyper(1.0, 1.5, None, first, least),
+        return found | {
             "outline_noise": Hyper(1.0, 0.3, None, 2.0, 1.0),
             "burden_noise": Hyper(1.0, 1.5, None, 2.0, of_burdens),
         }
@@ -320,7 +332,11 @@ class Defaults:
         # An outline is rounded to its grain.
         ratios = [np.inf, *(o.grain / np.sqrt(12) / self.radius for o in self.outlines.values())]
         for scan in self.noise:
-            noise = theta.get("noise", 1) * self.white(scan) / typical_size(scan)
+            noise = (
+                theta.get(self.noise_keys[scan.shows], 1)
+                * self.white(scan)
+                / (typical_size(scan) or 1e-300)
+            )
             count = total(self.space.comm, scan.sampler.counts)
             ratios.append(noise * min(patterns / count, 1) ** 0.5)
         for burden, noise in self.burden_noise.items():

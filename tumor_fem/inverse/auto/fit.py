@@ -182,8 +182,8 @@ class Fit:
         self._laplace = only_root(self.comm, lambda: Laplace(model, covariances))
 
     def _hessian_holds(self, here: Evaluation) -> bool:
-        norm, step = self.objective.sweeper.space.norm, here.coefficients - self.point.anchor
-        pairs = zip(here.states, self.anchor_states, strict=True)
+        norm, step = self.objective.sweeper.states.norm, here.coefficients - self.point.anchor
+        pairs = zip(here.wholes, self.anchor_states, strict=True)
         moved = [norm(now - then) > _STATE_MOVED * norm(then) for now, then in pairs]
         return not any(moved) and self.parameters.metric @ step**2 < _UNKNOWNS_MOVED**2
 

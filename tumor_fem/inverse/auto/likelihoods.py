@@ -40,7 +40,8 @@ class Likelihood(ABC):
             mean of the ranks' Jacobians.
     """
 
-    pooled, noise = False, "noise"
+    pooled = False
+    noise: str
 
     def __init__(
         self,
@@ -97,7 +98,10 @@ class Values(Likelihood):
         hidden: float,
         redundancy: float,
         modes: Mapping[str, sparse.csr_array],
+        key: str,
     ) -> None:
+        """`key` is that of its noise factor."""
+        self.noise = key
         rows, trust = scan.sampler, 1 - hidden * (scan.shown < 1 - 1e-9)
         used = (trust > 0) & (rows.matrix @ free > 0)
         self._values, variances = scan.values[used], noise**2 / (rows.counts * trust)[used]

@@ -34,16 +34,17 @@ class Evaluation:
     """The misfit at some coefficients, with each scan's errors at their most probable values.
 
     Attributes:
-        states: the solution at each observation's time.
+        wholes, states: the solution at each observation's time, and what that shows of it.
         squares: for each observation, the χ² of its residuals after subtracting its errors P e.
         value, gradient: of J without the term in z; the gradient is in the coefficients.
         stiffness: see `Parameters.stiffness`.
-        slopes: for each observation, the derivative of `value` in its state, as an additive array.
+        slopes: for each observation, the derivative of `value` in its whole, as an additive array.
         errors, error_gradients: for each scan, its errors and the gradient of |r|²_W / 2 in them.
         precisions: 1 / s² for each noise factor s, as used in all of these.
     """
 
     coefficients: np.ndarray
+    wholes: list[np.ndarray]
     states: list[np.ndarray]
     squares: np.ndarray
     value: float
@@ -80,6 +81,7 @@ class Objective:
         self.sweeper, self.parameters, self.likelihoods = sweeper, parameters, likelihoods
         self.errors, self.start, self.comm = errors, start, sweeper.space.comm
         self.precision = precision
+        self.views = [sweeper.equation.views[term.scan.shows] for term in likelihoods]
         priors = {p.name: p.prior for p, _ in parameters} | dict(errors)
         self.noises = sorted({term.noise for term in likelihoods})
         self.groups = np.array([self.noises.index(term.noise) for term in likelihoods])
@@ -110,6 +112,10 @@ class Objective:
         """The same for any fields."""
         return self._observed(self.sweeper.forward(fields, list(times)), times)
 
+    def shown(self, wholes: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """What each observation shows of the solution at its time."""
+        return [view.of(whole) for view, whole in zip(self.views, wholes, strict=True)]
+
     def _observed(self, states: Iterable[np.ndarray], times: np.ndarray) -> list[np.ndarray]:
         """From the states at a grid's nodes, those at each observation's time."""
         shares, found = self._shares(times), [np.zeros(1)] * len(self.likelihoods)
@@ -134,9 +140,9 @@ class Objective:
         adjoint: bool = True,
     ) -> Evaluation:
         """Only rank 0 needs the covariances. Without the `adjoint` there is no gradient."""
-        states = self.states(coefficients, times)
+        states = self.shown(wholes := self.states(coefficients, times))
         pairs = [t.linearised(state) for t, state in zip(self.likelihoods, states, strict=True)]
-        return self._weighed(coefficients, times, covariances, states, pairs, adjoint)
+        return self._weighed(coefficients, times, covariances, wholes, pairs, adjoint)
 
     def hessian_action(
         self,
@@ -153,21 +159,21 @@ class Objective:
         direction = {name: tangent @ step for name, tangent in tangents.items()}
         changes = (change for _, change in self.sweeper.tangent(fields, list(times), direction))
         pairs = []
-        for term, state, change in zip(
-            self.likelihoods, here.states, self._observed(changes, times), strict=True
-        ):
-            moved = (jacobian := term.linearised(state)[1]) @ change
+        for k, change in enumerate(self._observed(changes, times)):
+            term = self.likelihoods[k]
+            jacobian = term.linearised(here.states[k])[1]
+            moved = jacobian @ self.views[k].pushed(here.wholes[k], change)
             pairs.append(
                 (summed(self.comm, moved) / self.comm.size if term.pooled else moved, jacobian)
             )
-        return self._weighed(here.coefficients, times, covariances, here.states, pairs).gradient
+        return self._weighed(here.coefficients, times, covariances, here.wholes, pairs).gradient
 
     def _weighed(
         self,
         coefficients: np.ndarray,
         times: np.ndarray,
         covariances: "Covariances | None",
-        states: list[np.ndarray],
+        wholes: list[np.ndarray],
         pairs: Sequence[tuple[np.ndarray, sparse.csr_array]],
         adjoint: bool = True,
     ) -> Evaluation:
@@ -188,14 +194,18 @@ class Objective:
         squares = summed(self.comm, np.array(list(map(np.dot, weighted, residuals))))
         if not np.isfinite(value := squares.sum() / 2 + penalty):
             raise SolveError("the objective is not finite")
-        slopes = {k: weighted[k] @ jacobian for k, (_, jacobian) in enumerate(pairs)}
+        slopes = {
+            k: self.views[k].pulled(wholes[k], weighted[k] @ jacobian)
+            for k, (_, jacobian) in enumerate(pairs)
+        }
         gradient, stiffness = (
             self.pull_back(coefficients, times, slopes) if adjoint else np.empty((2, 0))
         )
         on_errors = np.einsum("kij,kj->ki", self.grams, errors) - moments
         return Evaluation(
             coefficients,
-            states,
+            wholes,
+            self.shown(wholes),
             squares,
             value,
             gradient,

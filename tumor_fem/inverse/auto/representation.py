@@ -10,14 +10,13 @@ from scipy import sparse
 from tumor_fem.inverse.auto.defaults import OUTLINE_NOISE, Defaults
 from tumor_fem.inverse.auto.likelihoods import Edge, Likelihood, Total, Values
 from tumor_fem.inverse.auto.parameters import Parameter, scaled_rows
-from tumor_fem.inverse.auto.priors import H1, Hyper, Prior, Smooth, TotalVariation, rough
-from tumor_fem.inverse.auto.scans.visits import SOFTNESS, Measured
+from tumor_fem.inverse.auto.priors import H1, Hyper, Prior, Smooth, TotalVariation
+from tumor_fem.inverse.auto.scans.visits import Measured
 from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.splines import Lattice, nearest_coefficients
 from tumor_fem.model.fields import with_borders
 from tumor_fem.observations.observation import Observation
-from tumor_fem.parallel import largest
 from tumor_fem.solvers.level_sets import gradient
 
 #: A priori, a field's standard deviation is this share of its scale,
@@ -29,11 +28,6 @@ _LENGTH = 0.2
 _MOST_VARIATION = 2.0
 # The standard deviation of the logarithm of a variation, and of its length.
 _HYPER_STD = 0.5
-# An unseen tail is followed down to this density, which is of no consequence.
-_NO_CELLS = 1e-12
-# Its slope is uncertain only down to this density. Beyond the splines one coefficient scales the
-# whole tail, and could raise it into a ring.
-_FEW_CELLS = 1e-3
 
 
 def bounded(low: float, high: float, softness: float, kind: str = "identity") -> Link:
@@ -68,7 +62,8 @@ def coefficient(
         prior = Prior(np.full(count, mean), unknown.std * np.eye(count) if unknown.std else trend)
         return Parameter(name, sparse.csr_array(shares), prior, scale, link, labels=tuple(pieces))
     lattice = defaults.lattice(name, share)
-    follows = name != "rho0" and unknown.prior == "smooth"
+    is_start = name in defaults.problem.model.starts
+    follows = not is_start and unknown.prior == "smooth"
     banks = banks_of(lattice, defaults.space) if follows else None
     basis = banks.basis if banks else lattice.basis(defaults.space.points)
     places = np.hstack([lattice.nodes[banks.splines], banks.detours]) if banks else lattice.nodes
@@ -76,8 +71,8 @@ def coefficient(
     level_std *= unknown.mean is None or unknown.std is None
     prior = Prior(np.full(basis.shape[1], mean), np.full((basis.shape[1], 1), level_std))
     std = Hyper(VARIATION * scale, _HYPER_STD, unknown.std)
-    length = Hyper(_LENGTH * _extent(lattice), _HYPER_STD, unknown.length)
-    if name == "rho0":
+    length = Hyper(usual_length(lattice), _HYPER_STD, unknown.length)
+    if is_start:
         # With too long a correlation length at first, the fit would take ρ₀'s detail from the
         # prior's smallest eigenvalues. So the search starts two standard deviations short.
         length = replace(length, first=length.median * np.exp(-2 * _HYPER_STD))
@@ -115,41 +110,6 @@ def diffusivity(
     return replace(found, basis=sparse.csr_array(shares), prior=prior)
 
 
-def start(defaults: Defaults, about: np.ndarray | None = None, share: float = 1.0) -> Parameter:
-    """The state at the first visit: a loose correction to its profile, or to the state `about`."""
-    link, offset = defaults.visits[0].profile(defaults.capacity, defaults.thickness)
-    offset = offset if about is None else link.inverse(about)
-    lattice = defaults.start_lattice(share)
-    # The latent changes by this much where the tail changes by a factor of e.
-    fold, basis = link.softness, lattice.basis(defaults.space.points)
-    prior = rough(lattice, fold, _LENGTH * _extent(lattice))
-    tilt = defaults.visits[0].tail_std * fold * _folds(defaults, basis, _FEW_CELLS)
-    prior.trend = np.column_stack([prior.trend, tilt])
-    return Parameter("rho0", basis, prior, 3 * fold, link, lattice, offset=offset)
-
-
-def _folds(defaults: Defaults, basis: sparse.csr_array, least: float) -> np.ndarray:
-    """The coefficients of how many factors of e the first visit's tail falls by, to `least`."""
-    folds = np.minimum(defaults.visits[0].distance / defaults.thickness, -np.log(least))
-    return nearest_coefficients(defaults.space, basis, folds)
-
-
-def initial_density(defaults: Defaults, guess: np.ndarray) -> Parameter:
-    """ρ₀, whose prior falls away outside the first visit's tumour, as the profile's tail does."""
-    unknown, peak = defaults.problem.unknowns["rho0"], largest(defaults.space.comm, guess)
-    link = bounded(*unknown.bounds, SOFTNESS * peak)
-    shown, mean = defaults.visits[0].shown, defaults.space.mean
-    reason = "the first visit's mean density, less its growth since time 0"
-    level = mean(guess * shown) / mean(shown)
-    level = defaults.assume("prior.rho0.mean", unknown.mean, level, reason)
-    found = coefficient(defaults, "rho0", link, (float(link.inverse(level, 1)), peak), peak)
-    if found.lattice:
-        fall = link.softness * _folds(defaults, found.basis, _NO_CELLS)
-        found.prior.mean -= fall
-        found.prior.trend = np.column_stack([found.prior.trend, fall])
-    return found
-
-
 def nearest(
     defaults: Defaults, parameter: Parameter, values: np.ndarray, margin: float = 0.01
 ) -> np.ndarray:
@@ -158,8 +118,8 @@ def nearest(
     return nearest_coefficients(defaults.space, parameter.basis, latent)
 
 
-def _extent(lattice: Lattice) -> float:
-    return float(np.ptp(lattice.nodes, axis=0).max())
+def usual_length(lattice: Lattice) -> float:
+    return _LENGTH * float(np.ptp(lattice.nodes, axis=0).max())
 
 
 class Data:
@@ -181,14 +141,15 @@ class Data:
     def _of(self, scan: Observation) -> Iterator[Likelihood]:
         """A scan that is zero outside an outline is that outline, and its values."""
         defaults, space = self._defaults, self._defaults.space
-        free = defaults.problem.sweeper.implicit.free
+        free, key = defaults.problem.sweeper.free, defaults.noise_keys.get(scan.shows, "")
         if scan.window:
-            yield Values(scan, free, defaults.white(scan), 0.0, 1.0, {})
+            yield Values(scan, free, defaults.white(scan), 0.0, 1.0, {}, key)
         elif not scan.threshold:
-            visit = next(cast(Measured, v) for v in defaults.visits if v.time == scan.time)
+            visit = next(cast(Measured, v) for v in defaults.all_visits if v.scan is scan)
             slopes = gradient(space, visit.density) * (space.smooth(1.0 * visit.shown) > 0)[:, None]
             noise, modes = defaults.white(scan), self._modes(1.0, slopes)
-            yield Values(scan, free, noise, defaults.zeros.hidden, self._redundancy, modes)
+            hidden = defaults.zeros_in[scan.shows].hidden
+            yield Values(scan, free, noise, hidden, self._redundancy, modes, key)
         if outline := defaults.outlines.get(scan):
             normals = gradient(space, np.nan_to_num(outline.shares))
             normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-6 / outline.grain

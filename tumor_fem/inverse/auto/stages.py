@@ -8,17 +8,17 @@ import numpy as np
 
 from tumor_fem.errors import SolveError, as_solve_errors
 from tumor_fem.inverse.assembly import STAGE_NAMES, assemble_result, skipped, why_no_stage_two
-from tumor_fem.inverse.auto import representation
-from tumor_fem.inverse.auto.assimilation import assimilated
+from tumor_fem.inverse.auto import first_state, representation
+from tumor_fem.inverse.auto.assimilation import last_seen
 from tumor_fem.inverse.auto.coefficients import coefficients, starts
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.evidence import log_occam_factor
 from tumor_fem.inverse.auto.fit import Fit
-from tumor_fem.inverse.auto.likelihoods import Likelihood, Total, Values
+from tumor_fem.inverse.auto.likelihoods import Likelihood, Total
 from tumor_fem.inverse.auto.objective import Objective
 from tumor_fem.inverse.auto.parameters import Parameter, Parameters
 from tumor_fem.inverse.auto.priors import Theta
-from tumor_fem.inverse.auto.scans.visits import Outlined
+from tumor_fem.inverse.auto.scans.visits import Visit
 from tumor_fem.inverse.auto.uncertainty.diagnostics import (
     add_diagnostics,
     scan_errors,
@@ -34,7 +34,7 @@ from tumor_fem.inverse.optimiser import Stage
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result
 from tumor_fem.solvers.sweeps import Fields
-from tumor_fem.solvers.timegrid import choose_times, distinct_stops
+from tumor_fem.solvers.timegrid import distinct_stops
 
 JOINT = "joint refinement"
 _UNREFINED = (
@@ -120,16 +120,17 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     # compared runs it even if it has no coefficient to recover.
     weighed = first or (_stage_one(Study(problem, journal)) if problem.compared else main)
     result.summary["log_evidence"] = weighed.log_evidence + weighed.ask(log_occam_factor)
+    states = problem.states
     if origin := kept or second:
-        result.arrays["rho0"] = origin.fields()["rho0"]
+        rho0 = states.start(origin.fields())
     else:
-        known = problem.given["rho0"] if problem.first_time else result.arrays["start"]
-        result.arrays["rho0"] = np.maximum(known, 0)
+        rho0 = np.maximum(states.start(problem.given if problem.first_time else main.fields()), 0)
+    result.arrays |= states.labelled(rho0, "rho0")
 
     posterior = Posterior(_with_free_start(study, main) if main is first else main)
     posteriors = dict.fromkeys(problem.sought, posterior)
-    if second or problem.first_time == 0:
-        posteriors["rho0"] = Posterior(origin) if origin and origin is not main else posterior
+    of_origin = Posterior(origin) if origin and origin is not main else posterior
+    posteriors |= dict.fromkeys(problem.open_starts, of_origin)
     add_uncertainty(result, posterior, posteriors)
     add_front_speed(result, study.defaults, posterior)
     result.summary["pace"] = past_pace(study.defaults, posterior.fit)
@@ -151,38 +152,51 @@ def stage_one_alone(problem: Problem, journal: Journal) -> Result:
 
 def _stage_one(study: Study) -> Fit:
     """Fit the coefficients from the first snapshot on. Its errors make the start unknown too."""
-    problem, defaults, scan = study.problem, study.defaults, study.problem.snapshots[0]
+    problem, defaults, firsts = study.problem, study.defaults, study.defaults.at(0)
     unknowns, data = coefficients(defaults), study.between(problem.first_time)
     trials, known = starts(defaults, unknowns), dict(problem.given)
     # A table's rows have no neighbours to be smoothed with; at time 0 they are the start.
-    if scan.time == 0 and scan.sampler.scattered and not scan.threshold:
-        # Its noise in healthy tissue would grow into a tumour, so there it is capped by the tail.
-        first = defaults.visits[0]
-        most = np.where(first.shown, np.inf, first.bounds(defaults.capacity, defaults.thickness)[1])
-        known["rho0"], data = problem.density_at(0).clip(0, most), [t for t in data if t.scan.time]
+    tabled = firsts and all(v.scan.sampler.scattered and not v.scan.threshold for v in firsts)
+    if tabled and not set(problem.unseen) & set(problem.open_starts):
+        known |= problem.starts_from({v.scan.shows: _capped(defaults, v) for v in firsts})
+        data = [term for term in data if term.scan.time]
     else:
-        unknowns.append(representation.start(defaults))
+        unknowns += first_state.at_first_visit(defaults)
     fit = study.fit(STAGE_NAMES[0], unknowns, known, problem.first_time, data)
     return fit.run(map(fit.parameters.joined, trials))
+
+
+def _capped(defaults: Defaults, visit: Visit) -> np.ndarray:
+    """A scan, whose noise in healthy tissue would grow into a tumour, held under its tail there."""
+    most = np.where(visit.shown, np.inf, visit.bounds(defaults.capacity, defaults.thickness)[1])
+    return defaults.problem.density_at(visit.time, visit.scan.shows).clip(0, most)
 
 
 def _stage_two(study: Study, first: Fit | None) -> Fit:
     """Fit ρ₀ with the coefficients held. Late data add little here, and wait for the joint fit."""
     problem, defaults = study.problem, study.defaults
-    link, latent = defaults.visits[0].profile(defaults.capacity, defaults.thickness)
-    fields = first.fields() if first else problem.given | {"rho0": link(latent)[0]}
-    shrunk = _shrunk(problem, fields)
-    density = representation.initial_density(defaults, shrunk)
-    data = study.between(0, defaults.visits[:2][-1].time if first else np.inf)
-    held = _of_scans(first) if first else None
-    fit = study.fit(STAGE_NAMES[1], [density], fields, 0.0, data, held)
-    if first and "noise" in first.point.theta:
+    if first:
+        fields = first.fields()
+    else:
+        profiles = first_state.profiles(defaults)
+        fields = problem.given | {name: link(u)[0] for name, (link, u) in profiles.items()}
+    shrunk = first_state.shrunk(problem, fields)
+    densities = first_state.at_time_zero(defaults, shrunk)
+    fields |= {name: problem.given[name] for name in shrunk if name not in problem.open_starts}
+    days = sorted({visit.time for visit in defaults.all_visits})
+    data = study.between(0, days[:2][-1] if first else np.inf)
+    held = _of_scans(first) if first else {}
+    fit = study.fit(STAGE_NAMES[1], densities, fields, 0.0, data, held)
+    for key in fit.objective.hypers.keys() & held.keys() & {*defaults.noise_keys.values()}:
         # A ρ₀ that is still far off, or cannot fit, needs more noise than stage 1 found.
-        fit.objective.hypers["noise"] = replace(
-            defaults.noise_factors()["noise"], least=first.point.theta["noise"]
+        fit.objective.hypers[key] = replace(defaults.noise_factors()[key], least=held[key])
+    guesses = [shrunk, {**shrunk, **problem.given}]
+    return fit.run(
+        np.concatenate(
+            [representation.nearest(defaults, d, guess[d.name], 1e-6) for d in densities]
         )
-    guesses = [shrunk, *([problem.given["rho0"]] if "rho0" in problem.given else [])]
-    return fit.run(representation.nearest(defaults, density, guess, 1e-6) for guess in guesses)
+        for guess in guesses
+    )
 
 
 def _joint(study: Study, first: Fit, second: Fit | None) -> tuple[Fit | None, list[str]]:
@@ -195,8 +209,8 @@ def _joint(study: Study, first: Fit, second: Fit | None) -> tuple[Fit | None, li
     for fit in fits:
         unknowns, theta = unknowns | fit.parameters.named, theta | dict(fit.point.theta)
         pieces |= fit.parameters.split(fit.point.coefficients)
-    if not second:
-        unknowns.pop("rho0", None)
+    for name in set(problem.model.starts) - set(problem.open_starts):
+        del unknowns[name]
     fit = study.fit(
         JOINT, unknowns.values(), problem.given, 0.0, study.between(0), _of_scans(first)
     )
@@ -227,22 +241,31 @@ def _fits_as_well(joint: Fit, first: Fit) -> bool:
     terms = first.objective.likelihoods
     earlier = [k for k, term in enumerate(joint.objective.likelihoods) if term not in terms]
     misfit = joint.here.value - joint.here.squares[earlier].sum() / 2
-    # That start also holds some of the first scan's own noise.
-    copied = max(terms[0].count - first.here.squares[0], 0) / 2 * ("rho0" in first.parameters.named)
-    freedom = first.ask(lambda laplace: laplace.freedom().get("rho0", 0))
+    # That start also holds some of the first scans' own noise.
+    objective, starts = first.objective, first.objective.sweeper.states.starts
+    firsts = {
+        t.scan.shows: k for k, t in reversed([*enumerate(terms)]) if t.scan.time == objective.start
+    }
+    copied = sum(max(terms[k].count - first.here.squares[k], 0) for k in firsts.values()) / 2
+    freedom = first.ask(lambda laplace: sum(laplace.freedom()[name] for name in starts))
     return bool(misfit <= 1.01 * first.here.value + copied + 1.5 * freedom)
 
 
 def _with_free_start(study: Study, fit: Fit) -> Fit:
     """The same estimate with an uncertain start, so that the first snapshot's noise is counted."""
-    if "rho0" in fit.parameters.named:
+    if fit.parameters.named.keys() & set(study.problem.model.starts):
         return fit
     point, fields, begin = fit.point, fit.fields(), fit.objective.start
-    start = representation.start(study.defaults, fields["rho0"])
+    start = first_state.at_first_visit(study.defaults, fields)
     free = study.fit(
-        fit.stage.name, [*fit.parameters.named.values(), start], fields, begin, study.between(begin)
+        fit.stage.name,
+        [*fit.parameters.named.values(), *start],
+        fields,
+        begin,
+        study.between(begin),
     )
-    here, pilot = (np.append(c, start.prior.mean) for c in (point.coefficients, point.pilot))
+    means = np.concatenate([one.prior.mean for one in start])
+    here, pilot = (np.append(c, means) for c in (point.coefficients, point.pilot))
     free.stand_at(replace(point, coefficients=here, pilot=pilot, anchor=here))
     return free
 
@@ -262,15 +285,16 @@ def _result(study: Study, fit: Fit, stages: list[Stage]) -> Result:
     for j, bounds in enumerate(problem.sweeper.restarts.values()):
         result.arrays[f"least_{j}"], result.arrays[f"most_{j}"] = bounds
     if problem.model.errors.restart is None:
-        result.arrays["last"] = _last_seen(defaults, fit)
+        result.arrays |= problem.states.labelled(last_seen(defaults, fit), "last")
     return result
 
 
-def _burdens(defaults: Defaults, fit: Fit) -> list[dict[str, float]]:
+def _burdens(defaults: Defaults, fit: Fit) -> list[dict]:
     """Each burden that was fitted, with its noise as given or first assumed."""
     return [
         {
             "time": term.scan.time,
+            "shows": term.scan.shows,
             "measured": float(term.scan.values[0]),
             "fitted": float(term.scan.predict(state)[0]),
             "noise": float(defaults.burden_noise[term.scan]),
@@ -278,34 +302,3 @@ def _burdens(defaults: Defaults, fit: Fit) -> list[dict[str, float]]:
         for term, state in zip(fit.objective.likelihoods, fit.here.states, strict=True)
         if isinstance(term, Total)
     ]
-
-
-def _last_seen(defaults: Defaults, fit: Fit) -> np.ndarray:
-    """The solution moved onto the last visit, but for that scan's rigid shift."""
-    objective, visit, shift = fit.objective, defaults.visits[-1], 0.0
-    scans = (t.scan.time == visit.time and not t.scan.window for t in objective.likelihoods)
-    k = list(scans).index(True)
-    term, part = objective.likelihoods[k], objective.error_parts.get("shift")
-    state = fit.here.states[k]
-    if (
-        isinstance(visit, Outlined)
-        and not visit.thickness(defaults.capacity)
-        and visit.outlines[0].area
-    ):
-        # One outline does not show the front's shape, and the rates were fitted to the assumed one.
-        link, latent = visit.profile(defaults.capacity, defaults.thickness)
-        return np.where(visit.seen, link(latent)[0], state.clip(0)) * visit.tissue
-    if part and isinstance(term, Values) and term.modes is not None:
-        shift = -term.modes[:, part] @ fit.here.errors[objective.scans.index(k), part]
-    return assimilated(defaults, visit, state, shift)
-
-
-def _shrunk(problem: Problem, fields: Fields) -> np.ndarray:
-    """The first snapshot, scaled down by as much as it would grow over its own age."""
-    space, start = problem.space, fields["rho0"]
-    times = choose_times(problem.sweeper, fields, 0.0, [problem.first_time], 0.02)
-    scale = 1.0
-    for _ in range(6):
-        *_, grown = problem.sweeper.forward({**fields, "rho0": scale * start}, list(times))
-        scale *= np.clip(space.mean(start) / max(space.mean(grown), 1e-300), 0.05, 1)
-    return scale * start

@@ -8,9 +8,10 @@ from ufl.core.expr import Expr
 from tumor_fem.errors import InputError
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model import laws
-from tumor_fem.model.equation import DIFFUSION, Equation, Model
+from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import vertex_values
 from tumor_fem.model.growth_curve import fastest_growth
+from tumor_fem.model.weak_form import Equation
 
 
 def ageless(model: Model, unknowns: Mapping[str, Unknown], capacity: float) -> Model:

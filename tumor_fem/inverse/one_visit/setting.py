@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from tumor_fem.errors import InputError, listed
+from tumor_fem.function_space import space_of
 from tumor_fem.inverse.one_visit.ageless import ageless
 from tumor_fem.inverse.one_visit.growth import AGE, STEPS
 from tumor_fem.inverse.problem import Problem
@@ -11,6 +12,7 @@ from tumor_fem.inverse.unknowns import NO_BOUNDS, Unknown, complete
 from tumor_fem.inverse.unused_settings import Unused, given_keys
 from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, Model
 from tumor_fem.model.treatment import Surgery
+from tumor_fem.model.views import SUM
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import largest
 from tumor_fem.solvers.options import Solver
@@ -31,6 +33,8 @@ def one_visit_problem(
             f"infiltration takes the snapshots of one visit, and the times given are: {found}. "
             "For several visits, use `tumor-fem reconstruct`"
         )
+    if model.species or space_of(model.mesh).symmetry or {o.shows for o in observations} != {SUM}:
+        raise InputError("infiltration fits one density, so it takes no species, shows or symmetry")
     if model.reaction != "growth" or model.extra_terms:
         raise InputError('infiltration needs reaction = "growth", and no extra terms')
     if model.holds_time("growth") or model.holds_time(DIFFUSION):

@@ -30,7 +30,7 @@ def natural_scales(problem: Problem) -> dict[str, float]:
         "mu": 1 / problem.duration,
         "xi": 1 / (problem.duration * problem.peak),
         "diffusion": problem.space.mean(problem.given["diffusion"]),
-        "rho0": problem.peak,
+        **dict.fromkeys(problem.model.starts, problem.peak),
     } | {name: size(name) for name in problem.model.named}
 
 
@@ -46,10 +46,10 @@ def rates_from_counts(problem: Problem, start: np.ndarray) -> dict[str, np.ndarr
     """
     space, last = problem.space, problem.snapshots[-1].time
     measured = np.maximum(problem.density_at(last), 0)
-    count, zero = space.mean(measured), np.zeros(space.size)
+    count, zero = space.mean(measured * space.weights), np.zeros(space.size)
     if last == problem.first_time and problem.burdens:
         last, count = problem.burdens[-1].time, problem.burdens[-1].values[0] / space.volume
-    if (span := last - problem.first_time) <= 0 or problem.model.growth is not None:
+    if (span := last - problem.first_time) <= 0 or not problem.model.logistic:
         return {}
     still = problem.given | {"mu": zero, "xi": zero, "rho0": start}
     problem.sweeper.set_coefficients(still)
@@ -57,7 +57,7 @@ def rates_from_counts(problem: Problem, start: np.ndarray) -> dict[str, np.ndarr
     times = even_times(problem.first_time, [*breaks, last], span / 8)
     *_, spread = problem.sweeper.forward(still, list(times))
     least = 1e-12 * problem.peak
-    net = np.log(max(count, least) / max(space.mean(spread), least)) / span
+    net = np.log(max(count, least) / max(space.mean(spread * space.weights), least)) / span
     # The carrying capacity is not known yet; put it safely above the highest density seen.
     capacity = 1.25 * problem.peak
     crowding = space.mean(start**2 + measured**2) / space.mean(abs(start) + measured) / capacity
@@ -71,7 +71,7 @@ def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
     None under another law, or if the window has too few frames or points.
     """
     space, comm = problem.space, problem.comm
-    if len(problem.window) < 3 or problem.model.growth is not None:
+    if len(problem.window) < 3 or not problem.model.logistic:
         return None
     low, high = bounding_box(comm, problem.window[0].sampler.points)
     if np.any(high <= low):
@@ -91,7 +91,9 @@ def window_rates(problem: Problem) -> dict[str, np.ndarray] | None:
         state = basis @ coefficients
         problem.sweeper.implicit.move_to(state, times[k], 1.0)
         density[k] = state[inner]
-        outflow[k] = (space.collect(problem.sweeper.operator.residual()) / space.mass)[inner]
+        outflow[k] = (space.collect(problem.sweeper.operator.residual()) / problem.states.mass)[
+            inner
+        ]
 
     density_floor = np.maximum(density, 1e-3 * problem.peak)
     change = np.gradient(density, times, axis=0, edge_order=2)

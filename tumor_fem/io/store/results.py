@@ -97,9 +97,9 @@ def gather_result(result: Result) -> Gathered | None:
 def load_result(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Read a saved result, on any number of ranks. Collective."""
     whole = only_root(comm, lambda: Gathered.read(Path(folder)))
-    mesh, tissues = distribute(whole.mesh if whole else None, comm)
     names, summary, posterior, measured = bulk(comm).bcast(
         whole and (list(whole.arrays), whole.summary, whole.posterior, whole.measured)
     )
+    mesh, tissues = distribute(whole.mesh if whole else None, comm, summary.get("symmetry"))
     arrays = {name: space_of(mesh).scatter(whole.arrays[name] if whole else None) for name in names}
     return Result(mesh, tissues, summary, arrays, posterior, measured=measured)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from tumor_fem.function_space import Space
+from tumor_fem.function_space import Layout
 from tumor_fem.inverse.auto.defaults import SPLINES
 from tumor_fem.inverse.auto.hessian.galerkin import Galerkin
 from tumor_fem.inverse.auto.laplace import Hessian
@@ -33,7 +33,7 @@ class Exact:
 
     def __init__(self, sweeper: Sweeper, marked: np.ndarray) -> None:
         self._region = Region(sweeper, marked)
-        self.basis = sparse.eye_array(sweeper.space.size, format="csr")[:, self._region.rows]
+        self.basis = sparse.eye_array(sweeper.states.size, format="csr")[:, self._region.rows]
 
     def pooled(self, matrix: sparse.csr_array, square: bool) -> sparse.csr_array:
         return matrix
@@ -59,8 +59,11 @@ def choose_sensitivities(
     Both cover the vertices that the start or any of the `states` reaches. The projection is chosen
     if it is much smaller, and its splines reproduce a random tangent at these `nodes` of the grid.
     """
-    space = sweeper.space
-    shares = [np.abs(s) / (largest(space.comm, np.abs(s)) or 1) for s in (fields["rho0"], *states)]
+    space, layout = sweeper.space, sweeper.states
+    densities = (
+        np.abs(d) for state in (layout.start(fields), *states) for d in layout.split(state)
+    )
+    shares = [density / (largest(space.comm, density) or 1) for density in densities]
     marked = space.smooth(1.0 * (np.max(shares, axis=0) > _UNREACHED)) > 0
     count = max(_STATE_SPLINES * SPLINES[space.dim], *(p.basis.shape[1] for p, _ in parameters))
     if total(space.comm, marked[: space.owned]) >= _WORTHWHILE * count:
@@ -68,7 +71,7 @@ def choose_sensitivities(
         step = np.random.default_rng(0).standard_normal(parameters.size) / parameters.metric**0.5
         direction = {name: tangent @ step for name, tangent in tangents.items()}
         errors = [
-            _projection_error(space, galerkin.basis, change)
+            _projection_error(layout, galerkin.basis, change)
             for node, (_, change) in enumerate(sweeper.tangent(fields, list(times), direction))
             if node in nodes
         ]
@@ -77,7 +80,7 @@ def choose_sensitivities(
     return Exact(sweeper, marked), 0.0
 
 
-def _projection_error(space: Space, basis: sparse.csr_array, state: np.ndarray) -> float:
+def _projection_error(space: Layout, basis: sparse.csr_array, state: np.ndarray) -> float:
     nearest = basis @ nearest_coefficients(space, basis, state)
     return space.norm(state - nearest) / space.norm(state)
 
@@ -86,7 +89,7 @@ class Curvature:
     """Makes the Hessians of one objective, in the cheapest way that is accurate. Collective."""
 
     def __init__(self, objective: Objective) -> None:
-        self._objective, self._space = objective, objective.sweeper.space
+        self._objective, self._states = objective, objective.sweeper.states
         self._tangents: Exact | Galerkin | None = None
 
     def at(self, coefficients: np.ndarray, times: np.ndarray) -> tuple[Hessian, list[np.ndarray]]:
@@ -118,7 +121,8 @@ class Curvature:
 
             weights: dict[int, sparse.csr_array] = {}
             for k in (k for node in nodes for k in at_node[node]):
-                term, jacobian = terms[k], terms[k].linearised(states[k])[1]
+                term, view = terms[k], objective.views[k]
+                jacobian = view.chained(states[k], term.linearised(view.of(states[k]))[1])
                 if k in objective.scans:
                     with_errors[objective.scans.index(k)] = times_them(term.products(jacobian))
                 group = objective.groups[k]
@@ -135,7 +139,8 @@ class Curvature:
                     own[group] += sandwich(found, chosen.pooled(matrix, True))
 
         # At the first time the sensitivity is the start's own basis, which needs no projection.
-        add([0], tangents.get("rho0", sparse.csr_array((self._space.size, size))), None)
+        none = sparse.csr_array((self._states.size, size))
+        add([0], self._states.lifted(tangents).get("rho0", none), None)
         for nodes, found in chosen.sensitivities(tangents, fields, times, at_node.keys() - {0}):
             add(nodes, chosen.basis, found)
         # The part of the sensitivities outside the splines' span is rough, so its share of the

@@ -27,36 +27,37 @@ Derivatives = dict[str, Derivative]
 
 
 class Galerkin:
-    """Sensitivities in the span of `states`, local vertices by functions. All is collective."""
+    """Each species' sensitivities in the span of some splines at the vertices. Collective."""
 
-    def __init__(self, sweeper: Sweeper, states: sparse.csr_array) -> None:
-        self._sweeper, self._space = sweeper, sweeper.space
-        self.basis = sparse.csr_array(sparse.diags_array(sweeper.implicit.free * 1.0) @ states)
+    def __init__(self, sweeper: Sweeper, splines: sparse.csr_array) -> None:
+        self._sweeper, self._states = sweeper, sweeper.states
+        basis = sparse.kron(splines, sparse.eye_array(sweeper.states.count), "csr")
+        self.basis = sparse.csr_array(sparse.diags_array(sweeper.implicit.free * 1.0) @ basis)
         self._tests = self.basis.T.tocsr()
-        self._mass = self._project(Derivative(diagonal=self._space.mass_share), self.basis)
+        self._mass = self._project(Derivative(diagonal=self._states.mass_share), self.basis)
         if self._mass is not None:
             # Splines that the mesh cannot tell apart would make the matrix singular. Much less
             # than this, and rounding in the Hessian would show in the result.
-            self._mass += 1e-8 * self._mass.max() * sparse.eye_array(states.shape[1])
+            self._mass += 1e-8 * self._mass.max() * sparse.eye_array(basis.shape[1])
 
     def _project(self, derivative: Derivative, basis: sparse.csr_array) -> Any:
         """The sparse Galerkin projection, on rank 0."""
-        matrix = derivative.matrix(self._sweeper.pattern)
-        return self._space.comm.reduce(self._tests @ (matrix @ basis))
+        matrix = derivative.matrix(self._sweeper.blocks)
+        return self._states.comm.reduce(self._tests @ (matrix @ basis))
 
     def _moments(self, values: np.ndarray | float, basis: sparse.csr_array) -> Any:
-        return self._project(Derivative(diagonal=values * self._space.mass_share), basis)
+        return self._project(Derivative(diagonal=values * self._states.mass_share), basis)
 
     def pooled(self, matrix: sparse.csr_array, square: bool) -> sparse.csr_array:
         """The ranks' sum of a matrix that acts on Y, on rank 0. The others hold no rows of Y."""
-        found = self._space.comm.reduce(matrix)
+        found = self._states.comm.reduce(matrix)
         return sparse.csr_array((0 if square else matrix.shape[0], 0)) if found is None else found
 
     def _at_start(self, tangents: Tangents) -> np.ndarray:
         """Y at the first time."""
         start = tangents.get("rho0", sparse.csr_array(next(iter(tangents.values())).shape))
         moments = self._moments(1.0, start)
-        found = only_root(self._space.comm, lambda: Factored(self._mass).solve(moments.toarray()))
+        found = only_root(self._states.comm, lambda: Factored(self._mass).solve(moments.toarray()))
         return np.empty((0, start.shape[1])) if found is None else found
 
     def sensitivities(
@@ -77,14 +78,15 @@ class Galerkin:
     def _long_steps(
         self, tangents: Tangents, fields: Fields, times: np.ndarray, nodes: list[int]
     ) -> Iterator[tuple[float, np.ndarray]]:
-        sweeper, space = self._sweeper, self._space
+        sweeper, states = self._sweeper, self._states
+        tangents, start = states.lifted(tangents), states.start(fields)
         names = ["rho", *(name for name in tangents if name in sweeper.equation.coefficients)]
         carried = self._at_start(tangents)
         sweeper.set_coefficients(fields)
-        begin, anchor = times[0], fields["rho0"]
+        begin, anchor = times[0], start
         jumps = [*sweeper.restarts, *sweeper.equation.cavities.times]
         sums = dict.fromkeys(names, Derivative())
-        for node, step in enumerate(sweeper.advance(fields["rho0"], list(times)), 1):
+        for node, step in enumerate(sweeper.advance(start, list(times)), 1):
             if step.kept is not None:
                 self._keep(carried, step.kept)
             stages = []
@@ -96,7 +98,7 @@ class Galerkin:
                 n: sums[n] + stages[0][n] * (1 - DIAGONAL) + stages[1][n] * DIAGONAL for n in names
             }
             span, elapsed = (step.end - begin) * (1 + 1e-6), begin - times[0]
-            size = max(space.norm(anchor), space.norm(step.state))
+            size = max(states.norm(anchor), states.norm(step.state))
             gap = step.end - max([times[k] for k in nodes if k < node], default=-np.inf)
             longest = min(_OF_WHOLE * (times[-1] - times[0]), _OF_ELAPSED * elapsed)
             if not (
@@ -105,11 +107,11 @@ class Galerkin:
                 or any(abs(step.end - moment) <= 1e-9 * moment for moment in jumps)
                 or span >= _OF_WHOLE * (times[-1] - times[0])
                 or (node >= nodes[0] and span >= _OF_ELAPSED * elapsed)
-                or space.norm(step.state - anchor) > _OF_STATE * size
+                or states.norm(step.state - anchor) > _OF_STATE * size
             ):
                 continue
             # An implicit step overshoots if its length times the growth rate exceeds 1.
-            growth = steepest_growth(space, sums["rho"]) / DIAGONAL
+            growth = steepest_growth(states, sums["rho"]) / DIAGONAL
             least = max(span / max(1.01 * elapsed, span / 4), growth)
             pieces = int(np.ceil(least - 1e-9))
             self._cross(carried, {n: sums[n] * (1 / pieces) for n in names}, tangents, pieces)
@@ -120,7 +122,8 @@ class Galerkin:
         """Multiply the sensitivities by local shares, as nudging and surgery do."""
         kept = self._moments(shares, self.basis)
         only_root(
-            self._space.comm, lambda: np.copyto(carried, Factored(self._mass).solve(kept @ carried))
+            self._states.comm,
+            lambda: np.copyto(carried, Factored(self._mass).solve(kept @ carried)),
         )
 
     def _cross(
@@ -141,4 +144,4 @@ class Galerkin:
             for _ in range(count):
                 carried[:] = stage(carried + REACH * (stage(carried) - carried))
 
-        only_root(self._space.comm, cross)
+        only_root(self._states.comm, cross)

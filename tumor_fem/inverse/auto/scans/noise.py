@@ -73,11 +73,11 @@ def estimate_noise(scans: Sequence[Observation]) -> np.ndarray:
     """The standard deviation of one measurement in each scan of density; NaN with too few data.
 
     It is the median scatter about local polynomial fits, so it does not depend on the model. Zeros
-    have no scatter and are left out. All the times of one table share an estimate. Collective.
+    have no scatter and are left out. All the times of one column share an estimate. Collective.
     """
     patches: dict[Sampler, _Patches] = {}
     pools: dict[object, list[np.ndarray]] = defaultdict(list)
-    keys = [(o.sampler.scattered and o.source) or o for o in scans]
+    keys = [(o.sampler.scattered and o.source and (o.source, o.shows)) or o for o in scans]
     for scan, key in zip(scans, keys, strict=True):
         shown = scan.select(scan.shown > 1 - 1e-9)
         if shown.sampler not in patches:

@@ -38,7 +38,7 @@ class Outline:
         self.shares += 0.5 - level
         self.inside, self.contour = self.shares > 0.5, Contour(space, self.shares, 0.5)
         self.area = total(space.comm, self.contour.areas)
-        each = total(space.comm, rows.volumes) / total(space.comm, rows.counts)
+        each = total(space.comm, rows.extents) / total(space.comm, rows.counts)
         self.voxel = each ** (1 / space.dim)
         self.grain = max(self.voxel, fronts.spacing)
 

@@ -12,6 +12,7 @@ from tumor_fem.function_space import Space
 from tumor_fem.inverse.auto.scans.outlines import Outline
 from tumor_fem.inverse.links import Link
 from tumor_fem.inverse.problem import Problem
+from tumor_fem.model.laws import FAINT
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import bounding_box, largest
 from tumor_fem.solvers.level_sets import Fronts, gradient
@@ -31,7 +32,7 @@ _BANDS = (2, 8)
 
 
 class Visit(ABC):
-    """What the scans of one day show.
+    """What the scans of one day show of one formula of the species.
 
     Attributes:
         shown: the local vertices at which the visit shows tumour.
@@ -91,10 +92,12 @@ class Measured(Visit):
     ) -> None:
         super().__init__(problem, fronts, scan)
         # The scan is continued across cavities, or a wall would count as a displaceable front.
-        space, rows, raw = self.space, scan.sampler, problem.continued_at(scan.time)
+        space, rows, raw = self.space, scan.sampler, problem.continued_at(scan.time, scan.shows)
         noise_here = noise / np.sqrt(np.where(rows.reach > 0, np.maximum(rows.reach, 0.5), 1))
         smooth = space.smooth(raw, 3)
         self.peak, trough = (largest(space.comm, side * smooth) for side in (1, -1))
+        # A species may be absent, and its profile still needs a scale.
+        self.peak = max(self.peak, FAINT * problem.peak)
         self.floor = np.maximum(_ABOVE_WHITE * noise_here, _ABOVE_TROUGH * trough)
         self.floor = np.clip(self.floor, _FAINT * self.peak, _CLEAR * self.peak)
         self.nonzero = np.nan_to_num(rows.to_picture(scan.shown), nan=1.0)
@@ -178,7 +181,7 @@ def _denoised(problem: Problem, scan: np.ndarray, noise: np.ndarray) -> np.ndarr
         finer = smooth
         for _ in range(passes):
             # Dirichlet vertices keep their values, or smoothing would bend the slope towards them.
-            smooth = np.where(problem.sweeper.implicit.free, space.smooth(smooth), scan)
+            smooth = np.where(problem.sweeper.free, space.smooth(smooth), scan)
         level = _ABOVE_WHITE * noise * np.sqrt(_BANDS[0] / passes)
         kept += wiener_gain(space, finer - smooth, level) * (finer - smooth)
     return smooth + kept

@@ -108,7 +108,7 @@ def _uniform(laplace: Laplace, names: list[str]) -> list[str]:
 def _informed(defaults: Defaults, posterior: Posterior, name: str) -> np.ndarray:
     """The share of a field's prior variance that the data remove, at each local vertex."""
     parameter, point = posterior.parameters.named[name], posterior.fit.point
-    if name == "rho0":
+    if name in defaults.problem.model.starts:
         # The latent of a faint tail is never known, but that the tail is faint is.
         return np.clip(1 - (posterior.std(name) / (VARIATION * defaults.problem.peak)) ** 2, 0, 1)
     prior = parameter.prior
@@ -189,7 +189,7 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
     Shifts do not count, nor what healthy tissue shows too. Where an outline hides that tissue, the
     smooth error that the fit found stands in for it.
     """
-    objective, sums = fit.objective, dict[str, np.ndarray]()
+    objective, sums = fit.objective, dict[tuple, np.ndarray]()
     shift = np.zeros(objective.grams.shape[1])
     shift[objective.error_parts.get("shift", slice(0))] = 1
     for k, (term, state) in enumerate(zip(objective.likelihoods, fit.here.states, strict=True)):
@@ -201,10 +201,12 @@ def _residual_warnings(defaults: Defaults, fit: Fit, smooth: float) -> list[str]
         squares = term.weights * (defaults.white(scan) * residuals) ** 2
         local = [within.sum(), squares @ within, np.sum(~within), residuals**2 @ ~within]
         rows, inside, others, healthy = summed(fit.comm, np.array(local))
-        noise = defaults.noise[scan] ** 2 + (defaults.zeros.drop / 2) ** 2
+        zeros = defaults.zeros_in.get(scan.shows, defaults.zeros)
+        noise = defaults.noise[scan] ** 2 + (zeros.drop / 2) ** 2
         noise = max(noise, healthy / max(others, rows + 1))
-        noise += (_NEGLIGIBLE * typical_size(scan)) ** 2 + smooth**2 * (defaults.zeros.limit > 0)
-        sums[scan.name] = sums.get(scan.name, 0) + np.array([rows, inside, rows * noise])
+        noise += (_NEGLIGIBLE * typical_size(scan)) ** 2 + smooth**2 * (zeros.limit > 0)
+        source = scan.name, scan.shows
+        sums[source] = sums.get(source, 0) + np.array([rows, inside, rows * noise])
     ratios = [(np.sqrt(got / due), _allowed(rows)) for rows, got, due in sums.values() if rows]
     excessive = [ratio for ratio, allowed in ratios if ratio > allowed]
     return [

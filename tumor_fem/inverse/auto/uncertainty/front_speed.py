@@ -1,6 +1,7 @@
 """How fast the tumour's edge moves, how much that speed wanders, and the edge's error. Collective.
 
 The edge is the outermost outline, or else the contour at half the lowest of the visits' peaks.
+With several species it is that of the problem's leading formula.
 """
 
 from collections.abc import Sequence
@@ -35,14 +36,20 @@ class _Gap(NamedTuple):
 
 
 def edge_level(defaults: Defaults) -> float:
-    levels = [outline.level for outline in defaults.outlines.values()]
+    lead = defaults.problem.lead
+    levels = [one.level for scan, one in defaults.outlines.items() if scan.shows == lead]
     return min(levels or [visit.peak / 2 for visit in defaults.visits])
+
+
+def leading(defaults: Defaults, fit: Fit) -> dict[float, int]:
+    """By time, the index of a likelihood of the leading formula's scans."""
+    scans, lead = (term.scan for term in fit.objective.likelihoods), defaults.problem.lead
+    return {o.time: k for k, o in enumerate(scans) if o.shows == lead and not o.window}
 
 
 def _gaps(defaults: Defaults, fit: Fit) -> list[_Gap]:
     """Those that hold no operation."""
-    cavities, terms = defaults.problem.cavities, fit.objective.likelihoods
-    indices = {term.scan.time: k for k, term in enumerate(terms) if not term.scan.window}
+    cavities, indices = defaults.problem.cavities, leading(defaults, fit)
     return [
         _Gap(begin, end, earlier, later, cavities.tissue_at(end))
         for (begin, earlier), (end, later) in pairwise(indices.items())
@@ -74,9 +81,12 @@ def add_front_speed(result: Result, defaults: Defaults, posterior: Posterior) ->
     slopes: dict[int, np.ndarray] = {}
     for gap in gaps:
         for sign, k in ((-1, gap.earlier), (1, gap.later)):
-            state = np.where(gap.tissue, fit.anchor_states[k], np.nan)
-            edge = Contour(space, state, edge_level(defaults))
-            slopes[k] = slopes.get(k, 0) + sign * (edge.areas / edge.slopes) @ edge.pieces
+            view, whole = fit.objective.views[k], fit.anchor_states[k]
+            edge = Contour(
+                space, np.where(gap.tissue, view.of(whole), np.nan), edge_level(defaults)
+            )
+            slope = sign * (edge.areas * edge.girths / edge.slopes) @ edge.pieces
+            slopes[k] = slopes.get(k, 0) + view.pulled(whole, slope)
     gradient = fit.objective.pull_back(point.anchor, point.anchor_times, slopes)[0]
     speed = result.summary["front_speed"] = float(gained.sum() / swept)
     # The first and the last outline may each be drawn too wide, within half a voxel.
@@ -101,9 +111,9 @@ def past_pace(defaults: Defaults, fit: Fit) -> dict[str, float] | None:
     fields = fit.fields()
     for name in (name for name in problem.sought if problem.unknowns[name].kind == "field"):
         fields[name] = np.full_like(fields[name], defaults.tumour_mean(fields[name]))
-    states = fit.objective.solution(fields, fit.point.times)
+    states = fit.objective.shown(fit.objective.solution(fields, fit.point.times))
     _, gained, own = _passages(defaults, gaps, states)
-    scans = {scan.time: scan for scan in visits(problem.snapshots, level)}
+    scans = {scan.time: scan for scan in visits(problem.series[problem.lead], level)}
 
     def excess(time: float, k: int) -> float:
         """The scan's volume less the model's, at its own threshold and in its own field of view."""

@@ -17,7 +17,7 @@ _PROBE_WIDTH = 0.04
 
 def add_findings(result: Result, defaults: Defaults, posterior: Posterior) -> None:
     problem, warnings = defaults.problem, result.summary["warnings"]
-    if problem.model.growth is None and {"mu", "xi"} <= set(problem.sought):
+    if problem.model.logistic and {"mu", "xi"} <= set(problem.sought):
         warnings += _sign_warnings(result, defaults) + _confounding(result, defaults, posterior)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.fit import Fit
 from tumor_fem.inverse.auto.scans.visits import Measured
-from tumor_fem.inverse.auto.uncertainty.front_speed import edge_level
+from tumor_fem.inverse.auto.uncertainty.front_speed import edge_level, leading
 from tumor_fem.inverse.auto.uncertainty.outlier_test import Outlier, outliers
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
 from tumor_fem.parallel import largest, summed
@@ -101,11 +101,7 @@ def _turn(defaults: Defaults, fit: Fit) -> Finding | None:
 
     Its size is the integral of a scan's values, which for a segmentation is the volume.
     """
-    states = {
-        term.scan.time: s
-        for term, s in zip(fit.objective.likelihoods, fit.here.states, strict=True)
-        if not term.scan.window
-    }
+    states = {time: fit.here.states[k] for time, k in leading(defaults, fit).items()}
     scans = [visit.scan for visit in defaults.visits if visit.time in states]
     if len({scan.threshold for scan in scans}) > 1:
         return None

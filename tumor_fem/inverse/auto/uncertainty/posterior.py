@@ -34,8 +34,10 @@ class Posterior:
         self.fields, self.tangents = self.parameters.linearised(self.coefficients)
         self.spread = fit.ask(lambda laplace: _spread(laplace, self.repeats))
 
-    def std(self, name: str) -> np.ndarray:
-        return np.sqrt(variances(self.tangents[name], self.spread))
+    def std(self, *names: str) -> np.ndarray:
+        """That of a field, or of the sum of several."""
+        first, *others = (self.tangents[name] for name in names)
+        return np.sqrt(variances(sum(others, first), self.spread))
 
     def interval(self, value: float, gradient: np.ndarray, positive: bool = False) -> list[float]:
         """The 95% interval of a function of the coefficients, or of its logarithm if `positive`.
@@ -134,7 +136,7 @@ def _repeats(fit: Fit) -> float:
         values, jacobian = term.linearised(state)
         additive = (term.weights * values) @ jacobian
         residual = space.smooth(space.spread(space.collect(additive) / space.mass), 2)
-        if (series := (term.scan.window, term.scan.threshold)) in last:
+        if (series := (term.scan.window, term.scan.shows, term.scan.threshold)) in last:
             products = space.mass * (residual * last[series])[: space.owned] / space.volume
             sums += total(space.comm, products), 0, total(space.comm, products**2)
         sums[1], last[series] = sums[1] + space.mean(residual**2), residual
@@ -194,5 +196,10 @@ def add_uncertainty(result: Result, main: Posterior, sources: dict[str, Posterio
                 "splines": parameter.basis.shape[1],
             }
         result.posterior |= posterior.stored(name, name)
-    if "rho0" in main.parameters.named:
-        result.posterior |= main.stored("rho0", "start")
+    starts = main.fit.objective.sweeper.states.starts
+    if "rho0_std" not in result.arrays:
+        fitted = [name for name in starts if name in sources]
+        std = sources[fitted[0]].std(*fitted) if fitted else np.zeros(main.space.size)
+        result.arrays["rho0_std"] = std
+    for name in (name for name in starts if name in main.parameters.named):
+        result.posterior |= main.stored(name, name.removesuffix("rho0") + "start")

@@ -68,8 +68,7 @@ class Resolution:
         self._fields, equation = fields, problem.sweeper.equation
         equation.set_time(problem.snapshots[-1].time)
         self.gamma = self._gamma(fields)
-        built_in = problem.model.growth is None
-        mu = fields[RATE] if built_in else fastest_growth(equation, defaults.capacity)
+        mu = fields[RATE] if problem.model.logistic else fastest_growth(equation, defaults.capacity)
         moving = (self.gamma > 0) & (mu > 0)
         self.squares = np.divide(mu * self._spacing**2, self.gamma, out=0 * mu, where=moving)
 
@@ -77,11 +76,11 @@ class Resolution:
         sweeper = self._defaults.problem.sweeper
         sweeper.set_coefficients(fields)
         gamma = sweeper.equation.gamma_at(self._defaults.capacity)
-        return fields[DIFFUSION] if gamma is None else gamma
+        return fields.get(DIFFUSION, 0 * self._spacing) if gamma is None else gamma
 
     def is_factor(self, name: str) -> bool:
         """Whether γ is in proportion to this coefficient, as it is to the diffusivity."""
-        if self._defaults.problem.model.named.get(name) != DIFFUSION:
+        if not self._defaults.problem.model.named.get(name, "").startswith(DIFFUSION):
             return name == DIFFUSION
         doubled = self._gamma({**self._fields, name: 2 * self._fields[name]})
         return not self._defaults.space.mean(~np.isclose(doubled, 2 * self.gamma, atol=0))
