@@ -8,9 +8,11 @@ from typing import Any, TypeGuard
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.classes import Division, IntValue, Ln, Power, Sqrt
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
@@ -125,10 +127,26 @@ def as_text(law: Law, kind: str, space: Space, species: Sequence[str]) -> str:
 
 
 def down_to_zero(rate: Callable[[Expr], Expr], rho: fem.Function, faint: fem.Constant) -> Expr:
-    """A growth rate for any density: linear between 0 and `faint`, and constant below 0."""
+    """A growth rate for any density: constant below 0, and if need be linear up to `faint`."""
+    if not _may_be_singular(plain := rate(ufl.max_value(rho, LEAST_DENSITY)), rho):
+        return plain
     none = rate(fem.Constant(rho.function_space.mesh, LEAST_DENSITY))
     below = none + (rate(faint) - none) / faint * ufl.max_value(rho, 0)
     return ufl.conditional(rho > faint, rate(rho), below)
+
+
+def _may_be_singular(rate: Expr, rho: fem.Function) -> bool:
+    """Whether the density is in a logarithm, a root, a divisor or a power that is not whole."""
+
+    def inner(node: Expr) -> Sequence[Expr]:
+        if isinstance(node, Division):
+            return node.ufl_operands[1:]
+        whole = isinstance(node, Power) and isinstance(power := node.ufl_operands[1], IntValue)
+        risky = isinstance(node, Ln | Sqrt | Power) and not (whole and int(power) > 0)
+        return node.ufl_operands if risky else ()
+
+    parts = (part for node in unique_pre_traversal(rate) for part in inner(node))
+    return any(function is rho for part in parts for function in extract_coefficients(part))
 
 
 def extra_forms(

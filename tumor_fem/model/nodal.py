@@ -1,7 +1,9 @@
 """Evaluate scalar UFL expressions vertex by vertex, without assembly."""
 
 import operator
+from collections import Counter
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from tumor_fem.function_space import Space
 
@@ -57,8 +60,19 @@ def compile_nodal(expression: Expr, space: Space, at: np.ndarray | None = None) 
     It returns a scalar where the expression is the same everywhere.
     """
     where = slice(None) if at is None else at
+    whole = expand_derivatives(ufl.as_ufl(expression))
+    uses = Counter(part for node in unique_pre_traversal(whole) for part in node.ufl_operands)
+    # The values, during one evaluation, of the parts that are used more than once.
+    kept: dict[Evaluator, Any] = {}
 
+    @cache
     def build(node: Expr) -> Evaluator:
+        own = alone(node)
+        if uses[node] < 2 or not node.ufl_operands:
+            return own
+        return lambda: kept[own] if own in kept else kept.setdefault(own, own())
+
+    def alone(node: Expr) -> Evaluator:
         if isinstance(node, classes.ScalarValue | classes.Zero) and node.ufl_shape == ():
             number = np.float64(float(node))
             return lambda: number
@@ -88,12 +102,14 @@ def compile_nodal(expression: Expr, space: Space, at: np.ndarray | None = None) 
             return lambda: _choice(*operands)
         return lambda: operation(*[operand() for operand in operands])
 
-    evaluate = build(expand_derivatives(ufl.as_ufl(expression)))
+    evaluate = build(whole)
 
     def quietly() -> Any:
         # A conditional may compute both branches; the solvers report values that are not finite.
         with np.errstate(all="ignore"):
-            return evaluate()
+            found = evaluate()
+        kept.clear()
+        return found
 
     return quietly
 

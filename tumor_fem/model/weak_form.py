@@ -116,6 +116,9 @@ class Equation:
 
     def _fluxes(self, name: str) -> list[Flux]:
         model, space, gamma, tensor = self.model, self.space, self.gammas[name], self.model.tensor
+        given = model.species[name].diffusion if model.species else None
+        if isinstance(given, Real) and given == 0:
+            return []
         # A γ that holds ρ needs all of a cell's corners, or a front would stall at a border.
         linear = not self.species_in(gamma)
         corners = within_tissues(space, model.tissues) if model.tissues and linear else None

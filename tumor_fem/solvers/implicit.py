@@ -75,9 +75,13 @@ class ImplicitSolver:
         self.free[fixed] = False
         self._coupled = self.free[self.pattern.rows] & self.free[self.pattern.columns]
         self._uncoupled = np.flatnonzero(~self._coupled)
+        self._fixed_links = np.flatnonzero(~self.free[self.pattern.links].all(axis=0))
 
-        self._jacobian = self.pattern.petsc_matrix()
-        self._values = np.empty(len(self._coupled) + states.owned)
+        self._jacobian = self.pattern.petsc_matrix(linked=True)
+        # Its values, and views of those on the pattern, on the links and on the diagonal.
+        ends = np.cumsum([len(self._coupled), self.pattern.links.shape[1]])
+        self._values = np.zeros(ends[-1] + states.owned)
+        self._entries, self._links, self._on_diagonal = np.split(self._values, ends)
         self._x, self._f = self._jacobian.createVecs()
         self._b, self._correction = self._x.duplicate(), self._x.duplicate()
         self._kept: OrderedDict[int, _Kept] = OrderedDict()
@@ -269,23 +273,26 @@ class ImplicitSolver:
             self._load_jacobian()
 
     def _load_jacobian(self, transpose: bool = False) -> None:
-        derivative = self._slope()
-        semilinear = self.operator.semilinear
-        if not (semilinear and abs(self._tau - self._loaded_tau) <= 1e-12 * self._tau):
-            assert derivative.entries is not None
-            entries = derivative.entries
-            if transpose and not semilinear:
+        derivative, steady = self._slope(), self.operator.steady
+        if stale := not (steady and abs(self._tau - self._loaded_tau) <= 1e-12 * self._tau):
+            entries, self._loaded_tau = derivative.entries, self._tau
+            if entries is not None and transpose and not steady:
                 entries = entries.take(self.pattern.mirror, mode="clip")
-            np.multiply(entries, self._tau, out=self._values[: len(entries)])
-            self._values[self._uncoupled] = 0
-            self._values[len(entries) :] = self.states.mass
-            if not semilinear:
-                self._values[len(entries) :] += self._diagonal(derivative)
+            np.multiply(0 if entries is None else entries, self._tau, out=self._entries)
+            self._entries[self._uncoupled] = 0
+        if not self.operator.semilinear:
+            if (links := derivative.links) is not None:
+                links = self.pattern.mirrored(links) if transpose else links
+                np.multiply(links, self._tau, out=self._links)
+                self._links[self._fixed_links] = 0
+            np.add(self.states.mass, self._diagonal(derivative), out=self._on_diagonal)
             self._jacobian.setValuesCOO(self._values)
-            if not semilinear:
-                return
+            return
+        if stale:
+            self._on_diagonal[:] = self.states.mass
+            self._jacobian.setValuesCOO(self._values)
             self._jacobian.getDiagonal(self._b)
-            self._steady_diagonal, self._loaded_tau = self._b.array_r.copy(), self._tau
+            self._steady_diagonal = self._b.array_r.copy()
         self._b.array_w[:] = self._steady_diagonal + self._diagonal(derivative)
         self._jacobian.setDiagonal(self._b)
 
@@ -304,9 +311,10 @@ class ImplicitSolver:
         """Freeze the symmetric part of each species' own block as the preconditioner."""
         states, pattern, space = self.states, self.pattern, self.equation.space
         derivative = self._slope()
-        assert derivative.entries is not None
         own = self._coupled & ((pattern.rows - pattern.columns) % states.count == 0)
-        entries = np.nan_to_num(derivative.entries) * (self._tau * own)
+        entries = np.nan_to_num(0.0 if derivative.entries is None else derivative.entries) * (
+            self._tau * own
+        )
         entries = (entries + entries.take(pattern.mirror)) / 2
         spreading = pattern.matrix(entries).diagonal()
         ratios = states.split(states.collect(spreading) / states.mass)

@@ -214,7 +214,8 @@ class Operator:
 
     Attributes:
         pattern, blocks: that of a P1 matrix, and that of a matrix on the whole state.
-        semilinear: True if only the Jacobian's diagonal changes in a sweep, and it is symmetric.
+        steady: True if the Jacobian's entries on the pattern are symmetric, and fixed in a sweep.
+        semilinear: True if it also links no species, so that only its diagonal changes.
     """
 
     def __init__(self, equation: Equation, tuned: bool = True) -> None:
@@ -227,13 +228,16 @@ class Operator:
             [(names.index(name), name) for name in equation.species_in(equation.form_of(summand))]
             for summand in equation.terms
         ]
-        wide, nodal = {(row, row) for row in self._rows}, set[Pair]()
+        wide, linked = set[Pair](), set[Pair]()
         for row, part, held in zip(self._rows, self.parts, self._held, strict=True):
             others = {(row, column) for column, _ in held if column != row}
-            (nodal if isinstance(part, NodalSource) else wide).update(others)
-        self.blocks = Blocks(self._states, self.pattern, wide, nodal)
-        simple = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
-        self.semilinear = simple and not nodal
+            if isinstance(part, NodalSource):
+                linked |= others
+            else:
+                wide |= others | {(row, row)}
+        self.blocks = Blocks(self._states, self.pattern, wide, linked)
+        self.steady = all(isinstance(part, LinearFlux | NodalSource) for part in self.parts)
+        self.semilinear = self.steady and not linked
 
     def _part(self, summand: Summand, tuned: bool) -> Part:
         equation, (_, species, term) = self.equation, summand

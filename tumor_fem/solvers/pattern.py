@@ -14,7 +14,13 @@ from tumor_fem.function_space import Layout, Space
 
 
 class Sparsity:
-    """The positions of a square matrix's entries, in compressed-row order."""
+    """The positions of a square matrix's entries, in compressed-row order.
+
+    Attributes:
+        links: the rows and columns of further entries, each between two species at one vertex.
+    """
+
+    links = np.empty((2, 0), np.int32)
 
     def __init__(self, layout: Layout, rows: np.ndarray, columns: np.ndarray) -> None:
         self.layout, self.rows, self.columns = layout, rows, columns
@@ -43,14 +49,18 @@ class Sparsity:
         """The permutation of the entries that transposes a matrix."""
         return self.find(self.columns, self.rows).astype(np.intp)
 
-    def petsc_matrix(self, chosen: np.ndarray | slice = slice(None)) -> PETSc.Mat:
-        """A matrix whose `setValuesCOO` takes the chosen entries, then the owned diagonal."""
+    def petsc_matrix(
+        self, chosen: np.ndarray | slice = slice(None), linked: bool = False
+    ) -> PETSc.Mat:
+        """A matrix whose `setValuesCOO` takes the chosen entries, any links and the diagonal."""
         layout, index_map = self.layout, self.layout.index_map
         vertices = np.arange(layout.size // layout.count, dtype=np.int32)
         numbers = layout.places(index_map.local_to_global(vertices))
         rows, columns = (
-            np.concatenate([numbers[side[chosen]], numbers[: layout.owned]]).astype(PETSc.IntType)
-            for side in (self.rows, self.columns)
+            numbers[np.r_[side[chosen], links[: len(links) * linked], : layout.owned]].astype(
+                PETSc.IntType
+            )
+            for side, links in zip((self.rows, self.columns), self.links, strict=True)
         )
         matrix = PETSc.Mat().create(layout.comm)
         matrix.setSizes(((layout.owned, layout.count * index_map.size_global),) * 2)
@@ -92,26 +102,29 @@ class Pattern(Sparsity):
 
 @dataclass(frozen=True)
 class Derivative:
-    """One rank's share of a matrix: an additive diagonal plus entries on the pattern."""
+    """One rank's share of a matrix: an additive diagonal, entries on the pattern, and its links."""
 
     diagonal: np.ndarray | None = None
     entries: np.ndarray | None = None
+    links: np.ndarray | None = None
 
     def __add__(self, other: "Derivative") -> "Derivative":
-        return Derivative(_plus(self.diagonal, other.diagonal), _plus(self.entries, other.entries))
+        return Derivative(*map(_plus, vars(self).values(), vars(other).values()))
 
     def __mul__(self, factor: float) -> "Derivative":
-        parts = (self.diagonal, self.entries)
+        parts = vars(self).values()
         return Derivative(*(None if part is None else factor * part for part in parts))
 
     def matrix(self, pattern: Sparsity) -> sparse.csr_array:
         matrix = sparse.csr_array((pattern.layout.size,) * 2)
         if self.entries is not None:
             matrix = pattern.matrix(self.entries)
+        if self.links is not None:
+            matrix = matrix + sparse.csr_array((self.links, tuple(pattern.links)), matrix.shape)
         return matrix if self.diagonal is None else matrix + sparse.diags_array(self.diagonal)
 
     def apply(self, pattern: Sparsity, local: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """The additive product with a local array."""
+        """The additive product with a local array, of a derivative that has no links."""
         product = np.zeros_like(local) if self.diagonal is None else self.diagonal * local
         if self.entries is not None:
             matrix = pattern.matrix(self.entries)
