@@ -30,6 +30,12 @@ TRUTH = {
 TIMES = [0.1, 0.5, 1.2, 2.5]
 FRONT = "0.6 / (1 + exp(25 * (x - 0.2)))"
 WHITE_NOISE = tf.ScanErrors(smooth=0, shift=0, warp=0)
+RIM_AND_CORE = {
+    "p": tf.Species(0.005, "r * p * (1 - p - n) - k * p * (p + n)"),
+    "n": tf.Species(0, "k * p * (p + n)"),
+}
+#: Rates and starts for those two species.
+CORED = {"r": 2, "k": 0.5, "p": FRONT, "n": "0.2 * exp(-40 * x^2)"}
 #: Finds the lines of the progress display, without their times.
 PROGRESS = re.compile(r"^\[ *[\d.]+ s\] (.*)", re.M)
 
@@ -83,6 +89,17 @@ def observe(model, truth=TRUTH, times=TIMES, noise=0.0, refine=1, seed=0, steps=
         tf.Observation.from_function(time, state).with_noise(noise, 100 * seed + k)
         for k, (time, state) in enumerate(zip(times, states, strict=True))
     ]
+
+
+def scans_of(states, *formulas, noise=0.01):
+    """Those that show each formula at each of a simulation's times, by time."""
+    shown = {formula: states.of(formula) for formula in formulas}
+    scans = [
+        tf.Observation.from_function(time, own[k], shows=formula)
+        for k, time in enumerate(states.times)
+        for formula, own in shown.items()
+    ]
+    return [scan.with_noise(noise, seed) if noise else scan for seed, scan in enumerate(scans)]
 
 
 def small_misfit(model, times=(0.0, 0.05, 0.1, 0.2, 0.25), **settings):

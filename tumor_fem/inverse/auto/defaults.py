@@ -76,7 +76,7 @@ class Defaults:
         self.problem, self.space, self.fronts = problem, problem.space, Fronts(problem.space)
         self.record: dict[str, dict[str, Any]] = {}
         model, measured = problem.model, [o for o in problem.observations if not o.threshold]
-        if not isinstance(model.exponent, str):
+        if not (isinstance(model.exponent, str) or model.species):
             exponent = None if isinstance(model.exponent, OpenExponent) else model.exponent
             reason = "diffusion is linear unless the case says otherwise"
             self.assume("model.exponent", exponent, 0, reason)
@@ -113,8 +113,9 @@ class Defaults:
         self.shows_front = self.has_density or any(v.thickness(self.capacity) for v in self.visits)
         self.thickness = self._thickness()
         self.gradual = max(1 - self.zeros.drop / self.capacity, 1 - 1 / _HEADROOM)
-        reason = "the model is not reset to each scan; only a forecast starts from the last one"
-        self.assume("errors.restart", model.errors.restart, 0, reason)
+        if problem.states.count == 1:
+            reason = "the model is not reset to each scan; only a forecast starts from the last one"
+            self.assume("errors.restart", model.errors.restart, 0, reason)
 
     def at(self, time: float) -> list[Visit]:
         return [visit for visit in self.all_visits if visit.time == time]
