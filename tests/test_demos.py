@@ -69,6 +69,24 @@ def test_scratch_assay_prefers_the_law_that_made_the_data(tmp_path):
     assert porous < 1 and porous < linear / 2
 
 
+def test_cell_cycle_recovers_the_rates_of_a_simulated_tissue(tmp_path):
+    onward, dividing = "0.6 * a * max(1 - rho / 5000, 0)", "0.45 * b * max(1 - rho / 5400, 0)"
+    start = "1500 / (1 + exp(6 * (x - 1.5)))"
+    species = {
+        "a": tf.Species(0.002, f"2 * {dividing} - {onward}", start),
+        "b": tf.Species(0.002, f"{onward} - {dividing}", start),
+    }
+    model = tf.Model(tf.box_mesh([[0, 3.9]], [200], symmetry="radial"), species=species)
+    states = tf.simulate(model, times=[0, 8, 24], solver=tf.Solver(time_step=0.25))
+    times, radii = np.meshgrid(states.times, np.arange(40) / 10, indexing="ij")
+    columns = [times, radii, *(tf.values_at(states.of(name), radii[0]) for name in "ab")]
+    table = np.reshape(columns, (4, -1)).T
+    np.savetxt(tmp_path / "t.csv", table, delimiter=",", header="Hours,Radius,G1,SG2M", comments="")
+    output = run(DEMOS / "cell_cycle.py", tmp_path / "t.csv", "--picture", tmp_path / "p.png")
+    found = [float(value) for value in re.findall(r"^\w+ = (\S+)", output, re.M)]
+    assert found == pytest.approx([0.002, 0.6, 0.45, 5000, 5400], rel=0.1)
+
+
 def test_scipy_and_the_sampler_agree_with_the_fit(tmp_path):
     output = run(
         DEMOS / "sample_posterior.py", "--draws", 24, "--cells", 30, "--picture", tmp_path / "p.png"

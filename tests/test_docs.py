@@ -16,7 +16,7 @@ def page(name):
 def test_references_are_complete():
     def keys(section):
         for key, reader in section.keys.items():
-            yield from keys(reader) if isinstance(reader, Section) else [key]
+            yield from keys(reader.each or reader) if isinstance(reader, Section) else [key]
 
     assert [key for key in keys(SCHEMA) if f"`{key}`" not in page("case-file")] == []
     assert [name for name in tf.__all__ if f"`{name}" not in page("api")] == []

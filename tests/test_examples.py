@@ -129,6 +129,29 @@ def test_the_page_on_a_law_of_ones_own(command, tmp_path, browser_page):
     exec(*blocks(page, "python"), {})
 
 
+def test_the_page_on_several_species(command, tmp_path, browser_page):
+    page = MANUALS["today"] / "species.md"
+    example, fit, forecast = command_lines(page)
+    command(*example)
+    (tmp_path / "case.toml").write_text(*blocks(page, "toml"))
+    output = command(*fit, "--quiet")
+    assert output.startswith("The fit converged and matches") and "last visit (n)" in output
+    assert "(n):" in command(*forecast, "--samples", 2)
+    whole, p, n = (
+        np.nansum(nibabel.load(f"ahead/{prefix}density_0.nii.gz").get_fdata())
+        for prefix in ("", "p_", "n_")
+    )
+    assert p + n == pytest.approx(whole, rel=1e-4) and n > p > 0
+    for name, part in (
+        ("fit/report.html", "#species img"),
+        ("ahead/forecast.html", "#species-n img"),
+    ):
+        shown = browser_page(tmp_path / name)
+        assert shown.locator(part).count() >= 5
+        assert shown.evaluate("document.documentElement.scrollWidth") <= 360
+    exec(*blocks(page, "python"), {})
+
+
 def test_the_page_on_one_visit(command, tmp_path):
     template = load_template().t1
     t1, affine = template.data[::2, ::2, ::2], template.affine * [2, 2, 2, 1]

@@ -15,8 +15,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 from support import (
+    CORED,
     FRONT,
     PIXELS,
+    RIM_AND_CORE,
     TRUTH,
     disc_scans,
     front_model,
@@ -24,6 +26,7 @@ from support import (
     graded_square,
     grown_pixels,
     outlined,
+    scans_of,
     slit_square,
     small_misfit,
     tagged_sides,
@@ -36,10 +39,13 @@ from tumor_fem.function_space import space_of
 from tumor_fem.inverse.auto.scans.detail import lattice_for
 from tumor_fem.inverse.banks import banks_of
 from tumor_fem.inverse.gradient_check import check_directions
+from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.inverse.paper.first_guess import window_rates
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.io.dolfinx_mesh import distribute
 from tumor_fem.model.fields import with_borders
+from tumor_fem.predict.simulation import model_fields
+from tumor_fem.solvers.sweeps import Sweeper
 
 figures = {}
 # The ranks must agree on any data, so these need not be exact.
@@ -235,6 +241,27 @@ def compared():
     tf.save_comparison(found, Path(sys.argv[1], f"ranking{MPI.COMM_WORLD.size}"))
     figures["evidence"] = [model["log_evidence"] for model in found.summary["models"]]
     figures["intervals"] = found.summary["models"][0]["intervals"]["r"]
+
+
+def species():
+    """On a radius, a fit and a forecast; in a square, gradients through every kind of block."""
+    solver, rates = tf.Solver(time_step=1), {n: tf.Unknown("constant", 1) for n in "rk"}
+    mesh = tf.box_mesh([[0, 1]], [24], symmetry="spherical")
+    model = tf.Model(mesh, species=RIM_AND_CORE, errors=support.WHITE_NOISE)
+    states = tf.simulate(model, **CORED, times=[0, 1, 2], refine=1, solver=solver)
+    found = tf.hold_out(model, scans_of(states, "p", "n"), rates, samples=2, solver=solver)
+    record("core", mesh, found.arrays["n_density_0"])
+    figures["band"] = found.summary["by_species"]["n"]["burden"]["high"]
+    figures["error"] = found.summary["holdout"]["scores"]["forecast"]["l2_error"]
+
+    crowded = replace(RIM_AND_CORE["p"], diffusion="0.05 * (1 - n)", boundary=0.2)
+    model = tf.Model(unit_mesh(2, 5), species=RIM_AND_CORE | {"p": crowded})
+    sweeper = Sweeper(model, tf.Solver(tolerance=1e-13))
+    fields = model_fields(model, r="1 + y", k=0.5, p_rho0="0.5 - x * y / 3", n_rho0="x / 5")
+    seen = tf.Observation.from_function(1, sweeper.space.function(0.1), shows="p * n")
+    misfit = Misfit(sweeper, [(seen, seen.sampler.volumes)], np.array([0, 0.5, 1]))
+    for name, gradient in misfit.gradient(fields, list(fields))[1].items():
+        record(name, model.mesh, gradient)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ FIGURES = Path(__file__).with_name("figures.py")
     "groups",
     [
         "sweeps data fits front ahead own_law compared",
-        "real_scans operated one_visit fine_noise odd_visits",
+        "real_scans operated one_visit fine_noise odd_visits species",
     ],
 )
 def test_one_and_three_ranks_agree(tmp_path, groups):

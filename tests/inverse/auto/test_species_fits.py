@@ -122,8 +122,9 @@ def test_each_formulas_noise_is_weighed_by_itself(model, truth):
     scans = scans_of(truth, "p", "n")
     ripple = 0.1 * np.sin(40 * scans[0].sampler.points[:, 0])
     spoilt = [replace(o, values=o.values + ripple * (o.shows == "n") * (o.time > 0)) for o in scans]
-    summary = tf.reconstruct(model, spoilt, RATES, solver=SOLVER).summary
-    assert summary["noise_inflation"] < 1.2 and "in 3 of 8 sources" in summary["warnings"][0]
+    found = tf.reconstruct(model, spoilt, RATES, solver=SOLVER)
+    assert found.summary["noise_inflation"] < 1.2 and "The residual is up to" in found.warnings[0]
+    assert found.constants == pytest.approx(TRUE_RATES, rel=0.02)
 
 
 def test_the_gradients_of_both_stages_pass_with_outlines_and_a_curved_formula(model, truth):
