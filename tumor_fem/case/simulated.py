@@ -20,7 +20,7 @@ from tumor_fem.io.mesh_files import write_mesh
 from tumor_fem.io.mesh_files.xdmf_writer import write_series
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.inputs import input_files
-from tumor_fem.model.species import prefixes
+from tumor_fem.model.species import with_sum
 from tumor_fem.model.views import SUM
 from tumor_fem.parallel import only_root
 from tumor_fem.predict.simulation import model_fields, simulate
@@ -51,7 +51,7 @@ def write_simulated_case(case: Case, plan: Settings, folder: Path, overwrite: bo
     ]
     movie = [placed.evaluate(state) for state in states[len(times) :] if placed]
     exact = {name: whole(values) for name, values in model_fields(case.model, **truth).items()}
-    parts = {f"{p}density": course.of(n).arrays for n, p in ({SUM: ""} | prefixes(species)).items()}
+    parts = {f"{p}density": course.of(n).arrays for n, p in with_sum(species).items()}
     series = {
         time: {name: domain.space.gather(values[j]) for name, values in parts.items()}
         for j, time in enumerate(times)

@@ -13,8 +13,7 @@ from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.draws import Draws
 from tumor_fem.inverse.verdict import verdict_of
 from tumor_fem.model.equation import COEFFICIENTS, CROWDING, RATE, Model, OpenExponent
-from tumor_fem.model.species import prefixes
-from tumor_fem.model.views import SUM
+from tumor_fem.model.species import prefixes, with_sum
 from tumor_fem.parallel import largest
 
 if TYPE_CHECKING:
@@ -40,8 +39,8 @@ def stored_verdict(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def prefixes_of(summary: Mapping[str, Any]) -> dict[str, str]:
-    """By species, what the names of its own fields begin with."""
-    return prefixes(summary.get("species") or [SUM])
+    """What the names of the sum's fields begin with, and those of each of several species."""
+    return with_sum(summary.get("species") or ())
 
 
 def _squeezed(formula: str | None) -> str:

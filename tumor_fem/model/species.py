@@ -12,6 +12,7 @@ from tumor_fem.model import laws
 from tumor_fem.model.boundary import BoundaryValue
 from tumor_fem.model.fields import FieldLike
 from tumor_fem.model.formula_parser import names_in
+from tumor_fem.model.views import SUM
 
 type Diffusion = float | str | fem.Function | Mapping[int, float] | Callable[..., Expr]
 
@@ -49,7 +50,7 @@ def check_species(species: Mapping[str, Species]) -> None:
 
 def check_species_name(name: str, count: int) -> None:
     """Of one among `count`. In a formula rho is the sum of the species, so a lone one may be it."""
-    if (name, count) != ("rho", 1):
+    if (name, count) != (SUM, 1):
         laws.check_name(name, "species")
     if names_in(name) != [name]:
         raise InputError(f"a species cannot be called {name!r}, which formulas read otherwise")
@@ -58,6 +59,11 @@ def check_species_name(name: str, count: int) -> None:
 def prefixes(species: Sequence[str]) -> dict[str, str]:
     """What the names of each species' own fields begin with. A lone species is their sum."""
     return {name: f"{name}_" * (len(species) > 1) for name in species}
+
+
+def with_sum(species: Sequence[str]) -> dict[str, str]:
+    """The prefixes of what a result holds: the sum, and then each species if there are several."""
+    return {SUM: ""} | {name: prefix for name, prefix in prefixes(species).items() if prefix}
 
 
 def starts_of(species: Sequence[str]) -> dict[str, str]:

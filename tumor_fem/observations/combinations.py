@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tumor_fem.errors import blamed_on, listed
+from tumor_fem.model.species import with_sum
 from tumor_fem.model.views import SUM, View, Views
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import by_formula
@@ -27,7 +28,7 @@ def combinations(scans: Sequence[Observation], views: Views) -> list[Observation
     found, shown = [], {(scan.time, scan.shows) for scan in scans}
     for time in sorted({scan.time for scan in scans}):
         own = [o for o in scans if o.time == time and not o.threshold and views[o.shows].linear]
-        for name in dict.fromkeys(views[name].name for name in (SUM, *views.species)):
+        for name in with_sum(views.species):
             if own and (time, name) not in shown and (scan := _combined(own, views[name], views)):
                 found.append(scan)
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from tumor_fem.errors import InputError, listed
 from tumor_fem.inverse.result import Result
-from tumor_fem.model.species import prefixes
+from tumor_fem.model.species import prefixes, with_sum
 from tumor_fem.model.views import SUM, Views
 from tumor_fem.model.weak_form import Equation
 from tumor_fem.parallel import largest
@@ -25,8 +25,7 @@ class Channels:
     """
 
     def __init__(self, equation: Equation, now: np.ndarray, threshold: Threshold) -> None:
-        self._equation, several = equation, prefixes(equation.model.names)
-        self.prefixes = {SUM: ""} | {name: prefix for name, prefix in several.items() if prefix}
+        self._equation, self.prefixes = equation, with_sum(equation.model.names)
         given = (
             threshold if isinstance(threshold, Mapping) else dict.fromkeys(self.prefixes, threshold)
         )
@@ -77,4 +76,4 @@ def volume_curve(found: Result, shows: str) -> dict:
 
 def of_channels(levels: Mapping[str, float | None], views: Views) -> dict[str, float]:
     """Those of some thresholds by formula that a forecast can take."""
-    return {n: level for n, level in levels.items() if level and n in (SUM, *views.species)}
+    return {n: level for n, level in levels.items() if level and n in with_sum(views.species)}

@@ -190,11 +190,8 @@ def forecast(
 
 def check_settings(threshold: Threshold, samples: int) -> None:
     levels = threshold.values() if isinstance(threshold, Mapping) else [threshold]
-    if (
-        not all(level is None or 0 < level < np.inf for level in levels)
-        or samples < 0
-        or samples == 1
-    ):
+    positive = all(level is None or 0 < level < np.inf for level in levels)
+    if not positive or samples < 0 or samples == 1:
         raise InputError("the threshold must be positive, and the samples 0 or at least 2")
 
 

@@ -12,8 +12,8 @@ from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
-from tumor_fem.model.species import prefixes
-from tumor_fem.model.views import SUM, Views
+from tumor_fem.model.species import with_sum
+from tumor_fem.model.views import Views
 from tumor_fem.observations.combinations import series_of
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import measured_volume, visits
@@ -63,7 +63,7 @@ def hold_out(
             series[shows] = split_last(scans)
     if not series:
         raise InputError("holding out the last scan needs two earlier ones that show the same")
-    levels = {views[name].name: threshold for name in (SUM, *model.names)}
+    levels = dict.fromkeys(with_sum(model.names), threshold)
     levels |= {shows: last.threshold or threshold for shows, (_, last) in series.items()}
     if result is None:
         result = reconstruct(model, earlier, unknowns, solver=solver, progress=progress)
@@ -96,7 +96,7 @@ def hold_out(
         _scored(forecasts, views, *pair, levels[shows]) for shows, pair in series.items()
     )
     found.summary["holdout"] = main | {"by_species": {other["shows"]: other for other in others}}
-    for name, prefix in ({SUM: ""} | prefixes(model.names)).items():
+    for name, prefix in with_sum(model.names).items():
         if name in series:
             last = series[name][1]
             found.arrays[f"{prefix}held_out"] = last.sampler.to_picture(last.values)

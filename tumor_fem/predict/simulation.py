@@ -14,7 +14,7 @@ from tumor_fem.limits import check_mesh_size
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.model.laws import by_names
-from tumor_fem.model.species import prefixes
+from tumor_fem.model.species import with_sum
 from tumor_fem.model.views import SUM, Views
 from tumor_fem.observations.sampling import PlacedPoints
 from tumor_fem.parallel import largest
@@ -81,7 +81,7 @@ class Trajectory:
             "species": species if species != [SUM] else [],
             "symmetry": self._space.symmetry,
         }
-        for name, prefix in ({SUM: ""} | prefixes(species)).items():
+        for name, prefix in with_sum(species).items():
             arrays |= {f"{prefix}density_{j}": v for j, v in enumerate(self.of(name).arrays)}
         return Result(self._space.mesh, self._tissues, summary, arrays, space=self._space)
 

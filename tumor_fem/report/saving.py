@@ -118,7 +118,7 @@ def _on_grid(result: Result) -> list[str]:
     kinds = result.summary.get("unknowns") or dict.fromkeys(DEFAULT_KINDS)
     recovered = [name for name, kind in kinds.items() if (name, kind) != ("diffusion", "known")]
     patterns = [name + end for name in (*recovered, "rho0") for end in ("", "_std", "_informed")]
-    prefixes = ("", *prefixes_of(result.summary).values())
+    prefixes = prefixes_of(result.summary).values()
     patterns += ["confounding", *(prefix + name for prefix in prefixes for name in _FORECAST)]
     return [name for name in result.arrays if any(fnmatchcase(name, p) for p in patterns)]
 

@@ -16,7 +16,7 @@ Steps = dict[float, dict[str, np.ndarray]]
 
 def save_series(folder: Path, whole: Gathered) -> None:
     summary, arrays = whole.summary, whole.arrays
-    prefixes = dict.fromkeys(["", *prefixes_of(summary).values()])
+    prefixes = prefixes_of(summary).values()
 
     def step(name: str) -> dict[str, np.ndarray]:
         return {f"{prefix}density": arrays[prefix + name] for prefix in prefixes}

@@ -18,17 +18,19 @@ _MOST_TIMES = 3
 def species_rows(
     whole: Gathered, times: Sequence[float], section: Section, units: Units
 ) -> list[Row]:
-    """Each species and their sum at a few of the times of `density_j`, on one scale. Serial."""
-    prefixes = {name: prefix for name, prefix in prefixes_of(whole.summary).items() if prefix}
-    if not prefixes:
+    """The sum and each species at a few of the times of `density_j`, on one scale. Serial."""
+    prefixes = prefixes_of(whole.summary)
+    if len(prefixes) == 1:
         return []
     shown, rows = spread_out(len(times), _MOST_TIMES), []
     limits = from_zero(*(whole.arrays[f"density_{j}"] for j in shown))
     for j in shown:
         when = units.moment(times[j])
         panels = [
-            density_panel(f"{name}, {when}", whole.arrays[f"{prefix}density_{j}"], limits)
-            for name, prefix in (prefixes | {"sum": ""}).items()
+            density_panel(
+                f"{name if prefix else 'sum'}, {when}", whole.arrays[f"{prefix}density_{j}"], limits
+            )
+            for name, prefix in prefixes.items()
         ]
         rows.append(Row("", "", [draw(section, panel) for panel in panels]))
     return rows

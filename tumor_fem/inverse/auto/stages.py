@@ -242,10 +242,8 @@ def _fits_as_well(joint: Fit, first: Fit) -> bool:
     earlier = [k for k, term in enumerate(joint.objective.likelihoods) if term not in terms]
     misfit = joint.here.value - joint.here.squares[earlier].sum() / 2
     # That start also holds some of the first scans' own noise.
-    objective, starts = first.objective, first.objective.sweeper.states.starts
-    firsts = {
-        t.scan.shows: k for k, t in reversed([*enumerate(terms)]) if t.scan.time == objective.start
-    }
+    begin, starts = first.objective.start, first.objective.sweeper.states.starts
+    firsts = {t.scan.shows: k for k, t in [*enumerate(terms)][::-1] if t.scan.time == begin}
     copied = sum(max(terms[k].count - first.here.squares[k], 0) for k in firsts.values()) / 2
     freedom = first.ask(lambda laplace: sum(laplace.freedom()[name] for name in starts))
     return bool(misfit <= 1.01 * first.here.value + copied + 1.5 * freedom)
