@@ -13,6 +13,7 @@ from tumor_fem.function_space import space_of
 from tumor_fem.inverse.auto import evidence, logistic
 from tumor_fem.inverse.auto.defaults import SPLINES, Defaults
 from tumor_fem.inverse.auto.representation import Data
+from tumor_fem.inverse.auto.scans.censoring import zeros_of
 from tumor_fem.inverse.problem import Problem
 
 X = np.linspace(0, 120, 241)
@@ -145,6 +146,15 @@ def test_zero_outside_an_outline_is_no_wall(model, truth):
 def test_noise_clipped_at_zero_is_no_outline(model, truth):
     found = fit(model, np.maximum(noisy(truth, 0.02), 0), **WHITE_ONLY)
     assert found.summary["errors"]["hidden_below"] == 0
+
+
+@pytest.mark.parametrize("negatives, censored", [(0, True), (5, False)])
+def test_a_zero_among_noise_of_both_signs_is_no_outline(negatives, censored):
+    space = space_of(unit_mesh(1, 60))
+    values = 0.1 + np.abs(space.points[:, 0] - 0.5)
+    values[np.argsort(values)[0]], values[np.argsort(values)[::-1][:negatives]] = 0, -0.01
+    scan = tf.Observation.from_function(0, space.function(values))
+    assert (zeros_of([scan], 0.01, np.ones(space.size, bool)).step > 0) == censored
 
 
 def test_segmentations_drawn_out_of_place(model, truth):

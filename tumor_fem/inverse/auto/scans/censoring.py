@@ -76,7 +76,8 @@ def _by_depth(scan: Observation, free: np.ndarray) -> np.ndarray:
         for part in (rows.points, scan.shown, scan.values, rows.matrix @ free)
     )
     seen, hidden = shown > 0, (shown == 0) & (free > 0.5)
-    if rows.scattered or not hidden.any() or not seen.any():
+    # Noise that reaches below 0 also passes through it, which gives a few zeros by chance.
+    if rows.scattered or hidden.sum() <= np.sum(values[seen] < 0) or not seen.any():
         return np.empty((2, 0))
     distances = KDTree(points[hidden]).query(points[seen])[0]
     # A slice between two layers of voxels measures each place twice.
