@@ -12,6 +12,7 @@ from scans import nifti
 from support import ROOT, run
 
 import tumor_fem as tf
+from tumor_fem.case.parsing import read_settings
 from tumor_fem.io.images.template import load_template
 
 pytestmark = pytest.mark.slow
@@ -133,7 +134,12 @@ def test_the_page_on_several_species(command, tmp_path, browser_page):
     page = MANUALS["today"] / "species.md"
     example, fit, forecast = command_lines(page)
     command(*example)
-    (tmp_path / "case.toml").write_text(*blocks(page, "toml"))
+    case, nutrient = blocks(page, "toml")
+    (tmp_path / "case.toml").write_text(case)
+    (tmp_path / "fed.toml").write_text(
+        case.replace("[guess]", "[known]\nq = 1\n[guess]") + nutrient
+    )
+    assert read_settings(tmp_path / "fed.toml")["species"]["c"]["cells"] is False
     output = command(*fit, "--quiet")
     assert output.startswith("The fit converged and matches") and "last visit (n)" in output
     assert "(n):" in command(*forecast, "--samples", 2)

@@ -79,7 +79,7 @@ def test_a_tables_columns_say_what_they_show(tmp_path):
     [
         ("", "", r"shows 'p', and so nothing of n.*\[species.n\] start"),
         ('shows = "p"}]', 'shows = "P + q"}]', r"number 2 shows names 'P' \(did you mean 'p'"),
-        ('shows = "p"}]', 'shows = "1 - p"}]', r"d.npy: a scan cannot show '1 - p'"),
+        ('shows = "p"}]', 'shows = "1 - p"}]', r"d.npy: cannot show '1 - p'"),
         ('kills = "p"', 'kills = "q"', "kills names 'q', but the species are p and n"),
         ("diffusion = 0,", "", r"\[species.n\] needs the key 'diffusion'"),
         ("diffusion = 0,", "diffusion = 0, strat = 0,", "did you mean 'start'"),

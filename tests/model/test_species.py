@@ -130,6 +130,7 @@ def test_a_treatment_kills_the_species_that_it_names_and_surgery_takes_all(kills
         ({"species": RIM_AND_CORE | {"rho": tf.Species(0, 0)}}, "species cannot be called 'rho'"),
         ({"species": {"exp": tf.Species(0, 0)}}, "formulas read otherwise"),
         ({"species": RIM_AND_CORE | {"q": tf.Species(0, "p_last")}}, "cannot be called 'p_last'"),
+        ({"species": RIM_AND_CORE | {"c": tf.Species(1, 0, cells=False)}}, "c is not cells, so"),
         ({"species": {"p": 0.1}}, "must be a Species"),
     ],
 )
@@ -142,6 +143,10 @@ def test_a_simulation_names_the_species_that_is_at_fault():
     model = tf.Model(unit_mesh(1, 4), species=RIM_AND_CORE | {"n": tf.Species("p - 1", "k * p")})
     with pytest.raises(tf.InputError, match="needs a value for 'n'"):
         tf.simulate(model, times=[1], p=0.5, r=1, k=1)
+    with pytest.raises(tf.InputError, match="in place of rho0, give a start for each of p and n"):
+        tf.simulate(model, times=[1], rho0=0.5, r=1, k=1)
+    with pytest.raises(tf.InputError, match="the start of p is negative"):
+        tf.simulate(replace(model, species={"p": tf.Species(1, 0, "x - 0.5")}), times=[1])
     with pytest.raises(tf.InputError, match="the diffusion of n is negative.* p = 0.5, n = 0"):
         tf.simulate(model, times=[1], p=0.5, n=0, r=1, k=1)
 
@@ -150,7 +155,7 @@ def test_equal_formulas_are_one_view_and_a_formula_must_vanish_without_cells():
     views = Views(space_of(unit_mesh(1, 2)), "pn")
     assert {views[text].name for text in ("n+p", "2 * (p + n) / 2", "ρ")} == {"rho"}
     assert (views["rho - n"].name, views["p + n / 2"].linear, views["p * n"].linear) == ("p", 1, 0)
-    for text in ("1 - p", "p / (p + n)", "0 * p"):
+    for text in ("1 - p", "p / (p + n)", "0 * p", "-p"):
         with pytest.raises(tf.InputError, match="must be 0 where there are no cells"):
             views[text]
 

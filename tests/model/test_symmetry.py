@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import j0, jn_zeros
-from support import RIM_AND_CORE, WHITE_NOISE, observe
+from support import RIM_AND_CORE, WHITE_NOISE, observe, tagged_sides
 
 import tumor_fem as tf
 from tumor_fem.function_space import space_of
@@ -87,3 +87,10 @@ def test_a_form_of_ones_own_is_weighted_too_and_plain_assembly_agrees():
 def test_only_a_radius_has_a_symmetry(box, symmetry):
     with pytest.raises(tf.InputError, match="symmetry"):
         tf.box_mesh(box, [4] * len(box), symmetry=symmetry)
+
+
+def test_the_centre_takes_no_boundary_value():
+    mesh = radius(4)
+    model = tf.Model(mesh, boundary={1: 1}, facets=tagged_sides(mesh))
+    with pytest.raises(tf.InputError, match="the centre is no boundary"):
+        tf.simulate(model, 1, 1, 0.5, [1])

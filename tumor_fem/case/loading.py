@@ -102,7 +102,9 @@ class Case:
 
     @cached_property
     def _views(self) -> Views:
-        return Views(self.domain.space, list(self.settings.get("species", [SUM])))
+        species = self.settings.get("species", {SUM: {}})
+        cells = [name for name, entry in species.items() if entry.get("cells", True)]
+        return Views(self.domain.space, list(species), cells)
 
     @property
     def time_origin(self) -> datetime | None:

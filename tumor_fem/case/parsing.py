@@ -9,7 +9,7 @@ from typing import Any
 from tumor_fem.case import values as read
 from tumor_fem.case.entries import share_motions, single_entries
 from tumor_fem.case.parameters import NAMING, parameter_faults, schema_for
-from tumor_fem.case.schema import SCHEMA, Section, Settings, conflicts
+from tumor_fem.case.schema import SCHEMA, SPECIES, Section, Settings, conflicts
 from tumor_fem.case.species import species_faults
 from tumor_fem.case.timeline import resolve_dates
 from tumor_fem.errors import InputError
@@ -155,6 +155,6 @@ def _hint(key: str, section: Section) -> str:
         for name, other in SCHEMA.keys.items()
         if isinstance(other, Section) and key in other.keys
     ]
-    if homes and not hint.startswith("did you"):
+    if homes and section is not SPECIES and not hint.startswith("did you"):
         return f"it belongs in {' or '.join(homes)}"
     return hint

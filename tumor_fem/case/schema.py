@@ -91,7 +91,8 @@ SPECIES = Section(
         "diffusion": read.diffusion,
         "growth": read.number_or_law,
         "start": read.field(),
-        "boundary": read.boundary_value,
+        "boundary": read.whole_boundary,
+        "cells": read.flag,
     },
     required=("diffusion", "growth"),
 )

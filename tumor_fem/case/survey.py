@@ -52,6 +52,8 @@ def measure(domain: Domain, samples: Samples, seen: Observation, level: float | 
         values, points, weights = seen.values, rows.points, rows.volumes
     level = 0.5 if seen.threshold else level or max(largest(comm, seen.values), 0) / 2
     burden, moments = total(comm, weights * values), summed(comm, (weights * values) @ points)
+    # Under a symmetry the centre is the origin, and not the mean radius.
+    moments *= domain.space.symmetry is None
     centre = (moments / burden).tolist() if burden > 0 else None
     return Reading(burden, centre, level, total(comm, weights[values > level]))
 

@@ -293,14 +293,20 @@ def field(*variables: str) -> Reader:
 def boundary(value: Any, folder: Path) -> float | str | dict[int | str, float | str]:
     """One value, or a table of them by a box's side or a facet's tag."""
     if not isinstance(value, dict):
-        return boundary_value(value, folder)
+        return _boundary_value(value, folder)
     parts = [int(key) if key.strip().isdecimal() else choice(*SIDES)(key, folder) for key in value]
     if not parts or len(set(parts)) < len(parts):
         raise InputError("must name one or more parts, and each once")
-    return {p: boundary_value(v, folder) for p, v in zip(parts, value.values(), strict=True)}
+    return {p: _boundary_value(v, folder) for p, v in zip(parts, value.values(), strict=True)}
 
 
-def boundary_value(value: Any, folder: Path) -> float | str:
+def whole_boundary(value: Any, folder: Path) -> float | str:
+    if isinstance(value, dict):
+        raise InputError('must be "no-flux" or one value; only [model] boundary goes by parts')
+    return _boundary_value(value, folder)
+
+
+def _boundary_value(value: Any, folder: Path) -> float | str:
     if isinstance(value, str) and get_close_matches(spelling(value), ["no_flux"]):
         return choice("no-flux")(value, folder)
     return formula("t")(value, folder)

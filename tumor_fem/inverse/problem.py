@@ -115,7 +115,7 @@ class Problem:
         shape. `guesses` are densities that may change to match.
         """
         lead, mean = shown[self.lead].clip(0), self.space.mean
-        fields, held = dict.fromkeys(self.model.starts, lead / self.states.count), []
+        fields, held = dict.fromkeys(self.model.starts, lead / len(self.model.cells)), []
         for name in self.model.starts:
             if name not in self.open_starts and (name in self.unseen or not self.first_time):
                 fields[name] = self.given[name]
@@ -179,7 +179,7 @@ class Problem:
             # A tumour may shrink below a segmentation's threshold, but it must be seen at first.
             # So may an operation leave none to see, and one species of several may be absent.
             may_vanish = snapshot.threshold or self.cavities.any_before(snapshot.time)
-            may_vanish = may_vanish or not self.views[snapshot.shows].weights.all()
+            may_vanish = may_vanish or self.views.share(snapshot.shows) < 1
             needed = not may_vanish or snapshot is self.snapshots[0]
             if needed and largest(self.comm, snapshot.values) <= 0:
                 when = "" if self.one_visit else f" at time {snapshot.time:g}"
@@ -201,6 +201,8 @@ class Problem:
                 f"{', or one before the burdens' * bool(self.burdens)}; "
                 f"given: {names}{other}"
             )
+        if not self.views.share(first := self.snapshots[0].shows):
+            raise InputError(f"the first visit must show cells, and it shows only {first!r}")
         if not self.open_starts and min(times) == 0:
             start = "the start of every species" if self.model.species else "rho0"
             raise InputError(

@@ -152,9 +152,14 @@ class Result:
         if self.summary["reaction"] != model.reaction:
             raise InputError(f'the result was made with reaction = "{self.summary["reaction"]}"')
         if set(species := self.summary.get("species") or ()) != set(model.species):
-            raise InputError(f"the result was made with {listed(species or ['no species'])}")
+            raise InputError(
+                f"the result was made with {listed(species or ['no species'])}, and this model "
+                f"has {listed(model.species or ['none'])}; reconstruct again"
+            )
         if (symmetry := self.summary.get("symmetry")) != space_of(model.mesh).symmetry:
-            raise InputError(f"the result was made with {symmetry or 'no'} symmetry")
+            raise InputError(
+                f"the result was made with {symmetry or 'no'} symmetry, unlike this model"
+            )
         for kind in (model.kind("growth", name) for name in model.names):
             used, law = self.summary.get("laws", {}).get(kind), model.laws[kind]
             if isinstance(law, str | None) and _squeezed(used) != _squeezed(law):

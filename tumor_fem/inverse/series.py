@@ -17,14 +17,14 @@ from tumor_fem.parallel import total
 def in_order(observations: Iterable[Observation], views: Views) -> list[Observation]:
     """By time, by formula and by threshold, with one spelling of each formula. Collective.
 
-    First comes the formula of the first visit that holds the most species, and then the most cells.
-    It stands for the tumour wherever one edge or one density is wanted.
+    First comes the formula of the first visit that holds the most kinds of cell, and then the most
+    cells. It stands for the tumour wherever one edge or one density is wanted.
     """
     spelt, ranks = spelt_alike(observations, views), dict[str, tuple]()
     for seen in sorted(spelt, key=lambda o: (o.window, o.time, o.threshold or 0)):
-        if (view := views[seen.shows]).name not in ranks:
+        if seen.shows not in ranks:
             cells = total(seen.sampler.space.comm, seen.values)
-            ranks[view.name] = seen.window, seen.time, -np.count_nonzero(view.weights), -cells
+            ranks[seen.shows] = seen.window, seen.time, -views.share(seen.shows), -cells
     order = sorted(ranks, key=lambda name: ranks[name])
     return sorted(spelt, key=lambda o: (o.time, order.index(o.shows), o.threshold or 0))
 

@@ -13,7 +13,7 @@ from tumor_fem.errors import InputError
 from tumor_fem.function_space import Space
 from tumor_fem.model.fields import formula_in_space
 from tumor_fem.model.nodal import Evaluator, NotNodal, compile_nodal
-from tumor_fem.parallel import joined
+from tumor_fem.parallel import joined, largest
 
 NO_FLUX = "no-flux"
 
@@ -65,6 +65,9 @@ def _parts(
             f"the boundary is given on the part {absent[0]!r}, but the facets' tags are "
             f"{sorted(tagged)}"
         )
+    fixed = [tagged[tag] for tag, value in given.items() if value != NO_FLUX]
+    if any(largest(space.comm, marks & (space.girth(space.points) == 0)) for marks in fixed):
+        raise InputError("under a symmetry the centre is no boundary, so it takes no value")
     return [(np.flatnonzero(tagged[tag]), value) for tag, value in given.items()]
 
 

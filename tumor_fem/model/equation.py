@@ -22,6 +22,7 @@ from tumor_fem.model.boundary import NO_FLUX, BoundaryValue
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.species import Diffusion, Species, check_species, prefixes, starts_of
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
+from tumor_fem.model.views import Views
 
 SIGNS = {"growth": 1, "decay": -1}
 #: The names of the built-in law's μ and ξ, and of the diffusivity, which every model has.
@@ -110,7 +111,7 @@ class Model:
             raise InputError("restart nudges one density, so it cannot be used with species")
         for item in self.doses:
             kind = type(item).__name__.lower()
-            if strange := [name for name in item.victims(self.names) if name not in self.names]:
+            if strange := [name for name in item.victims(self.cells) if name not in self.names]:
                 raise InputError(
                     f"{kind} kills {strange[0]!r}{close_name(strange[0], self.names)}, but the "
                     f"species are {listed(self.names)}"
@@ -123,6 +124,11 @@ class Model:
     def names(self) -> tuple[str, ...]:
         """Those of the species, in the order in which a state holds them."""
         return tuple(self.species) or ("rho",)
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        """Those that count in the sum."""
+        return tuple(name for name, one in self.species.items() if one.cells) or self.names
 
     @property
     def starts(self) -> tuple[str, ...]:
@@ -185,3 +191,7 @@ class Model:
             elif self.species and isinstance(law, Real):
                 found[kind] = f"{law:g}"
         return found
+
+
+def views_of(model: Model) -> Views:
+    return Views(space_of(model.mesh), model.names, model.cells)

@@ -29,12 +29,15 @@ class Species:
         growth: fₖ, as a number or a law.
         start: its density at time 0, if that is known.
         boundary: as for `Model`, whose own holds by default.
+        cells: False for a substance, such as a nutrient. It is no part of the sum or the tumour,
+            and needs a `start`.
     """
 
     diffusion: Diffusion
     growth: float | laws.Law
     start: FieldLike | None = None
     boundary: BoundaryValue | Mapping[int, BoundaryValue] | None = None
+    cells: bool = True
 
 
 def check_species(species: Mapping[str, Species]) -> None:
@@ -46,6 +49,10 @@ def check_species(species: Mapping[str, Species]) -> None:
             raise InputError(f"the species {name} must be a Species, not {one!r}")
         if not (isinstance(one.growth, Real) or laws.is_law(one.growth)):
             raise InputError(f"the growth of {name} must be a number, a formula or a callable")
+        if not one.cells and one.start is None:
+            raise InputError(f"{name} is not cells, so it needs a start: its level at time 0")
+    if species and not any(one.cells for one in species.values()):
+        raise InputError("at least one species must be cells")
 
 
 def check_species_name(name: str, count: int) -> None:

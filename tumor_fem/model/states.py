@@ -1,6 +1,7 @@
 """The densities of all the species as one array, with those of each vertex side by side."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -15,9 +16,10 @@ class States(Layout):
         starts: for each species, the name of the field that holds its density at the first time.
     """
 
-    def __init__(self, space: Space, starts: Sequence[str]) -> None:
+    def __init__(self, space: Space, starts: Sequence[str], counted: Sequence[bool]) -> None:
+        """`counted` says of each species whether it is cells."""
         super().__init__(space.index_map, space.comm, len(starts))
-        self.space, self.starts = space, tuple(starts)
+        self.space, self.starts, self._counted = space, tuple(starts), counted
         self.mass_share = self.each(space.mass_share * space.weights)
         self.mass = self.collect(self.mass_share)
 
@@ -39,8 +41,13 @@ class States(Layout):
         return [state[k :: self.count] for k in range(self.count)]
 
     def total(self, state: np.ndarray) -> np.ndarray:
-        """The sum of the species, which may alias the state."""
+        """The sum of all the components, which may alias the state."""
         first, *others = self.split(state)
+        return sum(others, first)
+
+    def cells(self, state: np.ndarray) -> np.ndarray:
+        """Likewise of the species that are cells."""
+        first, *others = compress(self.split(state), self._counted)
         return sum(others, first)
 
     def start(self, fields: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -55,7 +62,7 @@ class States(Layout):
     def labelled(self, state: np.ndarray, name: str) -> dict[str, np.ndarray]:
         """As a result holds it: the sum by this name, and each species with its prefix."""
         own = {key.removesuffix("rho0") + name: v for key, v in self.as_start(state).items()}
-        return {name: self.total(state)} | {key: np.ascontiguousarray(v) for key, v in own.items()}
+        return {name: self.cells(state)} | {key: np.ascontiguousarray(v) for key, v in own.items()}
 
     def lifted(self, tangents: Mapping[str, sparse.csr_array]) -> dict[str, sparse.csr_array]:
         """Matrices with a row for each vertex, as matrices with a row for each value of a state.

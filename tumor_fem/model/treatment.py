@@ -28,7 +28,7 @@ class Schedule:
 
     Attributes:
         doses: one for each time, or one for all.
-        kills: the name of the species that it kills, or several; by default all.
+        kills: the name of the species that it kills, or several; by default all cells.
     """
 
     #: The settings for which the name of a parameter may stand.
@@ -60,10 +60,10 @@ class Schedule:
         if self.kills is not None and not self.kills:
             raise InputError(f"{name} must kill at least one species")
 
-    def victims(self, species: Sequence[str]) -> list[str]:
-        """The names of those that it kills, in a model of these species."""
+    def victims(self, cells: Sequence[str]) -> list[str]:
+        """The names of the species that it kills, in a model that has these kinds of cell."""
         named = [self.kills] if isinstance(self.kills, str) else self.kills
-        return list(dict.fromkeys(named or species))
+        return list(dict.fromkeys(named or cells))
 
     @property
     def parameters(self) -> list[str]:

@@ -13,7 +13,7 @@ from tumor_fem.model.formula_parser import Formula
 from tumor_fem.model.laws import LEAST_DENSITY
 from tumor_fem.model.nodal import compile_nodal
 
-#: The name of the sum of the species.
+#: The name of the sum of the species that are cells.
 SUM = "rho"
 # Gauss-Newton steps that match a formula which is not linear. One would do for a linear one.
 _STEPS = 6
@@ -65,11 +65,15 @@ class _Curved(View):
 
     linear = False
 
-    def __init__(self, name: str, species: Sequence[str], space: Space) -> None:
+    def __init__(
+        self, name: str, species: Sequence[str], cells: Sequence[str], space: Space
+    ) -> None:
         functions = [space.function() for _ in species]
         self._arrays = [function.x.array for function in functions]
-        positive = [ufl.max_value(function, LEAST_DENSITY) for function in functions]
-        symbols = {SUM: sum(positive)} | dict(zip(species, positive, strict=True))
+        positive = {
+            n: ufl.max_value(f, LEAST_DENSITY) for n, f in zip(species, functions, strict=True)
+        }
+        symbols = {SUM: sum(positive[name] for name in cells)} | positive
         expression = Formula(name, symbols).to_ufl(symbols)
         self._value = compile_nodal(expression, space)
         self._slopes = [compile_nodal(ufl.diff(expression, f), space) for f in functions]
@@ -91,16 +95,21 @@ class _Curved(View):
 class Views:
     """The view of each formula of some species. Looking one up is collective the first time."""
 
-    def __init__(self, space: Space, species: Sequence[str]) -> None:
-        self._space, self.species = space, species
+    def __init__(self, space: Space, species: Sequence[str], cells: Sequence[str] = ()) -> None:
+        """`cells` are the species that count in the sum; by default all."""
+        self._space, self.species, self.cells = space, species, cells or species
         units = zip(species, np.eye(len(species)), strict=True)
-        self._known = {SUM: View(SUM, np.ones(len(species)))}
+        self._known = {SUM: View(SUM, np.array([float(name in self.cells) for name in species]))}
         self._known |= {n: View(n, unit) if species[1:] else self._known[SUM] for n, unit in units}
 
     def __getitem__(self, formula: str) -> View:
         if formula not in self._known:
             self._known[formula] = self._made(formula)
         return self._known[formula]
+
+    def share(self, formula: str) -> float:
+        """How many of the kinds of cell a formula holds, from 0 for none to 1 for all."""
+        return np.count_nonzero(self[formula].weights * self[SUM].weights) / len(self.cells)
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -112,13 +121,13 @@ class Views:
         return np.array([view.of(np.tile(probe, self._space.size))[0] for probe in self._probes])
 
     def _made(self, formula: str) -> View:
-        curved, size = _Curved(formula, self.species, self._space), self._space.size
+        curved, size = _Curved(formula, self.species, self.cells, self._space), self._space.size
         values = self._probed(curved)
         empty = curved.of(np.zeros(size * len(self.species)))[0]
-        if not (np.isfinite(values).all() and abs(empty) < 1e-12 * np.abs(values).max()):
+        if not (np.isfinite(values).all() and abs(empty) < 1e-12 * values.max()):
             raise InputError(
-                f"a scan cannot show {formula!r}: the formula must be 0 where there are no cells, "
-                "and defined and not always 0 elsewhere"
+                f"cannot show {formula!r}: like a density, the formula must be 0 where there are "
+                "no cells, and elsewhere defined and at times positive"
             )
         for view in self._known.values():
             if np.allclose(self._probed(view), values, rtol=1e-12, atol=0):

@@ -15,13 +15,12 @@ from tumor_fem.function_space import space_of
 from tumor_fem.model import laws
 from tumor_fem.model.boundary import Prescribed
 from tumor_fem.model.cavities import Cavities
-from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, SIGNS, Model
+from tumor_fem.model.equation import CROWDING, DIFFUSION, RATE, SIGNS, Model, views_of
 from tumor_fem.model.fields import set_cell_values, vertex_values, within_tissues
 from tumor_fem.model.flux_and_source import Flux, Source, Term
 from tumor_fem.model.nodal import NotNodal, compile_nodal
 from tumor_fem.model.states import States
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy
-from tumor_fem.model.views import Views
 from tumor_fem.parallel import largest
 
 
@@ -46,7 +45,8 @@ class Equation:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.space = space = space_of(model.mesh)
-        self.states, self.views = States(space, model.starts), Views(space, model.names)
+        self.states = States(space, model.starts, [name in model.cells for name in model.names])
+        self.views, self._given_starts = views_of(model), self._starts()
         self.densities = {name: space.function(name=name) for name in model.names}
         self._arrays = [function.x.array for function in self.densities.values()]
         self.coefficients = {name: space.function(name=name) for name in model.coefficients}
@@ -85,8 +85,19 @@ class Equation:
         boundaries = [model.boundary if given is None else given for given in own]
         self.prescribed = Prescribed(space, boundaries, model.facets, self.time)
 
+    def _starts(self) -> dict[str, np.ndarray]:
+        found = {}
+        for name, one in self.model.species.items():
+            if one.start is not None:
+                title = f"the start of {name}"
+                found[name] = vertex_values(one.start, self.space, title, self.model.tissues)
+                if largest(self.space.comm, found[name] < 0):
+                    raise InputError(f"{title} is negative on part of the mesh")
+        return found
+
     def _law(self, kind: str, densities: Mapping[str, Expr]) -> Expr:
-        symbols = self._symbols | {"rho": sum(densities.values())} | dict(densities)
+        whole = sum(densities[name] for name in self.model.cells)
+        symbols = self._symbols | {"rho": whole} | dict(densities)
         return laws.expression_of(self.model.laws[kind], kind, self.space, symbols)
 
     def _growth(self, name: str, factor: Expr | int) -> Expr:
@@ -140,7 +151,7 @@ class Equation:
             self._levels.append((treatment, level))
         share = vertex_values(treatment.dose_map, space, "dose_map", self.model.tissues)
         rate = treatment.kill_rate(level * space.function(share), self.coefficients)
-        for name in treatment.victims(self.model.names):
+        for name in treatment.victims(self.model.cells):
             loss = Source(-rate * self.densities[name], self._weights)
             self.terms.append(Summand(title, name, loss))
         return largest(space.comm, share)
@@ -178,19 +189,22 @@ class Equation:
     def gamma_at(self, density: float) -> np.ndarray | None:
         """γ's local values with the present coefficients; None if it has none at the vertices.
 
-        Species have equal shares of the density, and the γ is the greatest of theirs.
+        The kinds of cell have equal shares of the density, and the γ is the greatest of theirs.
+        Any other species is at its start.
         """
         self._fill(density)
-        found = [v for gamma in self.gammas.values() if (v := self.values_of(gamma)) is not None]
+        found = [v for n in self.model.cells if (v := self.values_of(self.gammas[n])) is not None]
         return np.max(found, axis=0) if found else None
 
     def growth_at(self, density: float) -> np.ndarray | None:
         """Likewise Σ f / ρ, the growth rate of one cell."""
         self._fill(density)
-        return self.values_of(sum(self.growths.values()) / density)
+        return self.values_of(sum(self.growths[name] for name in self.model.cells) / density)
 
     def _fill(self, density: float) -> None:
-        self.set_state(np.full(self.states.size, density / self.states.count))
+        cells = self.model.cells
+        for name, array in zip(self.densities, self._arrays, strict=True):
+            array[:] = density / len(cells) if name in cells else self._given_starts[name]
 
     def values_of(self, expression: Any) -> np.ndarray | None:
         """At the present state; None if it has no values at the vertices."""

@@ -8,8 +8,7 @@ from tumor_fem.errors import InputError, SolveError
 from tumor_fem.function_space import space_of
 from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.unknowns import Unknown
-from tumor_fem.model.equation import Model
-from tumor_fem.model.views import Views
+from tumor_fem.model.equation import Model, views_of
 from tumor_fem.observations.combinations import series_of
 from tumor_fem.observations.observation import Observation
 from tumor_fem.parallel import total
@@ -69,7 +68,7 @@ def backtest(
     times = sorted({o.time for o in observations if not o.window})
     _check(observations, times)
     check_options(threshold, samples, ahead)
-    views, tallies = Views(space_of(model.mesh), model.names), list[Tally]()
+    views, tallies = views_of(model), list[Tally]()
     for shows, scans in series_of(observations, views).items():
         if len({scan.time for scan in scans}) >= _FEWEST:
             level = common_threshold(scans, threshold, tallies[0].level if tallies else None)
@@ -82,7 +81,7 @@ def backtest(
             progress(Advance(_STEP, (count - 2) / (len(times) - 2), text))
         if remesh:
             model, observations, unknowns = remesh(last)
-            views = Views(space_of(model.mesh), model.names)
+            views = views_of(model)
         for observation in observations:
             observation.check_on(space_of(model.mesh))
         earlier, later = [o for o in observations if o.time <= last], times[count : count + ahead]
@@ -128,7 +127,9 @@ def backtest(
     return Backtest(summary, main.maps, {tally.shows: tally.maps for tally in others})
 
 
-def check_options(threshold: float | None, samples: int, ahead: int) -> None:
+def check_options(threshold: float | None, samples: int, ahead: int = AHEAD) -> None:
+    if isinstance(threshold, Mapping):
+        raise InputError("scores take one threshold for all species, or by default each one's own")
     check_settings(threshold, samples)
     if ahead < 1:
         raise InputError(f"each fit must forecast at least 1 visit ahead, not {ahead}")

@@ -1,6 +1,6 @@
 """What a forecast reports on: the sum of the species, and then each of several. Collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -21,11 +21,13 @@ class Channels:
 
     Attributes:
         prefixes: by the name of each, what its fields' names begin with.
+        cells: whether each is cells, and so moves with the tumour's edge.
         levels: the density that counts as tumour in each; by default half its peak in `now`.
     """
 
     def __init__(self, equation: Equation, now: np.ndarray, threshold: Threshold) -> None:
         self._equation, self.prefixes = equation, with_sum(equation.model.names)
+        self.cells = np.array([equation.views.share(name) > 0 for name in self.prefixes])
         given = (
             threshold if isinstance(threshold, Mapping) else dict.fromkeys(self.prefixes, threshold)
         )
@@ -53,12 +55,16 @@ class Channels:
             for row, level in zip(rows, self.levels, strict=True)
         ]
 
+    def displaced(self, rows: np.ndarray, move: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Move the cells' channels one by one, and scale the species to add up to their sum again.
 
-def adding_up(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """Channels that were moved one by one, with the species scaled to add up to their sum again."""
-    whole, *species = rows
-    parts = np.maximum(species, np.finfo(float).tiny).reshape(-1, len(whole))
-    return np.array([whole, *(whole * (part / parts.sum(axis=0)) for part in parts)])
+        The first axis of `rows` is the channel's.
+        """
+        found = rows.copy()
+        whole, *species = (move(row) for row in rows[self.cells])
+        parts = np.maximum(species, np.finfo(float).tiny).reshape(-1, *whole.shape)
+        found[self.cells] = [whole, *(whole * (part / parts.sum(axis=0)) for part in parts)]
+        return found
 
 
 def predicted(found: Result, views: Views, shows: str, index: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +15,7 @@ from tumor_fem.model.equation import Model
 from tumor_fem.model.species import prefixes
 from tumor_fem.model.treatment import Treatment
 from tumor_fem.model.views import SUM
-from tumor_fem.predict.channels import Channels, Threshold, adding_up
+from tumor_fem.predict.channels import Channels, Threshold
 from tumor_fem.predict.forecast_bands import Drift, add_spread, amplified
 from tumor_fem.predict.pace import Pace
 from tumor_fem.predict.simulation import states_at
@@ -120,7 +120,7 @@ def forecast(
 
     share = _LINEAR / max(draws.widest(), _LINEAR)
 
-    def measured(course: Sequence[np.ndarray]) -> np.ndarray:
+    def measured(course: Iterable[np.ndarray]) -> np.ndarray:
         """[channel, volume or burden, stop]."""
         pairs = zip(course, stops, strict=True)
         return np.stack([channels.measures(*pair) for pair in pairs], axis=2)
@@ -130,14 +130,13 @@ def forecast(
         moves, side = draws.at(index, share), (-1) ** index
         drawn = {name: fields[name] + moves.get(name, 0) for name in model.coefficients}
         drawn |= states.as_start(moved(now, side * share * change_by_now(index // 2)))
-        courses = []
-        for bests, others in np.array([likeliest, onward(drawn)]).transpose(2, 0, 1, 3):
-            course = [
-                amplified(space, *pair, 1 / share) for pair in zip(bests, others, strict=True)
-            ]
-            courses.append(drift.drawn(course, stops, index, pace.displacements(index, samples)))
-        course = [adding_up(rows) for rows in zip(*courses, strict=True)]
-        return np.array([course[k] for k in wanted]), measured(course)
+        courses = np.stack(onward(drawn), axis=1)
+        for channel, stop in np.ndindex(courses.shape[:2]):
+            pair = likeliest[stop][channel], courses[channel, stop]
+            courses[channel, stop] = amplified(space, *pair, 1 / share)
+        shifts = pace.displacements(index, samples)
+        courses = channels.displaced(courses, lambda own: drift.drawn(own, stops, index, shifts))
+        return courses.swapaxes(0, 1)[wanted], measured(courses.swapaxes(0, 1))
 
     likeliest = onward(onset)
     steps = zip(
@@ -148,7 +147,9 @@ def forecast(
     passages = (passage(space, *pair, channels.levels[0], tissue) for pair, tissue in steps)
     advances = np.array([gained / area if area else 0.0 for gained, area in passages])
     pace = Pace(result.summary, model.errors.pace, stops, advances)
-    best = [adding_up([drift.expected(row, stops[k]) for row in likeliest[k]]) for k in wanted]
+    best = [
+        channels.displaced(likeliest[k], partial(drift.expected, time=stops[k])) for k in wanted
+    ]
     arrays = channels.named(channels.of(now), "last_scan")
     for j, rows in enumerate(best):
         arrays |= channels.named(rows, f"density_{j}")

@@ -49,8 +49,8 @@ class Drift:
         return WEIGHTS @ [self._fronts.widen(state, reach * node, tissue) for node in NODES]
 
     def drawn(
-        self, states: Sequence[np.ndarray], times: Sequence[float], index: int, moves: np.ndarray
-    ) -> list[np.ndarray]:
+        self, states: np.ndarray, times: Sequence[float], index: int, moves: np.ndarray
+    ) -> np.ndarray:
         """The states with one draw of the error, and their whole edges displaced by `moves`.
 
         Draws 2k and 2k + 1 are opposite.
@@ -65,7 +65,7 @@ class Drift:
             # Where there are no cells, their number cannot be in error.
             present = np.abs(state) / (np.abs(state) + (errors.smooth or 1))
             found.append(moved(state, self._scale(time) * smooth * present))
-        return found
+        return np.array(found)
 
     def _field(self, random: np.random.Generator, length: float | None) -> np.ndarray:
         """A smooth field of unit variance, as a sum of waves that no partition changes."""

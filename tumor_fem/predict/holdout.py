@@ -17,6 +17,7 @@ from tumor_fem.model.views import Views
 from tumor_fem.observations.combinations import series_of
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import measured_volume, visits
+from tumor_fem.predict.backtest import check_options
 from tumor_fem.predict.channels import of_channels, predicted, volume_curve
 from tumor_fem.predict.forecast import SAMPLES, forecast
 from tumor_fem.predict.scores import score, score_band, score_plain_rules
@@ -53,6 +54,7 @@ def hold_out(
     the forecast. The scores are of the sum of any species, if the scans give it, and those of
     whatever else they give are in that entry's `by_species`. Collective.
     """
+    check_options(threshold, samples)
     earlier, held = split_last(observations := list(observations))
     problem = Problem(model, earlier, unknowns, solver)
     for scan in observations:

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from tumor_fem.errors import InputError, close_name
+from tumor_fem.errors import InputError, close_name, listed
 from tumor_fem.function_space import Space, space_of
 from tumor_fem.inverse.result import Result
 from tumor_fem.limits import check_mesh_size
-from tumor_fem.model.equation import DIFFUSION, Model
+from tumor_fem.model.equation import DIFFUSION, Model, views_of
 from tumor_fem.model.fields import FieldLike, function_values, vertex_values
 from tumor_fem.model.laws import by_names
 from tumor_fem.model.species import with_sum
@@ -43,14 +43,14 @@ class Trajectory:
         times: Sequence[float],
         states: Sequence[np.ndarray],
         tissues: MeshTags | None = None,
-        species: Sequence[str] = (SUM,),
+        views: Views | None = None,
     ) -> None:
         self._space, self.times, self.states = space, list(times), list(states)
-        self._tissues, self._views = tissues, Views(space, species)
+        self._tissues, self._views = tissues, views or Views(space, [SUM])
         self.arrays = [self._views[SUM].of(state) for state in states]
 
     def of(self, shows: str) -> "Trajectory":
-        """That of one species, or of a formula of them. Collective."""
+        """That of one species, or of a formula that a scan may show. Collective."""
         arrays = [np.array(self._views[shows].of(state)) for state in self.states]
         return Trajectory(self._space, self.times, arrays, self._tissues)
 
@@ -111,6 +111,8 @@ def starting_fields(
     names = [name for name in (*model.coefficients, *species) if name != DIFFUSION]
     known = zip(species, model.species.values(), strict=False)
     given = {n: one.start for n, one in known if one.start is not None} | by_names(given, names)
+    if "rho0" in given and "rho0" not in names:
+        raise InputError(f"in place of rho0, give a start for each of {listed(species)}, by name")
     if missing := [name for name in names if name not in given]:
         hint = close_name(missing[0], [*given, "rho"])
         raise InputError(f"the simulation needs a value for {missing[0]!r}{hint}")
@@ -158,12 +160,12 @@ def simulate(
         )
         columns = (state.reshape(finer.fine.size, -1).T for state in fine.states)
         states = [np.column_stack([*map(finer.restrict, each)]).ravel() for each in columns]
-        return Trajectory(finer.coarse, times, states, model.tissues, model.names)
+        return Trajectory(finer.coarse, times, states, model.tissues, views_of(model))
     sweeper = Sweeper(model, solver)
     fields = starting_fields(sweeper, given, times)
     grid = choose_times(sweeper, fields, 0.0, times, TIME_TOLERANCE)
     states = states_at(sweeper, fields, grid, times)
-    return Trajectory(sweeper.space, times, states, model.tissues, model.names)
+    return Trajectory(sweeper.space, times, states, model.tissues, views_of(model))
 
 
 def values_at(functions: Iterable[fem.Function], points: np.ndarray) -> np.ndarray:

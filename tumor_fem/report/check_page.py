@@ -64,7 +64,7 @@ def check_summary(case: Case) -> dict[str, Any]:
             {
                 "kind": type(treatment).__name__.lower(),
                 "doses": len(treatment.times),
-                "kills": treatment.victims(case.model.names),
+                "kills": treatment.victims(case.model.cells),
                 "total": float(treatment.amounts().sum()),
                 "peak_share": peak_share(domain, treatment.dose_map),
             }

@@ -125,3 +125,15 @@ def test_noise_in_a_table_at_time_0_seeds_no_tumour():
     result = tf.reconstruct(model, tables, dict.fromkeys(("mu", "xi", "diffusion"), "constant"))
     assert result.constants["mu"] == pytest.approx(0.08, rel=0.1)
     assert result.summary["odd_visit"] is None and result.summary["pace"]["gaps"] == 3
+
+
+def test_nor_does_noise_of_a_known_size_under_fast_growth():
+    model = tf.Model(tf.box_mesh([[0, 10]], [50]), diffusion=0.1, growth="r * rho * (1 - rho)")
+    states = tf.simulate(model, rho0="exp(-x^2 / 4) / 2", r=0.6, times=[0, 2, 4, 6], refine=1)
+    x = np.arange(0.1, 10, 0.2)
+    rows = tf.values_at(states, x) + np.random.default_rng(0).normal(0, 0.009, (4, 50))
+    tables = [
+        tf.Observation.at_points(model.mesh, 2 * k, x, rows[k], noise=0.009) for k in range(4)
+    ]
+    result = tf.reconstruct(model, tables, {"r": tf.Unknown("constant", 0.3)})
+    assert result.constants["r"] == pytest.approx(0.6, rel=0.03)

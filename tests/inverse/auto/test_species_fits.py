@@ -59,6 +59,8 @@ def test_a_forecast_gives_each_species_and_their_sum_with_bands(model, fit, trut
         assert 0 < arrays[f"{prefix}probability_0"].mean() < 1
     with pytest.raises(tf.InputError, match="threshold is for rho, p and n, not for 'q'"):
         tf.forecast(model, fit, [2.1], threshold={"q": 0.5})
+    with pytest.raises(tf.InputError, match="one threshold for all species"):
+        tf.hold_out(model, scans_of(truth, "p", "n"), RATES, threshold={"p": 0.5})
     with pytest.raises(tf.InputError, match="made with p and n"):
         tf.forecast(tf.Model(model.mesh), fit, [2.1])
 
@@ -115,6 +117,34 @@ def test_a_core_that_has_yet_to_appear_may_be_scanned_or_outlined(model):
         found = tf.reconstruct(model, scans, RATES, solver=SOLVER)
         assert found.constants == pytest.approx(TRUE_RATES, rel=tolerance)
         assert found.summary["verdict"]["trusted"]
+
+
+def test_one_outline_of_each_formula_leaves_the_fitted_mix_of_species(model, truth):
+    scans = scans_of(truth, "rho", "n")[:6]
+    for k, level in ((4, 0.16), (5, 0.1)):
+        scans[k] = replace(scans[k], values=1.0 * (scans[k].values > level), threshold=level)
+    found = tf.reconstruct(model, scans, RATES, solver=SOLVER)
+    for name in "pn":
+        assert gap(found.arrays[f"{name}_last"], truth.of(name).arrays[2]) < 0.15
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_nutrient_is_no_part_of_the_sum_or_the_tumour(first):
+    species = {
+        "c": tf.Species(0.2, "-k * c * rho", start=1, boundary=1, cells=False),
+        "p": tf.Species(0.002, "r * c * p * (1 - rho)"),
+    }
+    mesh = tf.box_mesh([[0, 1]], [50], symmetry="spherical")
+    model = tf.Model(mesh, species=species, errors=WHITE_NOISE)
+    truth = tf.simulate(model, p=CORED["p"], r=2, k=5, times=[0, 0.7, 1.4, 2.1, 2.8], refine=1)
+    scans = scans_of(truth, "c", "rho")[2 * first : 8]
+    found = tf.reconstruct(model, scans, RATES, solver=SOLVER)
+    assert found.constants == pytest.approx({"r": 2, "k": 5}, rel=0.05)
+    assert 0.05 < found.summary["front_speed"] < 2 * np.sqrt(2 * 0.002) * 1.5
+    ahead = tf.forecast(model, found, [2.8], samples=4, solver=SOLVER).arrays
+    assert ahead["density_0"] == pytest.approx(ahead["p_density_0"])
+    assert gap(ahead["density_0"], truth.arrays[4]) < 0.05
+    assert gap(ahead["c_density_0"], truth.of("c").arrays[4]) < 0.02
 
 
 def test_each_formulas_noise_is_weighed_by_itself(model, truth):

@@ -70,7 +70,12 @@ def _describe(case: Case, summary: dict[str, Any], problem: Problem | None) -> l
     lines = [
         f"Mesh: {space.dim}D{symmetry}, {space.vertex_count:,} vertices, "
         f"{space.cell_count:,} cells, volume {summary['mesh']['volume']:.7g}",
-        f"Model: {growth}, boundary {boundary_text(case.model_settings)}",
+        f"Model: {growth}, boundary {boundary_text(case.model_settings)}"
+        + "".join(
+            f", or {b} for {n}"
+            for n, own in model.species.items()
+            if (b := own.boundary) is not None
+        ),
     ]
     if problem and not problem.one_visit:
         kinds = {name: unknown.kind for name, unknown in problem.unknowns.items()}

@@ -62,11 +62,9 @@ def _moved_onto(defaults: Defaults, fit: Fit, visit: Visit, k: int) -> np.ndarra
     """What a visit shows, from the solution for its likelihood k."""
     objective, state, shift = fit.objective, fit.here.states[k], 0.0
     term, part = objective.likelihoods[k], objective.error_parts.get("shift")
-    if (
-        isinstance(visit, Outlined)
-        and not visit.thickness(defaults.capacity)
-        and visit.outlines[0].area
-    ):
+    lone = isinstance(visit, Outlined) and visit.outlines[0].area and not defaults.shows_front
+    # The assumed front rises to the capacity, which one species of several need not reach.
+    if lone and defaults.problem.views.share(visit.scan.shows) == 1:
         # One outline does not show the front's shape, and the rates were fitted to the assumed one.
         link, latent = visit.profile(defaults.capacity, defaults.thickness)
         return np.where(visit.seen, link(latent)[0], state.clip(0)) * visit.tissue

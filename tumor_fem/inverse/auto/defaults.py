@@ -100,13 +100,15 @@ class Defaults:
         if not total(problem.comm, self.visits[0].shown):
             name = problem.snapshots[0].name
             raise InputError(f"the tumour in {name} holds no vertex; make the mesh finer")
-        self.tumour = np.any([visit.shown for visit in self.all_visits], axis=0)
+        self._of_cells = [v for v in self.all_visits if problem.views.share(v.scan.shows)]
+        self.tumour = np.any([visit.shown for visit in self._of_cells], axis=0)
         self.radius = self._radius(self.tumour)
         self._distance = distance_from(self.space, self.tumour)
-        self.shown_at_first = np.any([v.shown for v in self.at(problem.first_time)], axis=0)
+        firsts = [visit.shown for visit in self._of_cells if visit.time == problem.first_time]
+        self.shown_at_first = np.any(firsts, axis=0)
         from_first = distance_from(self.space, self.shown_at_first)
         self._around_first = from_first <= _MARGIN * self.radius
-        self.has_density = any(isinstance(visit, Measured) for visit in self.all_visits)
+        self.has_density = any(isinstance(visit, Measured) for visit in self._of_cells)
         scanned = [visit for visit in self.all_visits if isinstance(visit, Measured)]
         self._lumping = {visit.scan: self._lumping_error(visit) for visit in scanned}
         self.capacity = self._capacity()
@@ -179,7 +181,7 @@ class Defaults:
         reason = "outlines cannot show it, so thresholds are taken as shares of it"
         equation = self.problem.sweeper.equation
         if self.has_density:
-            found = _HEADROOM * max(highest, *(v.peak for v in self.all_visits))
+            found = _HEADROOM * max(highest, *(v.peak for v in self._of_cells))
             reason = f"{_HEADROOM} times the highest density seen"
         elif not equation.model.logistic and (full := saturation(equation, highest)):
             found, reason = full, "the law, as known or guessed, stops growing there"
@@ -272,7 +274,7 @@ class Defaults:
         return lattice, {
             name: prior
             for name, prior in priors.items()
-            if getattr(given, name) != 0 and (self.has_density or name != "smooth")
+            if getattr(given, name) != 0 and (self.zeros_in or name != "smooth")
         }
 
     def white(self, scan: Observation) -> float:

@@ -41,7 +41,7 @@ def profiles(defaults: Defaults) -> dict[str, tuple[Link, np.ndarray]]:
     if len(found) == problem.states.count:
         return found
     densities = problem.starts_from(shown, _guessed(problem, shown))
-    least = _LEAST_SHARE * sum(densities.values())
+    least = _LEAST_SHARE * problem.states.cells(problem.states.start(densities))
     for name in (name for name in densities if name not in found):
         density, link = np.maximum(densities[name], least), Link("log")
         if name not in problem.unseen:
@@ -109,15 +109,15 @@ def at_time_zero(defaults: Defaults, guesses: Fields) -> list[Parameter]:
 
 
 def shrunk(problem: Problem, fields: Fields) -> Fields:
-    """The state at the first visit, scaled down by as much as it would grow over its own age."""
+    """The cells at the first visit, scaled down by as much as they would grow over their age."""
     states, mean, scale = problem.states, problem.space.mean, 1.0
-    start, times = states.start(fields), _times_to_first(problem, fields)
+    before, times = mean(states.cells(states.start(fields))), _times_to_first(problem, fields)
+    pairs = zip(problem.model.names, problem.model.starts, strict=True)
+    cells = [start for name, start in pairs if name in problem.model.cells]
     for _ in range(6):
-        grown = _grown(problem, {**fields, **states.as_start(scale * start)}, times)
-        scale *= np.clip(
-            mean(states.total(start)) / max(mean(states.total(grown)), 1e-300), 0.05, 1
-        )
-    return states.as_start(scale * start)
+        grown = _grown(problem, {**fields, **{n: scale * fields[n] for n in cells}}, times)
+        scale *= np.clip(before / max(mean(states.cells(grown)), 1e-300), 0.05, 1)
+    return {name: scale * fields[name] for name in cells}
 
 
 def _times_to_first(problem: Problem, fields: Fields) -> np.ndarray:

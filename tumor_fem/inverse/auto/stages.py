@@ -18,7 +18,7 @@ from tumor_fem.inverse.auto.likelihoods import Likelihood, Total
 from tumor_fem.inverse.auto.objective import Objective
 from tumor_fem.inverse.auto.parameters import Parameter, Parameters
 from tumor_fem.inverse.auto.priors import Theta
-from tumor_fem.inverse.auto.scans.visits import Visit
+from tumor_fem.inverse.auto.scans.visits import Measured
 from tumor_fem.inverse.auto.uncertainty.diagnostics import (
     add_diagnostics,
     scan_errors,
@@ -156,20 +156,14 @@ def _stage_one(study: Study) -> Fit:
     unknowns, data = coefficients(defaults), study.between(problem.first_time)
     trials, known = starts(defaults, unknowns), dict(problem.given)
     # A table's rows have no neighbours to be smoothed with; at time 0 they are the start.
-    tabled = firsts and all(v.scan.sampler.scattered and not v.scan.threshold for v in firsts)
-    if tabled and not set(problem.unseen) & set(problem.open_starts):
-        known |= problem.starts_from({v.scan.shows: _capped(defaults, v) for v in firsts})
+    tables = [v for v in firsts if isinstance(v, Measured) and v.scan.sampler.scattered]
+    if firsts and tables == firsts and not set(problem.unseen) & set(problem.open_starts):
+        known |= problem.starts_from({v.scan.shows: v.capped(defaults.thickness) for v in tables})
         data = [term for term in data if term.scan.time]
     else:
         unknowns += first_state.at_first_visit(defaults)
     fit = study.fit(STAGE_NAMES[0], unknowns, known, problem.first_time, data)
     return fit.run(map(fit.parameters.joined, trials))
-
-
-def _capped(defaults: Defaults, visit: Visit) -> np.ndarray:
-    """A scan, whose noise in healthy tissue would grow into a tumour, held under its tail there."""
-    most = np.where(visit.shown, np.inf, visit.bounds(defaults.capacity, defaults.thickness)[1])
-    return defaults.problem.density_at(visit.time, visit.scan.shows).clip(0, most)
 
 
 def _stage_two(study: Study, first: Fit | None) -> Fit:
@@ -182,7 +176,9 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
         fields = problem.given | {name: link(u)[0] for name, (link, u) in profiles.items()}
     shrunk = first_state.shrunk(problem, fields)
     densities = first_state.at_time_zero(defaults, shrunk)
-    fields |= {name: problem.given[name] for name in shrunk if name not in problem.open_starts}
+    fields |= {
+        name: problem.given[name] for name in set(problem.model.starts) - set(problem.open_starts)
+    }
     days = sorted({visit.time for visit in defaults.all_visits})
     data = study.between(0, days[:2][-1] if first else np.inf)
     held = _of_scans(first) if first else {}

@@ -93,6 +93,7 @@ class Measured(Visit):
         super().__init__(problem, fronts, scan)
         # The scan is continued across cavities, or a wall would count as a displaceable front.
         space, rows, raw = self.space, scan.sampler, problem.continued_at(scan.time, scan.shows)
+        self._raw = raw
         noise_here = noise / np.sqrt(np.where(rows.reach > 0, np.maximum(rows.reach, 0.5), 1))
         smooth = space.smooth(raw, 3)
         self.peak, trough = (largest(space.comm, side * smooth) for side in (1, -1))
@@ -121,10 +122,21 @@ class Measured(Visit):
         )
         return link, link.inverse(density)
 
+    def _thickest_tail(self, thickness: float) -> np.ndarray:
+        return _TAIL_RANGE * self._tail(_TAIL_RANGE * thickness)
+
     def _bounds(self, capacity: float, thickness: float) -> list[np.ndarray]:
         density = np.maximum(self.density, 0) * self.shown
-        tail = _TAIL_RANGE * self._tail(_TAIL_RANGE * thickness)
-        return [density, np.where(self.shown, density, tail)]
+        return [density, np.where(self.shown, density, self._thickest_tail(thickness))]
+
+    def capped(self, thickness: float) -> np.ndarray:
+        """The scan itself, but for its noise in healthy tissue, which would grow into a tumour.
+
+        There it is held under the thickest tail, less the noise that its negative values prove.
+        """
+        noise = max(largest(self.space.comm, -self._raw), 0)
+        tail = np.maximum(self._thickest_tail(thickness) - noise, self._tail(thickness))
+        return self._raw.clip(0, np.where(self.shown, np.inf, tail)) * self.tissue
 
 
 class Outlined(Visit):

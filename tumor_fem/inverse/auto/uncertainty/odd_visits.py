@@ -45,11 +45,14 @@ def odd_visit(defaults: Defaults, posterior: Posterior) -> Finding | None:
 
     `suspects` lists every source that would explain the misfit as well.
     """
-    if lesion := _new_lesion(defaults):
+    # One species of several may well appear apart from the rest, or rise and then fall.
+    whole = defaults.problem.views.share(defaults.problem.lead) == 1
+    if whole and (lesion := _new_lesion(defaults)):
         return lesion
     if len(defaults.visits) < _FEWEST:
         return None
-    turn, suspects = _turn(defaults, posterior.fit), _suspects(defaults, posterior)
+    turn = _turn(defaults, posterior.fit) if whole else None
+    suspects = _suspects(defaults, posterior)
     # If the last visit but one is too large, the last only looks like a turn.
     before, last = (visit.time for visit in defaults.visits[-2:])
     if turn and (turn["time"] < last or {suspect.time for suspect in suspects} != {before}):
