@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Tumours that follow other laws than the paper's, fitted and ranked by the installed `tumor-fem`.
 
-    other_laws.py out/laws built-in logistic gompertz allee richards radiosensitivity
+    other_laws.py out/laws built-in logistic gompertz allee richards necrosis radiosensitivity
     other_laws.py out/ranked logistic gompertz allee --compare --seeds 0
 
 The solver shares nothing with tumor_fem: finite differences on 0.375 mm and Heun's method, with no
@@ -13,7 +13,7 @@ import json
 import subprocess
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -25,29 +25,35 @@ X, Y = np.meshgrid(*[np.arange(0, 60.1, SPACING)] * 2, indexing="ij")
 START = 0.6 * np.exp(-((X - 28) ** 2 / 60 + (Y - 31) ** 2 / 40))
 UNEVEN = 1 + 0.3 * np.sin(X / 5) * np.cos(Y / 7)
 SCANNED = np.s_[::2, ::2]
-CASE = f"[domain]\nbox = [[0, 60], [0, 60]]\ncells = [80, 80]\n[model]\ndiffusion = {DIFFUSION}\n"
+DOMAIN = "[domain]\nbox = [[0, 60], [0, 60]]\ncells = [80, 80]\n"
+MODEL = f"[model]\ndiffusion = {DIFFUSION}\n"
 #: The days with 2 Gy of radiotherapy, at α/β = 10, if a law has the radiosensitivity a.
 FRACTIONS = list(range(50, 60))
 
 
 @dataclass(frozen=True)
 class Law:
-    """`settings` go on from [model]. `growth` takes the density and the `truth`."""
+    """`growth` takes the species and the `truth`. Only the first species diffuses.
+
+    `shown` has the weights of the species in each scan, by the formula that it shows.
+    """
 
     settings: str
     truth: dict[str, float | np.ndarray]
     growth: Callable[..., np.ndarray]
+    start: tuple[np.ndarray, ...] = (START,)
+    shown: dict[str, tuple[int, ...]] = field(default_factory=lambda: {"rho": (1,)})
 
 
 def own(formula: str, rate: str, **guesses: float) -> str:
     """The settings of a law whose r is of the kind `rate`, and whose others are constants."""
     kinds = "".join(f'{name} = "{rate if name == "r" else "constant"}"\n' for name in guesses)
     values = "".join(f"{name} = {guess}\n" for name, guess in guesses.items())
-    return f'growth = "{formula}"\n[unknowns]\n{kinds}[guess]\n{values}'
+    return f'{MODEL}growth = "{formula}"\n[unknowns]\n{kinds}[guess]\n{values}'
 
 
 LAWS = {
-    "built-in": Law("", {"mu": 0.05 * UNEVEN}, lambda rho, mu: mu * rho * (1 - rho / 0.9)),
+    "built-in": Law(MODEL, {"mu": 0.05 * UNEVEN}, lambda rho, mu: mu * rho * (1 - rho / 0.9)),
     "logistic": Law(
         own("r * rho * (1 - rho / K)", "field", r=0.03, K=1),
         {"r": 0.05 * UNEVEN, "K": 0.9},
@@ -68,8 +74,17 @@ LAWS = {
         {"r": 0.04 * UNEVEN, "K": 0.9, "p": 2.0},
         lambda rho, r, K, p: r * rho * (1 - (rho / K) ** p),
     ),
+    "necrosis": Law(
+        f'[species.p]\ndiffusion = {DIFFUSION}\ngrowth = "r * p * (1 - rho) - k * p * rho"\n'
+        '[species.n]\ndiffusion = 0\ngrowth = "k * p * rho"\n'
+        '[unknowns]\nr = "field"\nk = "constant"\n[guess]\nr = 0.03\nk = 0.005\n',
+        {"r": 0.06 * UNEVEN, "k": 0.012},
+        lambda p, n, r, k: np.array([r * p * (1 - p - n) - k * p * (p + n), k * p * (p + n)]),
+        (START, 0.3 * START**2),
+        {"p + n": (1, 1), "n": (0, 1)},
+    ),
     "radiosensitivity": Law(
-        '[unknowns]\nmu = "constant"\nxi = "constant"\na = "constant"\n[guess]\na = 0.02\n'
+        f'{MODEL}[unknowns]\nmu = "constant"\nxi = "constant"\na = "constant"\n[guess]\na = 0.02\n'
         f'[[radiotherapy]]\ntimes = {FRACTIONS}\ndoses = 2\nalpha = "a"\n',
         {"mu": 0.05, "xi": 0.055, "a": 0.04},
         lambda rho, mu, xi, a: rho * (mu - xi * rho),
@@ -78,13 +93,14 @@ LAWS = {
 
 
 def solve(law: Law) -> list[np.ndarray]:
-    """The density at each of DAYS."""
+    """The species at each of DAYS, as [species, x, y]."""
 
     def rate(rho: np.ndarray) -> np.ndarray:
-        spread = DIFFUSION * ndimage.laplace(rho, mode="mirror") / SPACING**2
-        return spread + law.growth(rho, **law.truth)
+        spread = np.zeros_like(rho)
+        spread[0] = DIFFUSION * ndimage.laplace(rho[0], mode="mirror") / SPACING**2
+        return spread + law.growth(*rho, **law.truth)
 
-    rho, states = START, []
+    rho, states = np.array(law.start), []
     for day in range(DAYS[-1] + 1):
         if day in DAYS:
             states.append(rho)
@@ -101,11 +117,13 @@ def write_cases(folder: Path, law: Law, seed: int) -> np.ndarray:
     folder.mkdir(parents=True)
     random, states, scans = np.random.default_rng(seed), solve(law), ""
     for day, rho in zip(DAYS, states, strict=True):
-        np.save(folder / f"day{day}.npy", (rho + NOISE * random.standard_normal(X.shape))[SCANNED])
-        scans += f'[[snapshots]]\ntime = {day}\nfile = "day{day}.npy"\n'
+        for j, (formula, weights) in enumerate(law.shown.items()):
+            scan = np.tensordot(weights, rho, 1) + NOISE * random.standard_normal(X.shape)
+            np.save(folder / (file := f"day{day}_{j}.npy"), scan[SCANNED])
+            scans += f'[[snapshots]]\ntime = {day}\nfile = "{file}"\nshows = "{formula}"\n'
     for name, other in LAWS.items():
-        (folder / f"{name}.toml").write_text(CASE + other.settings + scans)
-    return ((states[-1] > 0.2) & (states[0] < 0.5))[SCANNED]
+        (folder / f"{name}.toml").write_text(DOMAIN + other.settings + scans)
+    return ((states[-1].sum(axis=0) > 0.2) & (states[0].sum(axis=0) < 0.5))[SCANNED]
 
 
 def summary_of(folder: Path, *words: str) -> tuple[dict, float]:
