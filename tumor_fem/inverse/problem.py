@@ -11,6 +11,7 @@ from tumor_fem.inverse.unknowns import Unknown, check_guess, complete
 from tumor_fem.inverse.unused_settings import Unused, unused_settings, unused_warnings
 from tumor_fem.model.equation import Model
 from tumor_fem.model.fields import tissue_shares, vertex_values
+from tumor_fem.model.views import SUM
 from tumor_fem.observations.gaps import fill_gaps
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.volumes import by_formula
@@ -91,6 +92,11 @@ class Problem:
         self._warnings = try_optimiser(self.comm, self.sweeper.solver.overrides(("tao_",)))
         #: The user's settings that were left out when this problem was made, and why.
         self.left_out: Unused = {}
+
+    @property
+    def one_density(self) -> bool:
+        """Whether there is one species, and every snapshot shows its density itself."""
+        return self.states.count == 1 and list(self.series) == [SUM]
 
     @property
     def warnings(self) -> list[str]:

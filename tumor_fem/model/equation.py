@@ -20,7 +20,7 @@ from tumor_fem.function_space import space_of
 from tumor_fem.model import laws
 from tumor_fem.model.boundary import NO_FLUX, BoundaryValue
 from tumor_fem.model.scan_errors import ScanErrors
-from tumor_fem.model.species import Diffusion, Species, check_species, prefixes, starts_of
+from tumor_fem.model.species import Diffusion, Species, check_species, prefixes
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
 from tumor_fem.model.views import Views
 
@@ -133,7 +133,7 @@ class Model:
     @property
     def starts(self) -> tuple[str, ...]:
         """The names of their initial densities."""
-        return tuple(starts_of(self.names).values())
+        return tuple(f"{prefix}rho0" for prefix in prefixes(self.names).values())
 
     @property
     def logistic(self) -> bool:

@@ -71,8 +71,3 @@ def prefixes(species: Sequence[str]) -> dict[str, str]:
 def with_sum(species: Sequence[str]) -> dict[str, str]:
     """The prefixes of what a result holds: the sum, and then each species if there are several."""
     return {SUM: ""} | {name: prefix for name, prefix in prefixes(species).items() if prefix}
-
-
-def starts_of(species: Sequence[str]) -> dict[str, str]:
-    """The name of each species' initial density."""
-    return {name: f"{prefix}rho0" for name, prefix in prefixes(species).items()}

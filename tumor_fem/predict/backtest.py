@@ -15,13 +15,12 @@ from tumor_fem.parallel import total
 from tumor_fem.predict.channels import of_channels
 from tumor_fem.predict.forecast import SAMPLES, check_settings, forecast
 from tumor_fem.predict.forecast_bands import notes_on_draws
+from tumor_fem.predict.plain_rules import FEWEST_VISITS
 from tumor_fem.predict.tally import Maps, Tally, common_threshold
 from tumor_fem.progress_lines import Advance
 from tumor_fem.solvers.options import Solver
 
 AHEAD = 2
-# Two visits give the plain rules a rate, and a third tests them.
-_FEWEST = 3
 _STEP = "Backtest"
 Unknowns = Mapping[str, str | Unknown] | None
 Study = tuple[Model, Sequence[Observation], Unknowns]
@@ -70,7 +69,7 @@ def backtest(
     check_options(threshold, samples, ahead)
     views, tallies = views_of(model), list[Tally]()
     for shows, scans in series_of(observations, views).items():
-        if len({scan.time for scan in scans}) >= _FEWEST:
+        if len({scan.time for scan in scans}) >= FEWEST_VISITS:
             level = common_threshold(scans, threshold, tallies[0].level if tallies else None)
             tallies.append(Tally(shows, level, bool(samples)))
     if not tallies:
@@ -136,7 +135,7 @@ def check_options(threshold: float | None, samples: int, ahead: int = AHEAD) -> 
 
 
 def _check(observations: Sequence[Observation], times: list[float]) -> None:
-    if len(times) < _FEWEST:
+    if len(times) < FEWEST_VISITS:
         raise InputError("a backtest needs at least three scans, at different times")
     for scan in observations:
         if not total(scan.sampler.space.comm, len(scan.values)):

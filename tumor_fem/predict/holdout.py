@@ -20,6 +20,7 @@ from tumor_fem.observations.volumes import measured_volume, visits
 from tumor_fem.predict.backtest import check_options
 from tumor_fem.predict.channels import of_channels, predicted, volume_curve
 from tumor_fem.predict.forecast import SAMPLES, forecast
+from tumor_fem.predict.plain_rules import FEWEST_VISITS
 from tumor_fem.predict.scores import score, score_band, score_plain_rules
 from tumor_fem.solvers.options import Solver
 
@@ -28,7 +29,7 @@ def split_last(observations: Iterable[Observation]) -> tuple[list[Observation], 
     """All that was observed before the last snapshot, and that snapshot."""
     observations = list(observations)
     snapshots = [o for o in observations if not o.window]
-    if len({snapshot.time for snapshot in snapshots}) < 3:
+    if len({snapshot.time for snapshot in snapshots}) < FEWEST_VISITS:
         raise InputError("holding out the last scan needs at least three, at different times")
     held = max(snapshots, key=lambda o: (o.time, o.threshold is None))
     # A later burden would tell the fit what the plain rules are not told.
@@ -61,7 +62,10 @@ def hold_out(
         scan.check_on(problem.space)
     views, series = problem.views, {}
     for shows, scans in series_of(observations, views).items():
-        if len({o.time for o in scans}) >= 3 and max(o.time for o in scans) == held.time:
+        if (
+            len({o.time for o in scans}) >= FEWEST_VISITS
+            and max(o.time for o in scans) == held.time
+        ):
             series[shows] = split_last(scans)
     if not series:
         raise InputError("holding out the last scan needs two earlier ones that show the same")

@@ -12,6 +12,9 @@ from tumor_fem.observations.volumes import as_density, edge_speed
 from tumor_fem.parallel import joined
 from tumor_fem.solvers.level_sets import nearest_of
 
+#: Two visits give the rules a rate, and a third tests them.
+FEWEST_VISITS = 3
+
 
 def plain_predictions(
     seen: Sequence[Observation], time: float, points: np.ndarray, threshold: float

@@ -27,7 +27,6 @@ from tumor_fem.inverse.result import Result
 from tumor_fem.inverse.splines import gram
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.model.equation import Model
-from tumor_fem.model.views import SUM
 from tumor_fem.observations.observation import Observation
 from tumor_fem.observations.sampling import Sampler
 from tumor_fem.parallel import bounding_box, from_root, only_root, summed, total
@@ -98,7 +97,7 @@ def design(
     latest = first + _HORIZON * (own[-1] - first) if latest is None else latest
     if not problem.sought:
         raise InputError("design ranks plans for the coefficients, and all of them are known")
-    if problem.states.count > 1 or list(problem.series) != [SUM]:
+    if not problem.one_density:
         raise InputError("design plans scans of the density of one species")
     if any(snapshot.threshold for snapshot in problem.snapshots):
         raise InputError("design plans scans of density, and this case has segmentations")

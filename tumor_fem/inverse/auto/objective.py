@@ -142,7 +142,7 @@ class Objective:
         """Only rank 0 needs the covariances. Without the `adjoint` there is no gradient."""
         states = self.shown(wholes := self.states(coefficients, times))
         pairs = [t.linearised(state) for t, state in zip(self.likelihoods, states, strict=True)]
-        return self._weighed(coefficients, times, covariances, wholes, pairs, adjoint)
+        return self._weighed(coefficients, times, covariances, wholes, states, pairs, adjoint)
 
     def hessian_action(
         self,
@@ -166,7 +166,8 @@ class Objective:
             pairs.append(
                 (summed(self.comm, moved) / self.comm.size if term.pooled else moved, jacobian)
             )
-        return self._weighed(here.coefficients, times, covariances, here.wholes, pairs).gradient
+        solved = here.wholes, here.states
+        return self._weighed(here.coefficients, times, covariances, *solved, pairs).gradient
 
     def _weighed(
         self,
@@ -174,6 +175,7 @@ class Objective:
         times: np.ndarray,
         covariances: "Covariances | None",
         wholes: list[np.ndarray],
+        states: list[np.ndarray],
         pairs: Sequence[tuple[np.ndarray, sparse.csr_array]],
         adjoint: bool = True,
     ) -> Evaluation:
@@ -205,7 +207,7 @@ class Objective:
         return Evaluation(
             coefficients,
             wholes,
-            self.shown(wholes),
+            states,
             squares,
             value,
             gradient,

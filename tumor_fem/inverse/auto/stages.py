@@ -186,7 +186,9 @@ def _stage_two(study: Study, first: Fit | None) -> Fit:
     for key in fit.objective.hypers.keys() & held.keys() & {*defaults.noise_keys.values()}:
         # A ρ₀ that is still far off, or cannot fit, needs more noise than stage 1 found.
         fit.objective.hypers[key] = replace(defaults.noise_factors()[key], least=held[key])
-    guesses = [shrunk, {**shrunk, **problem.given}]
+    guesses = [shrunk]
+    if problem.given.keys() & set(problem.open_starts):
+        guesses.append({**shrunk, **problem.given})
     return fit.run(
         np.concatenate(
             [representation.nearest(defaults, d, guess[d.name], 1e-6) for d in densities]

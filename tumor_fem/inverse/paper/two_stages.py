@@ -14,7 +14,6 @@ from tumor_fem.inverse.paper.first_guess import constant_rates, gaussian_start, 
 from tumor_fem.inverse.paper.nodal_controls import NodalControls
 from tumor_fem.inverse.problem import Problem
 from tumor_fem.inverse.result import Result
-from tumor_fem.model.views import SUM
 from tumor_fem.parallel import from_root, total
 from tumor_fem.solvers.sweeps import Fields
 from tumor_fem.solvers.timegrid import choose_times
@@ -29,7 +28,7 @@ def reconstruct_paper(problem: Problem, journal: Journal) -> Result:
     """Stage 1 fits the coefficients from the first snapshot on; stage 2 then fits ρ₀."""
     if problem.sought and problem.snapshots[-1].time == problem.first_time:
         raise InputError("--method paper fits no burdens, so it needs snapshots at two times")
-    if problem.states.count > 1 or list(problem.series) != [SUM]:
+    if not problem.one_density:
         raise InputError("--method paper fits one species, to scans of its density")
     first = problem.density_at(problem.first_time)
     fields = {**(window_rates(problem) or constant_rates(problem, first)), "rho0": first}
