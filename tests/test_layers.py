@@ -26,6 +26,7 @@ ORDER = [
     "io",
     "case",
     "report",
+    "study",
     "api",
     "__init__",
     "cli",

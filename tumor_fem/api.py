@@ -9,6 +9,7 @@ from tumor_fem.inverse.reconstruction import reconstruct
 from tumor_fem.inverse.result import Result, Views
 from tumor_fem.inverse.unknowns import Unknown
 from tumor_fem.io.dolfinx_mesh import box_mesh, read_mesh
+from tumor_fem.io.store.priors import load_cohort
 from tumor_fem.io.store.results import load_result
 from tumor_fem.model.equation import Model
 from tumor_fem.model.scan_errors import ScanErrors
@@ -28,6 +29,7 @@ from tumor_fem.report.progress import Progress
 from tumor_fem.report.ranking_page import save_comparison
 from tumor_fem.report.saving import save_result
 from tumor_fem.solvers.options import Solver
+from tumor_fem.study.cohort import cohort
 
 Result.views = Views(result_html, result_figure)
 
@@ -49,6 +51,7 @@ __all__ = [
     "backtest",
     "box_mesh",
     "check_gradient",
+    "cohort",
     "compare",
     "design",
     "draw_comparison",
@@ -56,6 +59,7 @@ __all__ = [
     "hold_out",
     "infiltration",
     "load_case",
+    "load_cohort",
     "load_result",
     "read_mesh",
     "reconstruct",

@@ -39,9 +39,15 @@ def load_case(
 class CaseFile:
     """A case's checked settings and the hashes of its files, without its mesh. Collective."""
 
-    def __init__(self, path: Path, comm: MPI.Comm, progress: Listener | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        comm: MPI.Comm,
+        progress: Listener | None = None,
+        read: Callable[[Path], Settings] = read_settings,
+    ) -> None:
         self._path, self._comm, self._progress = path, comm, progress
-        self.settings = from_root(comm, lambda: read_settings(path))
+        self.settings = from_root(comm, lambda: read(path))
         self.inputs = from_root(comm, lambda: describe_inputs(self.settings))
         about = self.settings["domain"], self.settings.get("snapshots", []), ranks_on_machine(comm)
         with blamed_on(path):

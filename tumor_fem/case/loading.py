@@ -21,7 +21,7 @@ from tumor_fem.case.rims import rim_notes
 from tumor_fem.case.schema import Settings
 from tumor_fem.case.snapshots import read_movie, read_snapshot
 from tumor_fem.case.survey import Reading, change_notes, loss_notes, measure, nesting_notes
-from tumor_fem.case.timeline import days
+from tumor_fem.case.timeline import days, origin_text, time_unit
 from tumor_fem.case.values import TEMPLATE
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.inverse.one_visit.setting import one_visit_problem
@@ -31,7 +31,10 @@ from tumor_fem.io.images.grids import Cloud, Grid
 from tumor_fem.io.images.image import UNITS
 from tumor_fem.io.images.registration import Motion
 from tumor_fem.io.images.template import FLUID, GREY, WHITE
+from tumor_fem.io.store.priors import load_cohort
 from tumor_fem.io.tables import read_table
+from tumor_fem.model.cohort_prior import UNITS as STATED
+from tumor_fem.model.cohort_prior import CohortPrior
 from tumor_fem.model.equation import DIFFUSION, Model
 from tumor_fem.model.fields import tissue_shares
 from tumor_fem.model.scan_errors import ScanErrors
@@ -96,9 +99,38 @@ class Case:
             for name, entry in self.settings.get("species", {}).items()
         }
         with blamed_on(self.path):
+            given["cohort"] = self._cohort() if "cohort" in self.settings.get("prior", {}) else None
             return Model(
                 self.domain.mesh, tissues=self.domain.tissues, treatments=treatments, **given
             )
+
+    def _cohort(self) -> CohortPrior:
+        """A model has no units, so they are checked here."""
+        given = self.settings["prior"]
+        prior = from_root(
+            self.domain.comm, lambda: load_cohort(given["cohort"], given.get("cohort_group"))
+        )
+        units = self.units()
+        units["unit"] = units["unit"] or units["assumed_unit"]
+        prior.check(units)
+        for key, quantity in STATED.items():
+            if bool(prior.kind[key]) != bool(units[key]):
+                self.domain.note(
+                    f"Only one of this case and {prior.source} states its unit of {quantity}, "
+                    f"{prior.kind[key] or units[key]}. Both must have that unit."
+                )
+        return prior
+
+    def units(self) -> dict[str, str | None]:
+        """The summary's `unit`, `assumed_unit`, `time_unit` and `time_origin`."""
+        # A table's dates are known only once it is read.
+        origin = self.time_origin if self.observations or "simulate" in self.settings else None
+        frame = self.domain.frame
+        with blamed_on(self.path):
+            units = {"unit": frame.unit, "time_unit": time_unit(self.settings)}
+        # Medical formats are in mm by convention, and many tools leave that out of the header.
+        units["assumed_unit"] = "mm" if frame.first and not frame.unit else None
+        return units | {"time_origin": origin_text(origin)}
 
     @cached_property
     def _views(self) -> Views:

@@ -27,8 +27,15 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
 
     Keys are in lower case, but for the names of parameters.
     """
+    return checked(parse(path), path, schema, origin)
+
+
+def checked(
+    given: Settings, path: Path, schema: Section = SCHEMA, origin: datetime | None = None
+) -> Settings:
+    """The same, if the file held what is `given`."""
     faults: list[str] = []
-    given, is_case = _parse(path), schema is SCHEMA
+    is_case = schema is SCHEMA
     if is_case:
         schema = schema_for(_read_section(given, NAMING, "", path.parent, []))
     settings = _read_section(given, schema, "", path.parent, faults)
@@ -38,8 +45,8 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     if not faults:
         try:
             if "snapshots" in settings:
-                given = settings.get("model", {}).get("time_origin")
-                settings["snapshots"] = single_entries(settings["snapshots"], given)
+                stated = settings.get("model", {}).get("time_origin")
+                settings["snapshots"] = single_entries(settings["snapshots"], stated)
             resolve_dates(settings, origin)
             share_motions(settings.get("snapshots", []))
         except InputError as error:
@@ -51,7 +58,7 @@ def read_settings(path: Path, schema: Section = SCHEMA, origin: datetime | None 
     return settings
 
 
-def _parse(path: Path) -> Settings:
+def parse(path: Path) -> Settings:
     text = read_text(path)
     try:
         return tomllib.loads(text)

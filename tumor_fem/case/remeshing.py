@@ -17,6 +17,7 @@ class Remesher:
     def __init__(self, file: CaseFile) -> None:
         self._file, self._count = file, -1
         self.scans = sorted(file.settings.get("snapshots", []), key=lambda scan: scan["time"])
+        self.second_visit = max(sorted({scan["time"] for scan in self.scans})[:2], default=0)
 
     def until(self, time: float) -> Case:
         """The case, on a mesh that is fine around the scans up to this time."""

@@ -141,7 +141,13 @@ SCHEMA = Section(
         "known": Section(dict(_FIELDS)),
         "guess": Section(dict(_FIELDS)),
         "bounds": Section(dict.fromkeys(DEFAULT_KINDS, read.interval(read.limit))),
-        "prior": Section(dict.fromkeys(DEFAULT_KINDS, PRIOR)),
+        "prior": Section(
+            {
+                **dict.fromkeys(DEFAULT_KINDS, PRIOR),
+                "cohort": read.cohort,
+                "cohort_group": read.text,
+            }
+        ),
         "errors": Section(
             dict.fromkeys(("smooth", "shift", "warp", "hidden_below", "restart"), read.not_negative)
             | {"pace": read.not_negative}
@@ -255,6 +261,8 @@ def conflicts(settings: Settings) -> list[str]:
         count = len(burden["times"])
         if len(burden["values"]) != count or len(burden.get("noise") or [0]) not in (1, count):
             faults.append("[burden] needs a value for each time, and one noise for each or for all")
+    if (prior := settings.get("prior") or {}) and "cohort_group" in prior and "cohort" not in prior:
+        faults.append("[prior] cohort_group needs a cohort")
     if "tensor_axes" in model and "tensor" not in model:
         faults.append("[model] tensor_axes needs a tensor")
     for name in ("radiotherapy", "chemotherapy"):

@@ -39,6 +39,11 @@ def time_unit(settings: dict[str, Any]) -> str | None:
     return "day"
 
 
+def origin_text(origin: datetime | None) -> str | None:
+    """The date of time 0 as summaries hold it, with a time of day only if it has one."""
+    return origin.isoformat().removesuffix("T00:00:00") if origin else None
+
+
 def days(time: float | datetime, origin: datetime | None) -> float:
     if not isinstance(time, datetime):
         return time

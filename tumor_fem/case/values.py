@@ -16,6 +16,7 @@ from tumor_fem.io.images.formats import IMAGE_SUFFIXES, is_image, open_image
 from tumor_fem.io.images.image import UNITS, unit_named
 from tumor_fem.io.images.npy_and_tiff import ARRAY_SUFFIXES
 from tumor_fem.io.mesh_files import FIELD_READERS
+from tumor_fem.io.store.priors import priors_file
 from tumor_fem.io.text import parse_date
 from tumor_fem.model.formula_parser import Formula, names_in, spelt_out
 from tumor_fem.model.laws import VARIABLES
@@ -180,10 +181,15 @@ def transform(value: Any, folder: Path) -> list[list[float]]:
     return matrix
 
 
+def path_of(name: str, folder: Path) -> Path:
+    """As any system writes it."""
+    return folder / os.path.expanduser(name.strip().replace("\\", "/"))
+
+
 def file(value: Any, folder: Path) -> Path:
-    name = text(value, folder).replace("\\", "/")
+    name = text(value, folder)
     try:
-        path = folder / Path(name).expanduser()
+        path = path_of(name, folder)
         if path.is_file() or (path.is_dir() and is_image(path)):
             return path
         neighbours = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
@@ -194,6 +200,10 @@ def file(value: Any, folder: Path) -> Path:
     hint = f"; did you mean {close[0]!r}?" if close else ""
     cause = "is a folder with no DICOM files" if path.is_dir() else "does not exist"
     raise InputError(f"names {path}, which {cause}{hint}")
+
+
+def cohort(value: Any, folder: Path) -> Path:
+    return priors_file(path_of(text(value, folder), folder))
 
 
 def image(value: Any, folder: Path) -> Path:

@@ -18,7 +18,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, first: str = "case") -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument(first, type=Path, help=_FIRST[first])
+        sub.add_argument(
+            first, type=Path, nargs="*" if first == "cases" else None, help=_FIRST[first]
+        )
         return sub
 
     def writes(sub: argparse.ArgumentParser, what: str, required: bool = True) -> None:
@@ -60,9 +62,19 @@ def build_parser() -> argparse.ArgumentParser:
     rank.add_argument("others", type=Path, nargs="+", metavar="case", help="the other models")
     writes(rank, "the folder for the page and the ranking")
     rank.add_argument("--no-backtest", action="store_true", help="give the evidence alone")
-    for sub in (back, rank):
+
+    study = command("cohort", "fit many subjects, and estimate their population", "cases")
+    writes(study, "the folder for the fits, the table and the page")
+    study.add_argument(
+        "--subjects", type=Path, metavar="TABLE", help="a CSV of subjects, times and files"
+    )
+    study.add_argument(
+        "--backtest", action="store_true", help="test the others as each one's prior"
+    )
+    study.add_argument("--visits", metavar="N", help="the most that a backtest sees (default 3)")
+    for sub in (back, rank, study):
         sub.add_argument("--ahead", metavar="N", help="visits that each fit forecasts (default 2)")
-    for sub in (ahead, back, rank):
+    for sub in (ahead, back, rank, study):
         sub.add_argument("--threshold", metavar="DENSITY", help="the density that counts as tumour")
         sub.add_argument("--samples", metavar="N", help="posterior draws (default 40)")
 
@@ -95,13 +107,14 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument("--pixel-size", nargs="+", metavar="SIZE", help="of a TIFF or .npy mask")
     mesh.add_argument("--voxel-size", nargs="+", metavar="SIZE", help="in place of the header's")
 
-    for sub in (check, fit, once, ahead, back, rank, design, simulate, mesh):
+    for sub in (check, fit, once, ahead, back, rank, study, design, simulate, mesh):
         sub.add_argument("--quiet", action="store_true", help="show no progress")
     return parser
 
 
 _FIRST = {
     "case": "the case file",
+    "cases": "a case file for each subject, or one as the template for --subjects",
     "folder": "where to write it",
     "input": "a mask or label image, a closed surface or a mesh",
 }

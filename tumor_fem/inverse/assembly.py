@@ -73,11 +73,7 @@ def assemble_result(
             squares, count = squares + residual, count + rows
     summary: dict[str, Any] = {
         "method": method,
-        "reaction": model.reaction,
-        "exponent": model.exponent if isinstance(model.exponent, str) else float(model.exponent),
-        "laws": problem.model.written(),
-        "parameters": list(model.named),
-        "species": list(model.species),
+        **model.described(),
         "symmetry": problem.space.symmetry,
         "peak": problem.peak,
         "unknowns": {name: unknown.kind for name, unknown in problem.unknowns.items()},

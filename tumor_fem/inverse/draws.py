@@ -48,15 +48,17 @@ class Draws:
         logarithms = [form["draws"] for form in forms if _link(form, "link").kind == "log"]
         return max((float(np.sqrt(np.mean(moves**2))) for moves in logarithms), default=0.0)
 
-    def at(self, index: int, share: float = 1.0) -> dict[str, np.ndarray]:
-        """One draw, with its departure in the latent cut to a share."""
-        found: dict[str, np.ndarray] = {}
+    def at(
+        self, index: int, share: float = 1.0, about: Stored | None = None
+    ) -> dict[str, np.ndarray]:
+        """One draw, with its departure in the latent cut to a share; `about` other estimates."""
+        found, estimates = dict[str, np.ndarray](), {**self._estimates, **(about or {})}
         for name, form in self._forms.items():
-            estimate = self._estimates[name]
+            estimate = estimates[name]
             move = self._bases[name] @ (share * form["draws"][index])
             link, before, after = _link(form, "link"), np.ones(1), np.ones(1)
             if "times" in form and (other := str(form["times"])) in found:
-                values = self._estimates[other], self._estimates[other] + found[other]
+                values = estimates[other], estimates[other] + found[other]
                 before, after = (_link(form, "factor")(value)[0] for value in values)
             latent = link.inverse(estimate / before)
             value, slope = link(latent)

@@ -39,6 +39,8 @@ class Problem:
         If it is `compared` with other models, its evidence must be more exact than its estimates.
         """
         self.model, self.one_visit, self.compared = model, one_visit, compared
+        #: Set for a cohort's subject, whose result must say what its data alone tell of each level.
+        self.pooled = False
         self.sweeper = Sweeper(model, solver)
         self.unknowns = complete(unknowns, model)
         self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
@@ -65,7 +67,11 @@ class Problem:
         first = [shows for shows, scans in self.series.items() if scans[0].time == self.first_time]
         #: The starts of the species that the first visit does not decide.
         self.unseen = unseen_species(model, [self.views[shows] for shows in first], self.unknowns)
-        self.duration = (ordered[-1].time - self.first_time) or self.first_time
+        #: The gaps between the times of the snapshots and of any later observations.
+        self.gaps = len({o.time for o in ordered if o.time > self.first_time})
+        self.duration = (ordered[-1].time - self.first_time) or (
+            model.cohort.span if model.cohort else self.first_time
+        )
         #: The values and guesses that the user gave, as local arrays.
         self.given = {
             name: vertex_values(unknown.value, self.space, name, model.tissues)
@@ -83,6 +89,8 @@ class Problem:
         self.peak = max(
             largest(self.comm, np.abs(self.density_at(o.time, o.shows))) for o in self.snapshots
         )
+        if model.cohort:
+            model.cohort.check(model.described() | {"peaks": [self.peak] * 2})
         #: By the names of the starts, the densities that the first visit's scans give, as they are.
         self.first_seen = self.starts_from({s: self.density_at(self.first_time, s) for s in first})
         self.sweeper.equation.set_peak(self.peak)
@@ -199,9 +207,12 @@ class Problem:
             _check_distinct([o for o in self.window if o.shows == shows])
         times = {snapshot.time for snapshot in self.snapshots}
         followed = any(burden.time > min(times, default=0) for burden in self.burdens)
-        if len(times) < (2 if self.sought and not (self.one_visit or followed) else 1):
+        one_will_do = self.one_visit or followed or self.model.cohort or not self.sought
+        if len(times) < (1 if one_will_do else 2):
             names = ", ".join(dict.fromkeys(o.name for o in self.snapshots)) or "none"
-            other = ". For one visit, use `tumor-fem infiltration`" * len(times)
+            other = ". For one visit, use `tumor-fem infiltration`, or give [prior] cohort" * len(
+                times
+            )
             raise InputError(
                 "too few snapshots: at least two at different times are needed"
                 f"{', or one before the burdens' * bool(self.burdens)}; "

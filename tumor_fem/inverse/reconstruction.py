@@ -42,6 +42,8 @@ def reconstruct(
 def run_method(problem: Problem, method: str, journal: Journal) -> Result:
     if method not in METHODS:
         raise InputError(f"the method must be one of {', '.join(METHODS)}, not {method!r}")
+    if method == "paper" and problem.model.cohort:
+        raise InputError("--method paper cannot take its prior from a cohort")
     check_share(expected_memory(problem), problem.comm, "the reconstruction")
     with threadpool_limits(1), as_solve_errors():
         result = METHODS[method](problem, journal)

@@ -23,8 +23,10 @@ if TYPE_CHECKING:
 _OF_THE_FIT = (
     *("method", "reaction", "exponent", "unknowns", "observations", "errors", "priors"),
     *("start_time", "time_steps", "pace", "edge_error", "laws", "parameters", "burdens"),
-    "species",
+    *("species", "cohort"),
 )
+#: This ends the name of a coefficient as a forecast uses it, if a cohort has a say in that.
+AHEAD = "_ahead"
 
 
 def kind_of(summary: Mapping[str, Any]) -> str:
@@ -172,6 +174,14 @@ class Result:
             )
         fields = self.arrays_on(space_of(model.mesh), model.coefficients)
         return fields | self.as_start(model, "start")
+
+    def fields_ahead(self, model: Model) -> dict[str, np.ndarray]:
+        """The coefficients that differ after the last scan. Collective."""
+        names = [name for name in model.coefficients if name + AHEAD in self.arrays]
+        found = (
+            self.arrays_on(space_of(model.mesh), [name + AHEAD for name in names]) if names else {}
+        )
+        return dict(zip(names, found.values(), strict=True))
 
     def as_start(self, model: Model, name: str) -> dict[str, np.ndarray]:
         """Each species' field of this name, as one of the model's `starts`. Collective."""

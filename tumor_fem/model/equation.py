@@ -19,6 +19,7 @@ from tumor_fem.errors import InputError, close_name, listed
 from tumor_fem.function_space import space_of
 from tumor_fem.model import laws
 from tumor_fem.model.boundary import NO_FLUX, BoundaryValue
+from tumor_fem.model.cohort_prior import CohortPrior
 from tumor_fem.model.scan_errors import ScanErrors
 from tumor_fem.model.species import Diffusion, Species, check_species, prefixes
 from tumor_fem.model.treatment import Chemotherapy, Radiotherapy, Surgery, Treatment
@@ -59,6 +60,7 @@ class Model:
         growth: the law f in place of ρ(μ − ξρ): a formula, or a callable of rho that returns UFL.
         facets: tags on the facets, which name parts of the boundary.
         species: by name, the diffusion and growth of each kind of cell, in place of the model's.
+        cohort: the prior that earlier tumours give, from `load_cohort`.
     """
 
     mesh: Mesh
@@ -76,6 +78,7 @@ class Model:
     growth: laws.Law | None = None
     facets: MeshTags | None = None
     species: Mapping[str, Species] = field(default_factory=dict)
+    cohort: CohortPrior | None = None
 
     def __post_init__(self) -> None:
         if self.reaction not in SIGNS:
@@ -84,6 +87,8 @@ class Model:
             raise InputError(f"growth must be a formula or a callable, not {self.growth!r}")
         if self.growth is not None and self.reaction != "growth":
             raise InputError("reaction is the built-in law's sign; put the sign in growth instead")
+        if not isinstance(self.cohort, CohortPrior | None):
+            raise InputError(f"cohort must be what load_cohort gives, not {self.cohort!r}")
         self._check_species()
         for name in self.named:
             laws.check_name(name, prefixes=prefixes(self.names).values())
@@ -191,6 +196,16 @@ class Model:
             elif self.species and isinstance(law, Real):
                 found[kind] = f"{law:g}"
         return found
+
+    def described(self) -> dict[str, Any]:
+        """The keys of a summary that tell one law from another. Collective."""
+        return {
+            "reaction": self.reaction,
+            "exponent": self.exponent if isinstance(self.exponent, str) else float(self.exponent),
+            "laws": self.written(),
+            "parameters": list(self.named),
+            "species": list(self.species),
+        }
 
 
 def views_of(model: Model) -> Views:

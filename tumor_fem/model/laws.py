@@ -30,8 +30,8 @@ VARIABLES = ("rho", "x", "y", "z", "t")
 # Results, hyperparameters and the settings of a simulation have these names.
 _TAKEN = re.compile(
     "diffusion|density|confounding|front_speed|smooth|warp|shift|times|seed|refine|shows"
-    r"|model|solver|window_(box|times)|(\w+_)?(noise|rho0)|start|last|\w+_(std|informed)"
-    r"|(data|fit|solution|least|most|density|probability)_\d+"
+    r"|model|solver|window_(box|times)|(\w+_)?(noise|rho0)|start|last|\w+_(std|informed|ahead)"
+    r"|cohort(_group)?|(data|fit|solution|least|most|density|probability)_\d+"
 )
 #: A growth law is continued linearly from this share of the highest density down to 0, where
 #: ρ log ρ has no finite slope. In packed tissue that share is about one cell in a cubic millimetre.

@@ -56,7 +56,9 @@ def ball_radius(volumes: np.ndarray, dim: int) -> np.ndarray:
 
 
 def edge_speed(seen: Sequence[Observation], threshold: float) -> float:
-    """The least-squares slope of the radius of a ball as large as the tumour."""
+    """The least-squares slope of the radius of a ball as large as the tumour; 0 for one scan."""
+    if len(seen) < 2:
+        return 0.0
     volumes = np.array([measured_volume(scan, threshold) for scan in seen])
     radii = ball_radius(volumes, seen[0].sampler.space.body_dim)
     return float(np.polyfit([scan.time - seen[-1].time for scan in seen], radii, 1)[0])

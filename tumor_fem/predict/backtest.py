@@ -1,5 +1,6 @@
 """Forecast each later visit from the earlier ones, and score it beside the plain rules."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,21 +64,38 @@ def backtest(
     The scores are of the sum of any species, if the scans give it. The summary's `by_species` has
     the same for each species and each other formula that they give.
     """
-    observations = list(observations)
+    study, seen = (model, list(observations), unknowns), range(FEWEST_VISITS - 1, sys.maxsize)
+    return backtest_over(seen, study, threshold, samples, ahead, solver, progress, remesh)
+
+
+def backtest_over(
+    seen: range,
+    study: Study,
+    threshold: float | None = None,
+    samples: int = SAMPLES,
+    ahead: int = AHEAD,
+    solver: Solver | None = None,
+    progress: Callable[[str], None] | None = None,
+    remesh: Callable[[float], Study] | None = None,
+) -> Backtest:
+    """As `backtest`, with a fit for each number of visits `seen` that leaves one to forecast."""
+    model, observations, unknowns = study
     times = sorted({o.time for o in observations if not o.window})
-    _check(observations, times)
+    counts = range(seen.start, min(seen.stop, len(times)))
+    _check(observations, counts)
     check_options(threshold, samples, ahead)
     views, tallies = views_of(model), list[Tally]()
     for shows, scans in series_of(observations, views).items():
-        if len({scan.time for scan in scans}) >= FEWEST_VISITS:
+        if len({scan.time for scan in scans}) > seen.start:
             level = common_threshold(scans, threshold, tallies[0].level if tallies else None)
-            tallies.append(Tally(shows, level, bool(samples)))
+            tallies.append(Tally(shows, level, bool(samples), seen.start))
     if not tallies:
         raise InputError("a backtest needs scans that show the same at three times")
-    for count, last in enumerate(times[1:-1], 2):
+    for done, count in enumerate(counts):
+        last = times[count - 1]
         if progress:
-            text = f"Fit {count - 1} of {len(times) - 2}, to the visits up to time {last:g}"
-            progress(Advance(_STEP, (count - 2) / (len(times) - 2), text))
+            text = f"Fit {done + 1} of {len(counts)}, to the visits up to time {last:g}"
+            progress(Advance(_STEP, done / len(counts), text))
         if remesh:
             model, observations, unknowns = remesh(last)
             views = views_of(model)
@@ -134,8 +152,8 @@ def check_options(threshold: float | None, samples: int, ahead: int = AHEAD) -> 
         raise InputError(f"each fit must forecast at least 1 visit ahead, not {ahead}")
 
 
-def _check(observations: Sequence[Observation], times: list[float]) -> None:
-    if len(times) < FEWEST_VISITS:
+def _check(observations: Sequence[Observation], counts: range) -> None:
+    if not counts:
         raise InputError("a backtest needs at least three scans, at different times")
     for scan in observations:
         if not total(scan.sampler.space.comm, len(scan.values)):

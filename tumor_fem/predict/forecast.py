@@ -98,7 +98,8 @@ def forecast(
     )
     # The fit's uncertainty carries over only as far as the scan has left the fit in place.
     left = np.minimum(now, fitted).clip(0) / np.maximum(np.maximum(now, fitted), 1e-300)
-    channels, onset = Channels(sweeper.equation, now, threshold), fields | states.as_start(now)
+    channels, ahead = Channels(sweeper.equation, now, threshold), result.fields_ahead(model)
+    onset = fields | ahead | states.as_start(now)
     stops = distinct_stops(last, [*times, *np.linspace(last, times[-1], _CURVE_POINTS + 1)])
     future = choose_times(sweeper, onset, last, stops, max(_TIME_TOLERANCE, tolerance / 4))
     wanted = [node_of(np.array(stops), time) for time in times]
@@ -127,8 +128,8 @@ def forecast(
 
     def carry(index: int) -> tuple[np.ndarray, np.ndarray]:
         """One draw's channels at `times`, and their measures at `stops`."""
-        moves, side = draws.at(index, share), (-1) ** index
-        drawn = {name: fields[name] + moves.get(name, 0) for name in model.coefficients}
+        moves, side = draws.at(index, share, ahead), (-1) ** index
+        drawn = {name: onset[name] + moves.get(name, 0) for name in model.coefficients}
         drawn |= states.as_start(moved(now, side * share * change_by_now(index // 2)))
         courses = np.stack(onward(drawn), axis=1)
         for channel, stop in np.ndindex(courses.shape[:2]):

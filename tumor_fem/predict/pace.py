@@ -10,13 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tumor_fem.inverse.auto.uncertainty.front_speed import PERSISTENCE
-
-# A priori, the speed in a gap between visits scatters by this share of its mean. That prior
-# counts as this many gaps.
-_USUAL_SCATTER, _PRIOR_GAPS = 0.4, 2
-# A speed doubles as easily as it halves. This is the skew of such a log-normal law's 90% range.
-_SKEW = float(np.tanh(special.ndtri(0.95) * _USUAL_SCATTER / 2))
+from tumor_fem.inverse.auto.uncertainty.front_speed import PERSISTENCE, PRIOR_GAPS, USUAL_SCATTER
 
 
 class Pace:
@@ -34,20 +28,25 @@ class Pace:
         visits = sorted(set(summary["snapshot_times"]))
         # Without a gap that shows an edge, as in older results, the prior decides alone.
         followed = max([*visits, *(burden["time"] for burden in summary.get("burdens", ()))])
-        gap = np.mean(np.diff(visits)) if visits[1:] else followed
+        prior = {"scatter": USUAL_SCATTER, "scatter_gaps": PRIOR_GAPS, "own_pace": 1.0}
+        prior |= summary.get("cohort") or {}
+        gap = np.mean(np.diff(visits)) if visits[1:] else prior.get("gap", followed)
         seen = summary.get("pace") or {"gaps": 1, "gap": gap, "advance": 0.0, "scatter": 0.0}
         ahead = (np.array(times) - times[0]) / seen["gap"]
         moved, path = (np.cumsum([0, *steps]) for steps in (advances, np.abs(advances)))
         usual = np.maximum(seen["advance"], path / np.where(ahead > 0, ahead, 1))
         if given is None:
-            self._dof = _PRIOR_GAPS + seen["gaps"] - 1
-            squares = _PRIOR_GAPS * (_USUAL_SCATTER * usual) ** 2
+            self._dof = prior["scatter_gaps"] + seen["gaps"] - 1
+            squares = prior["scatter_gaps"] * (prior["scatter"] * usual) ** 2
             variance = (squares + (seen["gaps"] - 1) * seen["scatter"] ** 2) / self._dof
         else:
             self._dof, variance = np.inf, (given * usual) ** 2
         # The changes to come, and the error that past ones left in the mean speed.
-        self._scales = np.sqrt(variance * (ahead**PERSISTENCE + ahead**2 / seen["gaps"]))
-        self._skews = _SKEW * moved / np.maximum(np.hypot(moved, self._scales), 1e-300)
+        left = prior["own_pace"] * ahead**2 / seen["gaps"]
+        self._scales = np.sqrt(variance * (ahead**PERSISTENCE + left))
+        # A speed doubles as easily as it halves. This is the skew of a log-normal law's 90% range.
+        skew = np.tanh(special.ndtri(0.95) * prior["scatter"] / 2)
+        self._skews = skew * moved / np.maximum(np.hypot(moved, self._scales), 1e-300)
 
     def displacements(self, index: int, count: int) -> np.ndarray:
         """Outwards at each time, for one of `count` draws. They are evenly spaced quantiles."""

@@ -22,10 +22,13 @@ type Maps = list[tuple[Space, dict[str, np.ndarray]]]
 
 
 class Tally:
-    """Scores at the threshold `level`. With `banded`, a fit that failed has missed its band."""
+    """Scores at the threshold `level`. With `banded`, a fit that failed has missed its band.
 
-    def __init__(self, shows: str, level: float, banded: bool) -> None:
-        self.shows, self.level, self._banded = shows, level, banded
+    A forecast counts once the `fewest` scans of this formula have been seen.
+    """
+
+    def __init__(self, shows: str, level: float, banded: bool, fewest: int) -> None:
+        self.shows, self.level, self._banded, self._fewest = shows, level, banded, fewest
         self.maps: Maps = []
         self._fits: list[dict[str, Any]] = []
         self._forecasts: list[dict[str, Any]] = []
@@ -38,19 +41,20 @@ class Tally:
         times: list[float],
         views: Views,
     ) -> None:
-        """Score a fit's forecast for these `times`, if the plain rules have two scans to go by."""
+        """Score a fit's forecast for these `times`."""
         self._scans = visits(scans, self.level)
         curve = volume_curve(found, self.shows) if found else {}
         self._fits.append(fit | {"volume": curve})
         seen = [scan for scan in self._scans if scan.time <= fit["last_seen"]]
-        for held in (scan for scan in self._scans if scan.time in times and seen[1:]):
+        enough = len(seen) >= self._fewest
+        for held in (scan for scan in self._scans if scan.time in times and enough):
             index = times.index(held.time)
             density = predicted(found, views, self.shows, index) if found else None
             record, densities = _judge(seen, held, density, self.level)
             record |= score_band(curve, held.time, record["volume"], record["scores"]["forecast"])
             if found is None and self._banded:
                 record["in_band"] = False
-            self._forecasts.append({"last_seen": fit["last_seen"]} | record)
+            self._forecasts.append({"last_seen": fit["last_seen"], "visits": len(seen)} | record)
             self.maps.append((held.sampler.space, densities))
 
     def summary(self) -> dict[str, Any]:

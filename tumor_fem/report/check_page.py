@@ -7,6 +7,7 @@ import numpy as np
 
 from tumor_fem.case.doses import peak_share
 from tumor_fem.case.loading import Case
+from tumor_fem.case.timeline import origin_text
 from tumor_fem.io.dolfinx_mesh import gather_mesh
 from tumor_fem.io.store.destination import Destination
 from tumor_fem.io.store.results import write_json
@@ -18,7 +19,7 @@ from tumor_fem.report.check_visits import visits_of
 from tumor_fem.report.motions import motion_records
 from tumor_fem.report.pages import write_page
 from tumor_fem.report.tissue_pictures import tissue_row
-from tumor_fem.report.wording import date_of, origin_text
+from tumor_fem.report.wording import date_of
 
 CHECK_FILES = ("check.html", "check.json")
 _FORMAT_VERSION = 1

@@ -178,9 +178,11 @@ def templates() -> jinja2.Environment:
     return found
 
 
-def write_page(path: Path, summary: dict[str, Any], mesh: MeshArrays, **content: Any) -> None:
-    """Fill in the template of the file's name."""
-    units = Units.of(summary, mesh.points.shape[1])
+def write_page(
+    path: Path, summary: dict[str, Any], mesh: MeshArrays | None, **content: Any
+) -> None:
+    """Fill in the template of the file's name. A page without a mesh can show no volumes' units."""
+    units = Units.of(summary, mesh.points.shape[1] if mesh else 1)
     text = (
         templates()
         .get_template(path.name)

@@ -20,6 +20,7 @@ _FOUND = {
     "mu": ("Growth rate μ", "how fast cells multiply where they have room"),
     "xi": ("Saturation ξ", "how crowding slows growth, which stops at the density μ/ξ"),
     "diffusion": ("Diffusivity", "how fast cells spread into the tissue around them"),
+    "capacity": ("Capacity μ/ξ", "the density at which growth stops"),
     "rho0": ("Initial density ρ₀", "the density at time 0"),
     "thickness": (
         "Front thickness",
@@ -80,7 +81,7 @@ def findings(summary: Mapping[str, Any], units: Units) -> list[Finding]:
             (key, mean, ends, ". This is its mean: the scans cannot resolve any variation in it")
         )
     for key, value, ends, remark in rows:
-        (name, meaning), unit = _described(key, summary), units.unit(key)
+        (name, meaning), unit = described(key, summary), units.unit(key)
         if key in summary.get("poorly_determined", ()):
             name += " (poorly determined)"
         interval = " to ".join(number(end, ".3g") for end in ends or ())
@@ -98,7 +99,7 @@ def assumptions(result: Gathered, units: Units) -> list[Assumption]:
         ):
             name = "Scale of density for the start's front and for outlines; not the law's own"
         if prior := re.fullmatch(r"prior\.(\w+)\.(mean|std)", key):
-            name, like = _PRIOR[prior[2]].format(_described(prior[1], result.summary)[0]), prior[1]
+            name, like = _PRIOR[prior[2]].format(described(prior[1], result.summary)[0]), prior[1]
         # One visit has no time: its rates are per age of the tumour.
         ageless = "origins" in result.summary
         unit = (Units(units.dim, units.length_unit, "tumour age") if ageless else units).unit(like)
@@ -125,13 +126,13 @@ def _given(result: Gathered, units: Units) -> Iterator[Assumption]:
         ):
             ends = (number(end(result.arrays[name]), ".3g") for end in (np.min, np.max))
             value = f"{' to '.join(dict.fromkeys(ends))} {units.unit(name)}"
-        title = _described(name, summary)[0]
+        title = described(name, summary)[0]
         lone = (summary.get("species") or [""])[0] * (name == "rho0")
         key = f"species.{own}.start" if (own := species_of(name) or lone) else f"{section}.{name}"
         yield Assumption(key, title, value, "held fixed, and not fitted")
 
 
-def _described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
+def described(key: str, summary: Mapping[str, Any]) -> tuple[str, str]:
     """For keys such as "mu", "mu[2]" and "diffusion[1]/diffusion[2]"."""
     stem, tissues = key.partition("[")[0], re.findall(r"\[(.*?)\]", key)
     name, meaning = _FOUND.get(stem, (symbol(stem), ""))

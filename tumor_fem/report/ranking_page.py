@@ -21,7 +21,7 @@ from tumor_fem.report.drawing.tiles import Row, Tile, finish, new_axes
 from tumor_fem.report.figure_files import figure_files, save_figure, save_table
 from tumor_fem.report.pages import write_page
 from tumor_fem.report.quantities import findings
-from tumor_fem.report.saving import case_units, result_destination
+from tumor_fem.report.saving import result_destination
 from tumor_fem.report.short_names import with_short_names
 from tumor_fem.report.trust import vetted
 from tumor_fem.report.units import DENSITY, Units, labelled
@@ -68,7 +68,7 @@ def with_cases(summary: Record, cases: Sequence[Case]) -> Record:
     notes = [note for case in cases for note in case.domain.notes]
     return (
         summary
-        | case_units(cases[0])
+        | cases[0].units()
         | {
             "provenance": summary.get("provenance", {}) | inputs,
             "warnings": list(dict.fromkeys([*summary["warnings"], *notes])),

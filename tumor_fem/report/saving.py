@@ -17,8 +17,6 @@ from tumor_fem.case.backgrounds import behind_reports
 from tumor_fem.case.loading import Case
 from tumor_fem.case.provenance import library_versions
 from tumor_fem.case.schema import Settings
-from tumor_fem.case.timeline import time_unit
-from tumor_fem.errors import blamed_on
 from tumor_fem.inverse.auto.uncertainty.posterior import SEED
 from tumor_fem.inverse.result import Result, kind_of, prefixes_of
 from tumor_fem.inverse.unknowns import DEFAULT_KINDS
@@ -40,7 +38,6 @@ from tumor_fem.report.pages import (
 )
 from tumor_fem.report.series import SERIES, save_series
 from tumor_fem.report.simulation_pictures import SIMULATION_PICTURES, write_simulation_pictures
-from tumor_fem.report.wording import origin_text
 
 _FORECAST = [f"{name}_[0-9]*" for name in ("density", "density_std", "probability")]
 _STORED = ("summary.json", ARCHIVE, "fields.xdmf", "fields.h5")
@@ -147,24 +144,12 @@ def result_destination(
     return Destination(Path(folder), "result", overwrite, inputs)
 
 
-def case_units(case: Case) -> dict[str, str | None]:
-    """The summary's `unit`, `assumed_unit`, `time_unit` and `time_origin`. Collective."""
-    # A table's dates are known only once it is read.
-    origin = case.time_origin if case.observations or "simulate" in case.settings else None
-    frame = case.domain.frame
-    with blamed_on(case.path):
-        units = {"unit": frame.unit, "time_unit": time_unit(case.settings)}
-    # Medical formats are in mm by convention, and many tools leave that out of the header.
-    units["assumed_unit"] = "mm" if frame.first and not frame.unit else None
-    return units | {"time_origin": origin_text(origin)}
-
-
 def with_case(summary: dict, case: Case) -> dict:
     """The summary with the case's path, inputs, units, motions and notes. Collective.
 
     The warnings are ranked: the verdict's faults, then the notes on the input, then the rest.
     """
-    units = {key: unit or summary.get(key) for key, unit in case_units(case).items()}
+    units = {key: unit or summary.get(key) for key, unit in case.units().items()}
     motions, faults = motion_records(case), summary.get("verdict", {}).get("faults", [])
     notes = [*summary.get("notes", []), *case.domain.remarks, *map(motion_text, motions)]
     return (

@@ -76,7 +76,7 @@ class Units:
             "diffusion": self.per_time(f"{self.length}²") + power,
             "front_speed": self.per_time(self.length),
             **dict.fromkeys(("thickness", "run", "length"), self.length),
-            **dict.fromkeys(("rho0", "density"), DENSITY),
+            **dict.fromkeys(("rho0", "density", "capacity"), DENSITY),
         }
         stem = "rho0" if species_of(stem := name.partition("[")[0]) else stem
         return "" if "/" in name or stem in self.named else known.get(stem, "")

@@ -61,11 +61,6 @@ def number(value: Any, form: str = "") -> str:
     return format(value, form or usual).replace("-", "−")
 
 
-def origin_text(origin: datetime | None) -> str | None:
-    """The date of time 0 as summaries hold it, with a time of day only if it has one."""
-    return origin.isoformat().removesuffix("T00:00:00") if origin else None
-
-
 def date_of(time: float, origin: str) -> str:
     """The date `time` days after `origin`; empty if the calendar has none."""
     try:

@@ -12,7 +12,7 @@ from tumor_fem.errors import blamed_on
 from tumor_fem.predict.backtest import backtest
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.backtest_page import BACKTEST_FILES, save_backtest
-from tumor_fem.report.saving import case_units, with_case
+from tumor_fem.report.saving import with_case
 from tumor_fem.report.trust import vetted
 from tumor_fem.report.wording import number, of_what
 
@@ -25,8 +25,8 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     guard_output(out, "result", arguments.overwrite, BACKTEST_FILES, arguments.case, file.settings)
     options = file.backtest_options() | given
     remesh = Remesher(file)
-    case = remesh.until(max(sorted({scan["time"] for scan in remesh.scans})[:2], default=0))
-    case_units(case)
+    case = remesh.until(remesh.second_visit)
+    case.units()
     study = case.model, case.observations, case.unknowns
     with blamed_on(case.path):
         found = backtest(*study, **options, solver=case.solver, progress=progress, remesh=remesh)

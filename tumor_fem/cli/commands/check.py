@@ -58,7 +58,7 @@ def _problem(case: Case) -> Problem | None:
     if "simulate" not in case.settings or case.observations:
         times = {seen.time for seen in case.observations}
         rates_known = all(case.unknowns[name].kind == "known" for name in case.model.coefficients)
-        return case.problem(one_visit=len(times) == 1 and not rates_known)
+        return case.problem(one_visit=len(times) == 1 and not (rates_known or case.model.cohort))
     return None
 
 
@@ -134,7 +134,7 @@ def _rehearse(case: Case, problem: Problem, gradient: bool) -> None:
         f"this machine has {machine_memory() / 2**30:.1f} GB"
     )
     check_share(needed, WORLD, "the reconstruction")
-    if gradient and problem.one_visit:
+    if gradient and (problem.one_visit or problem.sought and not problem.gaps):
         raise InputError("--gradient needs two or more visits")
     if gradient:
         checks = check_gradient(case.model, case.observations, case.unknowns, case.solver)

@@ -13,7 +13,6 @@ from tumor_fem.errors import InputError
 from tumor_fem.predict.comparison import Candidate, compare
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.ranking_page import COMPARISON_FILES, save_comparison, with_cases
-from tumor_fem.report.saving import case_units
 from tumor_fem.report.wording import number
 
 
@@ -31,7 +30,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     cases, models = [], {}
     for remesh in map(Remesher, files):
         cases.append(case := remesh.until(inf))
-        case_units(case)
+        case.units()
         models[str(case.path)] = Candidate(*remesh(inf), case.solver, remesh)
     found = compare(models, backtests=not arguments.no_backtest, **options, progress=progress)
     save_comparison(found, out, cases, arguments.overwrite)

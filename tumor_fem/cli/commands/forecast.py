@@ -19,7 +19,7 @@ from tumor_fem.predict.forecast import forecast
 from tumor_fem.predict.holdout import hold_out, split_last
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.forecast_pictures import forecast_volumes
-from tumor_fem.report.saving import FORECAST_FILES, case_units, grid_files, save_result, with_case
+from tumor_fem.report.saving import FORECAST_FILES, grid_files, save_result, with_case
 from tumor_fem.report.units import Units
 from tumor_fem.report.wording import of_what
 
@@ -41,7 +41,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     destination = guard_output(arguments.out, "result", arguments.overwrite, FORECAST_FILES, inputs)
     case = open_case(file, arguments.result, arguments.holdout)
     case.problem(arguments.holdout)
-    case_units(case)
+    case.units()
     options = case.settings.get("forecast", {}) | given
     options["times"] = [days(time, case.time_origin) for time in options.get("times", [])]
     options |= {"solver": case.solver, "progress": progress}

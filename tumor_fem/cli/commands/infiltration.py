@@ -23,7 +23,7 @@ from tumor_fem.inverse.one_visit.infiltration import infiltration
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Listener
 from tumor_fem.report.infiltration_page import FIELDS, PAGES
-from tumor_fem.report.saving import INFILTRATION_FILES, case_units, grid_files, save_result
+from tumor_fem.report.saving import INFILTRATION_FILES, grid_files, save_result
 from tumor_fem.report.units import Units
 
 
@@ -37,7 +37,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
     case = file.open()
     case.problem(one_visit=True)
     # A fault in these should show before the fit.
-    case_units(case)
+    case.units()
     only_root(WORLD, lambda: later_outline(case))
     study = case.model, case.observations, case.unknowns
     result = infiltration(*study, solver=case.solver, progress=progress)

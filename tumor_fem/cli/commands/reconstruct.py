@@ -26,7 +26,7 @@ from tumor_fem.io.store.results import ARCHIVE, Gathered
 from tumor_fem.io.store.staging import check_writable, sole_use
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.progress_lines import Listener
-from tumor_fem.report.saving import RESULT_FILES, case_units, grid_files, save_result, with_case
+from tumor_fem.report.saving import RESULT_FILES, grid_files, save_result, with_case
 from tumor_fem.report.units import Units
 from tumor_fem.report.wording import of_what
 
@@ -61,7 +61,7 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         domain, meshing_notes = case.domain, list(case.domain.notes)
         problem = case.problem(holdout)
         # A fault in the units should show before the fit, and so should the notes on the input.
-        case_units(case)
+        case.units()
         for text in domain.notes:
             journal.say(text)
         if not resuming:

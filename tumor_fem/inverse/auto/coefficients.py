@@ -4,6 +4,7 @@ import numpy as np
 
 from tumor_fem.inverse.auto import logistic
 from tumor_fem.inverse.auto.defaults import Defaults
+from tumor_fem.inverse.auto.levels import with_cohort
 from tumor_fem.inverse.auto.parameters import Parameter
 from tumor_fem.inverse.auto.representation import (
     bounded,
@@ -33,7 +34,8 @@ def coefficients(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
     if DIFFUSION in problem.sought:
         found.append(_diffusivity(defaults, share))
     named = problem.model.named
-    return found + [_named(defaults, name, share) for name in problem.sought if name in named]
+    found += [_named(defaults, name, share) for name in problem.sought if name in named]
+    return with_cohort(defaults, found)
 
 
 def _named(defaults: Defaults, name: str, share: float) -> Parameter:

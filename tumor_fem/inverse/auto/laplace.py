@@ -170,7 +170,7 @@ class Laplace:
         groups = given.objective.parameters.named, given.objective.errors
         factors = given.unknowns, given.errors
         for names, factor, matrix in zip(groups, factors, self._explained[:2], strict=True):
-            pairs = zip(names, factor.columns, strict=True)
+            pairs = zip(names, factor.parts, strict=True)
             found |= {name: float(np.diag(matrix)[part].sum()) for name, part in pairs}
         return found
 

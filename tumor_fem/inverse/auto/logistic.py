@@ -26,6 +26,9 @@ def rates(defaults: Defaults, share: float = 1.0) -> list[Parameter]:
     """
     problem, unknowns, found = defaults.problem, defaults.problem.unknowns, list[Parameter]()
     counted = rates_from_counts(problem, problem.density_at(problem.first_time).clip(0))
+    if cohort := problem.model.cohort:
+        # One visit has no change in the number of cells.
+        counted = counted or {"mu": np.full(problem.space.size, cohort.mean_of("mu"))}
     rate = defaults.tumour_mean((counted if "mu" in problem.sought else problem.given)["mu"])
     # Even a tumour that stands still may grow here and shrink there.
     size = float(np.hypot(rate, 1 / problem.duration))

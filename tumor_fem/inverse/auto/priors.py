@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from tumor_fem.inverse.auto.block_diagonal import BlockDiagonal
+from tumor_fem.inverse.auto.block_diagonal import BlockDiagonal, slices
 from tumor_fem.inverse.splines import Lattice
 
 #: Hyperparameters by keys such as "warp.std".
@@ -47,6 +47,8 @@ class Prior:
     """With no hyperparameters, c = mean + trend @ z for a standard normal z."""
 
     kind = "fixed"
+    #: A further trend, on variables that several priors have in common.
+    shared: np.ndarray | None = None
 
     def __init__(self, mean: np.ndarray, trend: np.ndarray, **hypers: Hyper) -> None:
         self.mean, self.trend, self.hypers = mean, trend, hypers
@@ -140,6 +142,41 @@ class TotalVariation(H1):
         return other
 
 
+class Tied(Prior):
+    """Another prior, in which the levels W c are instead `mean` + `root` z, for shared variables z.
+
+    `raising` is G, with W G = I: the change of c that raises each level by 1. What is left of c,
+    (I − G W) c, keeps its law.
+    """
+
+    def __init__(
+        self,
+        own: Prior,
+        weights: np.ndarray,
+        raising: np.ndarray,
+        mean: np.ndarray,
+        root: np.ndarray,
+    ) -> None:
+        self._own, self._weights, self._raising = own, weights, raising
+        centre = self._rest(own.mean) + raising @ mean
+        super().__init__(centre, self._rest(own.trend), **own.hypers)
+        self.kind, self.shared = own.kind, raising @ root
+
+    def _rest(self, columns: np.ndarray) -> np.ndarray:
+        return columns - self._raising @ (self._weights @ columns)
+
+    def variation(self, **theta: float) -> list[np.ndarray]:
+        return [self._rest(self._rest(matrix).T) for matrix in self._own.variation(**theta)]
+
+    def flat(self, **theta: float) -> dict[str, float]:
+        return self._own.flat(**theta)
+
+    def adapted(self, coefficients: np.ndarray) -> Prior:
+        other = copy(self)
+        other._own = self._own.adapted(coefficients)
+        return other
+
+
 def rough(lattice: Lattice, std: float, length: float) -> Prior:
     """A zero-mean prior with the exponential covariance std² exp(−d / length), which is rough."""
     correlation = np.exp(-cdist(lattice.nodes, lattice.nodes) / length)
@@ -160,7 +197,11 @@ def settings_of(name: str, prior: Prior, theta: Theta) -> dict[str, float]:
 class Factor(BlockDiagonal):
     """The pivoted Cholesky factor L of some priors' covariance at θ, truncated at its rank. Serial.
 
-    Directions with less variance than a prior's entry in `floors` are left out too.
+    Directions with less variance than a prior's entry in `floors` are left out too. Priors that
+    share variables make one block, which ends with those.
+
+    Attributes:
+        parts: the columns that are each prior's own.
     """
 
     def __init__(
@@ -181,13 +222,23 @@ class Factor(BlockDiagonal):
             root[order - 1] = np.tril(triangle)[:, :rank] / tilt[order - 1, None]
             self._pivots[name] = root, order[:rank] - 1, changes
             blocks.append(np.hstack([prior.trend, root]))
+        widths = [block.shape[1] for block in blocks]
+        tied = {k: p.shared for k, p in enumerate(priors.values()) if p.shared is not None}
+        count, size = (max(tied) + 1, tied[max(tied)].shape[1]) if tied else (0, 0)
+        self.parts = slices([*widths[:count], size, *widths[count:]])
+        del self.parts[count]
+        if tied:
+            border = np.vstack(
+                [tied.get(k, np.zeros((len(blocks[k]), size))) for k in range(count)]
+            )
+            blocks[:count] = [np.hstack([linalg.block_diag(*blocks[:count]), border])]
         super().__init__(blocks)
 
     @cached_property
     def slopes(self) -> dict[str, tuple[slice, np.ndarray]]:
         """For each hyperparameter, its columns of L and the matrix A with ∂K/∂log θ = L A Lᵀ."""
         found = {}
-        for (name, prior), columns in zip(self._priors.items(), self.columns, strict=True):
+        for (name, prior), columns in zip(self._priors.items(), self.parts, strict=True):
             root, pivots, changes = self._pivots[name]
             inverse = linalg.solve_triangular(root[pivots], np.eye(len(pivots)), lower=True)
             for key, change in zip(prior.hypers, changes, strict=True):

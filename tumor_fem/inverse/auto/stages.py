@@ -26,6 +26,7 @@ from tumor_fem.inverse.auto.uncertainty.diagnostics import (
 )
 from tumor_fem.inverse.auto.uncertainty.front_speed import add_front_speed, edge_error, past_pace
 from tumor_fem.inverse.auto.uncertainty.logistic_findings import add_findings
+from tumor_fem.inverse.auto.uncertainty.pooling import add_cohort, pooled_record
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior, add_uncertainty
 from tumor_fem.inverse.auto.uncertainty.resolution import add_resolution
 from tumor_fem.inverse.journal import Journal
@@ -136,8 +137,11 @@ def reconstruct_auto(problem: Problem, journal: Journal) -> Result:
     result.summary["pace"] = past_pace(study.defaults, posterior.fit)
     add_diagnostics(result, study.defaults, main, posterior, posteriors)
     add_findings(result, study.defaults, posterior)
-    add_resolution(result, study.defaults, posterior.fields)
+    mesh_errors = add_resolution(result, study.defaults, posterior.fields)
+    add_cohort(result, study.defaults, posterior)
     summary = result.summary
+    if problem.pooled:
+        summary["pooled"] = pooled_record(result, study.defaults, posterior, mesh_errors)
     summary["warnings"] = [*set_aside, *summary["warnings"], *undetermined(result, study.defaults)]
     return result
 
@@ -157,7 +161,8 @@ def _stage_one(study: Study) -> Fit:
     trials, known = starts(defaults, unknowns), dict(problem.given)
     # A table's rows have no neighbours to be smoothed with; at time 0 they are the start.
     tables = [v for v in firsts if isinstance(v, Measured) and v.scan.sampler.scattered]
-    if firsts and tables == firsts and not set(problem.unseen) & set(problem.open_starts):
+    decided = not set(problem.unseen) & set(problem.open_starts)
+    if firsts and tables == firsts and decided and problem.gaps:
         known |= problem.starts_from({v.scan.shows: v.capped(defaults.thickness) for v in tables})
         data = [term for term in data if term.scan.time]
     else:

@@ -52,7 +52,7 @@ def one_visit_problem(
     # normal is left to the evidence, since it holds the model's error as well as the scan's.
     errors = replace(model.errors, shift=0.0, warp=None, restart=0.0)
     problem = Problem(
-        ageless(replace(model, errors=errors), given, model.capacity or peak),
+        ageless(replace(model, errors=errors, cohort=None), given, model.capacity or peak),
         [replace(seen, time=AGE, source=seen.name) for seen in observations],
         sought,
         replace(solver or Solver(), time_step=AGE / STEPS),
@@ -67,6 +67,8 @@ def _left_out(
 ) -> Unused:
     """The settings that a fit of several visits uses, and this one does not."""
     unused: Unused = {}
+    if model.cohort:
+        unused["[prior] cohort"] = "infiltration has no rates; `tumor-fem reconstruct` uses it"
     for name in (name for name in model.built_in if name != CROWDING):
         keys = given_keys(name, given[name])
         scales = [keys[key] for key in ("value", "bounds", "mean") if key in keys]

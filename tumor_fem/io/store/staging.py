@@ -97,14 +97,14 @@ def finish_pending(folder: Path) -> None:
 
 
 @contextmanager
-def sole_use(out: Path, comm: MPI.Comm) -> Iterator[None]:
-    """Refuse a second run in the same folder. The lock goes with the process that holds it."""
+def sole_use(out: Path, comm: MPI.Comm, wait: bool = False) -> Iterator[None]:
+    """Refuse a second run in the same folder, or `wait` for it. A lock goes with its process."""
 
     def lock() -> int:
         out.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(out, os.O_RDONLY)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         except BlockingIOError:
             os.close(descriptor)
             raise InputError(f"another run is writing into {out}; choose another --out") from None

@@ -124,6 +124,10 @@ def _informed(defaults: Defaults, posterior: Posterior, name: str) -> np.ndarray
     return np.clip(1 - left / before, 0, 1) * defaults.tumour
 
 
+def is_poor(value: float, interval: list[float]) -> bool:
+    return bool(np.ptp(interval) > 2 * _POOR * abs(value))
+
+
 def undetermined(result: Result, defaults: Defaults) -> list[str]:
     """One warning for all that the data leave open. It adds their names to the summary."""
     summary, problem, found = result.summary, defaults.problem, dict[str, str]()
@@ -134,7 +138,7 @@ def undetermined(result: Result, defaults: Defaults) -> list[str]:
             found |= {name: f" over {share:.0%} of the tumour"} if share > 0.5 else {}
             continue
         for label in problem.pieces(name):
-            if np.ptp(summary["intervals"][label]) > 2 * _POOR * abs(summary["constants"][label]):
+            if is_poor(summary["constants"][label], summary["intervals"][label]):
                 found[label] = ""
     summary["poorly_determined"] = list(found)
     listed = "; ".join(f"{name} is poorly determined{where}" for name, where in found.items())

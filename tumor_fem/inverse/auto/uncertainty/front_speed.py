@@ -16,13 +16,16 @@ from tumor_fem.inverse.auto.likelihoods import Edge
 from tumor_fem.inverse.auto.scans.visits import Measured
 from tumor_fem.inverse.auto.uncertainty.posterior import Z95, Posterior
 from tumor_fem.inverse.result import Result
-from tumor_fem.observations.volumes import measured_volume, visits
+from tumor_fem.observations.volumes import as_density, measured_volume, visits
 from tumor_fem.parallel import total
 from tumor_fem.solvers.contours import Contour, passage, shares_above
 
 #: Changes of pace make the edge's variance grow as this power of the time. That is halfway between
 #: a random walk, which forgets a change at once, and a change that lasts for ever.
 PERSISTENCE = 1.5
+#: A priori, the speed in a gap between visits scatters by this share of its mean. That prior
+#: counts as this many gaps.
+USUAL_SCATTER, PRIOR_GAPS = 0.4, 2
 
 
 class _Gap(NamedTuple):
@@ -101,7 +104,8 @@ def past_pace(defaults: Defaults, fit: Fit) -> dict[str, float] | None:
 
     In a mean `gap` it moved by `advance`, and departed by `scatter` from the model and from a
     steady drift. That model has uniform coefficients, since a field can turn a change of pace into
-    a property of the tissue that the edge then crossed.
+    a property of the tissue that the edge then crossed. `noise` is the scatter that the scans' own
+    would give, if each measurement on the wrong side of the model's edge lay there by chance.
     """
     problem, level, gaps = defaults.problem, edge_level(defaults), _gaps(defaults, fit)
     durations, _, areas = _passages(defaults, gaps, fit.here.states)
@@ -115,22 +119,29 @@ def past_pace(defaults: Defaults, fit: Fit) -> dict[str, float] | None:
     _, gained, own = _passages(defaults, gaps, states)
     scans = {scan.time: scan for scan in visits(problem.series[problem.lead], level)}
 
-    def excess(time: float, k: int) -> float:
-        """The scan's volume less the model's, at its own threshold and in its own field of view."""
-        scan = scans[time]
+    def excess(time: float, k: int) -> tuple[float, float]:
+        """The scan's volume less the model's, at its own threshold and in its own field of view,
+        and the variance of that by chance."""
+        scan, volumes = scans[time], scans[time].sampler.volumes
         modelled = scan.sampler.matrix @ states[k] > (scan.threshold or level)
-        return measured_volume(scan, level) - total(fit.comm, scan.sampler.volumes @ modelled)
+        wrong = modelled != (as_density(scan, level) > level)
+        found = measured_volume(scan, level) - total(fit.comm, volumes @ modelled)
+        return found, total(fit.comm, volumes**2 @ wrong)
 
     areas = (areas + own) / 2
-    departures = [excess(g.end, g.later) - excess(g.begin, g.earlier) for g in gaps] / areas
+    before = np.array([excess(gap.begin, gap.earlier) for gap in gaps]).T
+    after = np.array([excess(gap.end, gap.later) for gap in gaps]).T
+    departures, variances = (after[0] - before[0]) / areas, (after[1] + before[1]) / areas**2
     advances = gained / areas + departures
     lengths = durations / durations.mean()
-    squares = (departures - lengths * departures.mean()) ** 2 / lengths**PERSISTENCE
+    squares = np.array([(departures - lengths * departures.mean()) ** 2, variances])
+    scatter, noise = np.sqrt(np.sum(squares / lengths**PERSISTENCE, 1) / max(len(gaps) - 1, 1))
     return {
         "gaps": len(gaps),
         "gap": float(durations.mean()),
         "advance": float(np.abs(advances).mean()),
-        "scatter": float(np.sqrt(squares.sum() / max(len(gaps) - 1, 1))),
+        "scatter": float(scatter),
+        "noise": float(noise),
     }
 
 

@@ -49,6 +49,14 @@ class Posterior:
         ends = value * np.exp(np.clip(reach / value, -50, 50)) if positive else value + reach
         return ends.tolist()
 
+    def covariance(self, gradients: np.ndarray) -> np.ndarray:
+        """That of several functions: in each direction the wider of the two, as for `interval`."""
+        own, other = gradients @ self.spread, gradients @ self._sandwich
+        root = np.linalg.qr(own.T, mode="r").T
+        scaled = linalg.solve_triangular(root, other, lower=True)
+        sizes, vectors = np.linalg.eigh(scaled @ scaled.T)
+        return (root @ vectors * sizes.clip(1)) @ (root @ vectors).T
+
     @cached_property
     def _sandwich(self) -> np.ndarray:
         """A factor of Σ B Σ, which holds for residuals of any correlation in space and time.

@@ -13,11 +13,14 @@ from tumor_fem.solvers.sweeps import Fields
 _TOO_FAR, _MUCH = 2.0, 0.2
 
 
-def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> None:
-    """Widen the diffusivity's intervals by the mesh's error, and warn of what is not resolved."""
-    problem, summary = defaults.problem, result.summary
+def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> dict[str, float]:
+    """Widen the diffusivity's intervals by the mesh's error, and warn of what is not resolved.
+
+    Returns that error for each such constant, as a standard deviation of its logarithm.
+    """
+    problem, summary, errors = defaults.problem, result.summary, dict[str, float]()
     if problem.model.reaction != "growth":
-        return
+        return errors
     resolution = Resolution(defaults, fields)
     summary["warnings"] += _tail_warnings(defaults, result.arrays["start"])
     # A front has passed where the start is still a tail.
@@ -28,9 +31,11 @@ def add_resolution(result: Result, defaults: Defaults, fields: Fields) -> None:
             continue
         for label, piece in problem.pieces(name).items():
             value, ends = summary["constants"][label], summary["intervals"][label]
-            reach = np.hypot(np.log(np.divide(ends, value)), resolution.reach(piece))
+            own = resolution.reach(piece)
+            errors[label], reach = own / Z95, np.hypot(np.log(np.divide(ends, value)), own)
             wider = np.clip(value * np.exp(reach * [-1, 1]), *unknown.bounds)
             summary["intervals"][label] = wider.tolist()
+    return errors
 
 
 def _tail_warnings(defaults: Defaults, start: np.ndarray) -> list[str]:

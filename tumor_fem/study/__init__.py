@@ -1,0 +1,1 @@
+"""A cohort: fit many subjects, side by side, and pool them."""
