@@ -7,6 +7,8 @@
 Each tumour obeys the model in 1D and has five visits. The solver shares nothing with tumor_fem.
 With --wander, the logarithm of its pace scatters by so much from one gap to the next.
 With --treated, every second tumour's growth rate is lower by that amount.
+The backtests are scored on noisy scans. So new tumours are then forecast from one and two
+visits, two visits ahead, and scored on their true densities.
 """
 
 import argparse
@@ -19,7 +21,7 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import integrate, ndimage
-from scoring import show
+from scoring import Row, distance, means, show
 
 import tumor_fem as tf
 
@@ -44,8 +46,6 @@ diffusion = "constant"
 
 [forecast]
 threshold = 0.3
-
-[[snapshots]]
 """
 
 
@@ -66,21 +66,49 @@ def grow(random: np.random.Generator, wander: float, slower: float) -> tuple[np.
     return days, solved.y.T
 
 
+def scanned(args: argparse.Namespace, k: int, treated: float = 0.0) -> tuple[np.ndarray, ...]:
+    """Save a tumour's scans, and give its days and true densities."""
+    random = np.random.default_rng([args.seed, k])
+    days, truths = grow(random, args.wander, treated)
+    for day, truth in zip(days, truths[:, ::4], strict=True):
+        scan = truth + args.noise * random.standard_normal(truth.shape)
+        if args.scans != "density":
+            scan = (truth > 0.15).astype(int) + (truth > 0.5)
+        np.save(args.out / f"t{k:02}_{day}.npy", scan)
+    return days, truths
+
+
 def write_study(args: argparse.Namespace) -> None:
     args.out.mkdir(parents=True, exist_ok=True)
     rows = ["subject,group,time,file"]
     for k in range(args.subjects):
-        random, treated = np.random.default_rng([args.seed, k]), args.treated * (k % 2)
+        treated = args.treated * (k % 2)
         group = "treated" if treated else "control" if args.treated else ""
-        for day, truth in zip(*grow(random, args.wander, treated), strict=True):
-            scan = truth[::4] + args.noise * random.standard_normal(121)
-            if args.scans != "density":
-                scan = (truth[::4] > 0.15).astype(int) + (truth[::4] > 0.5)
-            np.save(args.out / f"t{k:02}_{day}.npy", scan)
-            rows.append(f"t{k:02},{group},{day},t{k:02}_{day}.npy")
-    (args.out / "template.toml").write_text(TEMPLATE + SCANS[args.scans])
+        rows += [f"t{k:02},{group},{day},t{k:02}_{day}.npy" for day in scanned(args, k, treated)[0]]
+    (args.out / "template.toml").write_text(f"{TEMPLATE}[[snapshots]]\n{SCANS[args.scans]}")
     (args.out / "subjects.csv").write_text("\n".join(rows))
     (args.out / "half.csv").write_text("\n".join(rows[: 1 + 5 * (args.subjects // 2)]))
+
+
+def forecast_new(args: argparse.Namespace, k: int, visits: int, prior: bool) -> Row:
+    days, truths = scanned(args, k)
+    text = TEMPLATE + '[prior]\ncohort = "study"\n' * prior
+    text += 'cohort_group = "control"\n' * bool(prior and args.treated)
+    for day in days[:visits]:
+        text += f'[[snapshots]]\ntime = {day}\nfile = "t{k:02}_{day}.npy"\n{SCANS[args.scans]}\n'
+    (path := args.out / f"new{k}.toml").write_text(text)
+    case, truth = tf.load_case(path, MPI.COMM_SELF), truths[visits + 1]
+    fit = tf.reconstruct(case.model, case.observations, case.unknowns)
+    found = tf.forecast(case.model, fit, [days[visits + 1]], threshold=0.3)
+    density = tf.values_at([found["density_0"]], X[::4, None])[0]
+    best, low, high = (found.summary["volume"][key][-1] for key in ("best", "low", "high"))
+    length = X[1] * np.sum(truth > 0.3)
+    return {
+        "l2": distance(density, truth[::4]),
+        "volume_error": abs(best / length - 1),
+        "in_band": float(low <= length <= high),
+        "band_width": (high - low) / length,
+    }
 
 
 def report(summary: dict, treated: float) -> None:
@@ -128,6 +156,7 @@ if __name__ == "__main__":
     parser.add_argument("--wander", type=float, default=0.0)
     parser.add_argument("--treated", type=float, default=0.0)
     parser.add_argument("--visits", type=int, default=2, help="0 for no backtests")
+    parser.add_argument("--new", type=int, default=30, help="new tumours to forecast")
     parser.add_argument("--speed", action="store_true")
     args = parser.parse_args()
     if WORLD.rank == 0:
@@ -140,3 +169,8 @@ if __name__ == "__main__":
         found = tf.cohort(args.out / "template.toml", args.out / "study", subjects=table, **given)
         if WORLD.rank == 0:
             report(found.summary, args.treated)
+        mine = range(args.subjects + WORLD.rank, args.subjects + args.new, WORLD.size)
+        for visits, prior in [(1, True), (2, True), (2, False)] * bool(args.new):
+            rows = WORLD.allreduce([forecast_new(args, k, visits, prior) for k in mine])
+            if WORLD.rank == 0:
+                show(f"new, from {visits}, with{'out' * (not prior)} the prior:", means(rows))

@@ -8,7 +8,8 @@ import numpy as np
 from tumor_fem.errors import listed
 from tumor_fem.inverse.auto.uncertainty.diagnostics import is_poor
 from tumor_fem.inverse.auto.uncertainty.logistic_findings import CONFOUNDED
-from tumor_fem.inverse.population.population import Pooled, Population
+from tumor_fem.inverse.population.pooled import Pooled
+from tumor_fem.inverse.population.population import Population
 
 
 def findings(population: Population) -> dict[str, Any]:
@@ -16,7 +17,8 @@ def findings(population: Population) -> dict[str, Any]:
     joint, laws = population.joint, dict[str, dict]()
     for pooled in (joint, *population.derived()):
         laws |= {level.name: _law(pooled, k) for k, level in enumerate(pooled.levels)}
-    names, stds = [level.name for level in joint.levels], _spreads(joint)
+    names = [level.name for level in joint.levels]
+    stds = np.sqrt(np.diagonal(joint.covariances, 0, 1, 2))
     correlations = [
         {"between": [names[j], names[k]]}
         | _estimate(joint.covariances[:, j, k] / (stds[:, j] * stds[:, k]))
@@ -30,10 +32,6 @@ def findings(population: Population) -> dict[str, Any]:
     }
 
 
-def _spreads(pooled: Pooled) -> np.ndarray:
-    return np.sqrt(np.diagonal(pooled.covariances, 0, 1, 2))
-
-
 def _estimate(draws: np.ndarray) -> dict[str, Any]:
     value, *interval = np.percentile(draws, [50, 2.5, 97.5]).tolist()
     return {"value": value, "interval": interval}
@@ -45,13 +43,13 @@ def _law(pooled: Pooled, k: int) -> dict[str, Any]:
     back = np.exp if logarithmic else np.asarray
     # Like meshes all err alike, so that error neither averages out nor shows in a difference.
     common = pooled.mesh_error[k] * np.random.default_rng(0).standard_normal(len(pooled.means))
-    counts = zip(pooled.groups, pooled.counts[:, k], strict=True)
-    groups = {group: pooled.mean(group)[:, k] for group, count in counts if group and count}
+    (means, variances), weights = pooled.moments(k), pooled.weights(None)[:, k]
+    groups = {name: means[:, g] for g, name in enumerate(pooled.groups) if name and weights[g]}
     return {
         "logarithmic": logarithmic,
         "subjects": int(pooled.counts[:, k].sum()),
-        "mean": _estimate(back(pooled.mean()[:, k] + common)),
-        "spread": _estimate(_spreads(pooled)[:, k]),
+        "mean": _estimate(back(means @ weights + common)),
+        "spread": _estimate(np.sqrt(variances @ weights)),
         "groups": {group: _estimate(back(draws + common)) for group, draws in groups.items()},
         "differences": [
             {"of": second, "from": first} | _estimate(back(groups[second] - groups[first]))
@@ -61,17 +59,17 @@ def _law(pooled: Pooled, k: int) -> dict[str, Any]:
 
 
 def _open(joint: Pooled, laws: dict[str, dict]) -> list[str]:
-    poor = [name for name, law in laws.items() if is_poor(*law["mean"].values())]
+    names = np.array([level.name for level in joint.levels])
     correlation = np.atleast_2d(np.corrcoef(joint.mean().T))
     # The share of each mean's variance that the others explain.
-    explained = 1 - 1 / np.diag(np.linalg.pinv(correlation))
-    tied = [
-        one.name for one, share in zip(joint.levels, explained, strict=True) if share > CONFOUNDED
-    ]
-    return [
-        f"The data decide {listed(tied)} only together. Their separate means and spreads rest "
-        "largely on the priors, but the prior of a new tumour keeps what they decide together."
-    ] * bool(tied) + [
-        f"The population's mean of {listed(poor)} is poorly determined. Do not interpret it; more "
-        "subjects or visits may help."
-    ] * bool(poor)
+    tied = 1 - 1 / np.diag(np.linalg.pinv(correlation)) > CONFOUNDED
+    found = {
+        "The data decide {} only together. The separate means and spreads rest largely on the "
+        "priors, but a new tumour's prior keeps what they decide together.": names[tied],
+        "The priors, not the data, decide the mean and the spread of {}.": names[
+            ~tied & (joint.learnt < 0.5)
+        ],
+        "The population's mean of {} is poorly determined. Do not interpret it; more subjects or "
+        "visits may help.": [name for name, law in laws.items() if is_poor(*law["mean"].values())],
+    }
+    return [text.format(listed(own)) for text, own in found.items() if len(own)]

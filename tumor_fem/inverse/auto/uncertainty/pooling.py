@@ -12,6 +12,7 @@ from tumor_fem.inverse.auto.levels import Levels, levels_of, observed_law
 from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
 from tumor_fem.inverse.measurements import Measurement
 from tumor_fem.inverse.result import AHEAD, Result
+from tumor_fem.model.equation import RATE
 from tumor_fem.parallel import from_root, summed
 
 # The step of a finite difference, in a level's prior standard deviations.
@@ -53,6 +54,10 @@ def pooled_record(
         found[level.name] = {
             "parameter": level.parameter,
             "logarithmic": level.logarithmic,
+            "value": centre,
+            "knee": 1 / defaults.problem.duration
+            if parameter.name == RATE and defaults.problem.model.logistic
+            else 0.0,
             "prior": [mean[k], stds[k]],
             "slopes": told.slopes[:, k].tolist(),
             "clock": clock,
