@@ -102,6 +102,11 @@ class Problem:
         self.left_out: Unused = {}
 
     @property
+    def summed(self) -> bool:
+        """Whether small errors of the time steps add up: over all values, or over subjects."""
+        return self.compared or self.pooled
+
+    @property
     def one_density(self) -> bool:
         """Whether there is one species, and every snapshot shows its density itself."""
         return self.states.count == 1 and list(self.series) == [SUM]

@@ -48,9 +48,9 @@ _HEADROOM = 1.1
 _BY_CHANCE = 1.2
 # A time step errs by at least the first share of the solution, and at most the second.
 _TIME_TOLERANCES = (2e-5, 1e-2)
-# An error that hides in the noise of each value still adds up in the evidence, and differs between
-# laws. So a comparison allows this share of it, which takes four times the steps.
-_FOR_EVIDENCE = 1 / 16
+# An error that hides in the noise of each value still adds up in the evidence, and over a cohort's
+# subjects. So they allow this share of it, which takes four times the steps.
+_IF_SUMMED = 1 / 16
 
 
 class Defaults:
@@ -345,7 +345,7 @@ class Defaults:
         for burden, noise in self.burden_noise.items():
             ratios.append(theta.get("burden_noise", 1) * noise / max(burden.values[0], noise))
         drift = theta.get("warp.std", 0) / self.radius / 20
-        share = _FOR_EVIDENCE if self.problem.compared else 1
+        share = _IF_SUMMED if self.problem.summed else 1
         return float(np.clip(share * (min(ratios) / 4 + drift), *_TIME_TOLERANCES))
 
 

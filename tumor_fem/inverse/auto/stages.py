@@ -77,7 +77,7 @@ class Study:
                 objective.hypers[key] = replace(objective.hypers[key], given=value)
         # A grid made for a mere guess may be far too coarse. Its error would pass for the scans',
         # and so excuse it.
-        strict = bool(self.problem.model.named) or self.problem.compared
+        strict = bool(self.problem.model.named) or self.problem.summed
         return Fit(name, objective, self.defaults.time_tolerance, self._journal, strict)
 
     def between(self, first: float, last: float = np.inf) -> list[Likelihood]:
