@@ -46,11 +46,11 @@ class Subject:
 
     def _filled(self) -> Settings:
         """An entry of [[snapshots]] is repeated for each row. Other keys need one value for all."""
-        template = _template(self.path, any("file" in row.cells for row in self.rows))
+        template = _template(self.path, {name for row in self.rows for name in row.cells})
         entries, snapshots = template.pop("snapshots", []), list[Settings]()
         for row in self.rows:
             found = (_with_texts(entry, self._filler([row])) for entry in entries)
-            snapshots += [entry for entry in found if entry not in snapshots]
+            snapshots += [entry for entry in found if "file" in entry and entry not in snapshots]
         return _with_texts(template, self._filler(self.rows)) | (
             {"snapshots": snapshots} if snapshots else {}
         )
@@ -114,12 +114,7 @@ def _of_table(cases: Sequence[Path], table: Path) -> tuple[list[Subject], list[s
     if len(cases) > 1:
         raise InputError(f"a table of subjects goes with one template, not with {len(cases)}")
     named = [*_placeholders(parse(cases[0]))] if cases else []
-    rows, notes = read_subjects(table, named)
-    columns = {name for row in rows for name in row.cells}
-    if not cases and "case" not in columns:
-        raise InputError(f"{table} has no column 'case', so it needs a case file as its template")
-    if cases and not (named or "file" in columns):
-        raise InputError(f"{table} has no column 'file', and {cases[0]} names no other in braces")
+    rows, notes = read_subjects(table, "file" if cases else "case", named)
     by_subject, groups, found = dict[str, list[Visit]](), dict[str, str](), []
     for row in rows:
         by_subject.setdefault(row.cells["subject"], []).append(row)
@@ -146,7 +141,7 @@ def _one_value(rows: Sequence[Visit], column: str) -> str:
     return next(iter(lines), "")
 
 
-def _template(path: Path, has_files: bool) -> Settings:
+def _template(path: Path, columns: set[str]) -> Settings:
     """The table's file and time replace the template's own, unless those have placeholders."""
     template = {read.spelling(key): section for key, section in parse(path).items()}
 
@@ -154,14 +149,17 @@ def _template(path: Path, has_files: bool) -> Settings:
         if not isinstance(entry, dict):
             raise InputError(f"{path}: [[snapshots]] and [table] must be sections with keys")
         own = {read.spelling(key): value for key, value in entry.items()}
-        return own | {key: f"{{{key}}}" for key in keys if not any(_placeholders(own.get(key)))}
+        return own | {
+            key: f"{{{key}}}"
+            for key in keys
+            if key in columns and not any(_placeholders(own.get(key)))
+        }
 
     if "table" in template and "snapshots" not in template:
-        return template | {"table": tabled(template["table"], *["file"] * has_files)}
+        return template | {"table": tabled(template["table"], "file")}
     entries = template.get("snapshots", {})
-    keys = "time", *["file"] * has_files
     entries = entries if isinstance(entries, list) else [entries]
-    return template | {"snapshots": [tabled(entry, *keys) for entry in entries]}
+    return template | {"snapshots": [tabled(entry, "time", "file") for entry in entries]}
 
 
 def _placeholders(value: Any) -> Iterator[str]:

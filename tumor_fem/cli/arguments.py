@@ -28,7 +28,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
     example = command("example", "write a small case that is ready to run", "folder")
-    example.add_argument("--scans", action="store_true", help="write the tutorial's scans instead")
+    either = example.add_mutually_exclusive_group()
+    either.add_argument("--scans", action="store_true", help="write the tutorial's scans instead")
+    either.add_argument("--study", action="store_true", help="write the tutorial's study instead")
     example.add_argument("--overwrite", action="store_true", help="replace earlier output")
 
     check = command("check", "read a case and describe it, without fitting")

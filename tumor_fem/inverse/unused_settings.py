@@ -79,7 +79,7 @@ def unused_settings(
             keys = {k: v for k, v in keys.items() if key not in unseen or k not in ("mean", "std")}
             unused |= dict.fromkeys(keys.values(), "the first snapshot is at time 0, and is rho0")
         else:
-            found = _of_unknown(name, unknown, method)
+            found = [*_of_unknown(name, unknown, method), *_under_cohort(name, unknown, model)]
             unused |= {keys[attribute]: why for attribute, why in found if attribute in keys}
     if method == "paper":
         return unused | _in_paper(model, observations, unknowns)
@@ -102,6 +102,13 @@ def _of_unknown(name: str, unknown: Unknown, method: str) -> Iterator[tuple[str,
         yield "weight", 'the prior\'s kind is not "h1" or "tv", and the method is not paper'
     if unknown.kind != "field":
         yield from ((key, f"{name} is {unknown.kind}, not a field") for key in _OF_FIELDS)
+
+
+def _under_cohort(name: str, unknown: Unknown, model: Model) -> Iterator[tuple[str, str]]:
+    """A named parameter's `std` also says that it is not fitted by its logarithm."""
+    if model.cohort and any(level.parameter == name for level in model.cohort.levels):
+        replaced = ["mean"] + ["std"] * (unknown.kind != "field" and name not in model.named)
+        yield from ((key, "[prior] cohort takes its place") for key in replaced)
 
 
 def _of_scans(model: Model, snapshots: Sequence[Observation]) -> Unused:

@@ -32,26 +32,28 @@ class Visit:
     cells: dict[str, str]
 
 
-def read_subjects(path: Path, others: Collection[str] = ()) -> tuple[list[Visit], list[str]]:
-    """The rows that name a file, or a value of one of the `others` columns, and notes on the rest.
+def read_subjects(
+    path: Path, main: str = "file", others: Collection[str] = ()
+) -> tuple[list[Visit], list[str]]:
+    """The rows that have a value in the `main` column, and notes on how they were read.
 
-    Their cells are those of the `others`, and of any subject, group, time, file and case.
+    Their cells are those of any subject, group and time too, and of the `others` columns. If the
+    table has those, it may do without the `main` one.
     """
     text = read_text(path)
     with blamed_on(path):
-        return _read(text, [name for name in others if name not in _HEADINGS])
+        return _read(text, main, others)
 
 
-def _read(text: str, others: list[str]) -> tuple[list[Visit], list[str]]:
-    keys = {role: names.split() for role, names in _HEADINGS.items()}
-    wanted = {name: spellings(name) for name in others}
-    # A template may make its files' names from the subject and the time alone.
-    second = {*keys["file"], *keys["case"], *keys["time"], *keys["group"]}
-    wanted = {"subject": set(keys["subject"])} | (wanted or {"file": second})
+def _read(text: str, main: str, named: Collection[str]) -> tuple[list[Visit], list[str]]:
+    keys = {role: _HEADINGS[role].split() for role in ("subject", "group", "time", main)}
+    others = [name for name in named if name not in keys]
+    keys |= {name: sorted(spellings(name)) for name in others}
+    wanted = {name: set(keys[name]) for name in ("subject", *(named or [main]))}
     header, body, delimiter = read_rows(text, wanted)
-    columns = _columns(header, keys | {name: sorted(wanted[name]) for name in others})
-    rows, notes = _filled(header, body, columns)
-    cells = [(row.line, cell) for row in rows for name, cell in row.cells.items() if _numeric(name)]
+    columns = _columns(header, keys)
+    rows, notes = _filled(header, body, columns, main)
+    cells = [(row.line, row.cells.get(name, "")) for row in rows for name in ("time", *others)]
     mark, inferred = decimal_mark(cells, body, delimiter)
     if timed := [row for row in rows if "time" in row.cells]:
         heading = header.cells[columns["time"]]
@@ -63,10 +65,6 @@ def _read(text: str, others: list[str]) -> tuple[list[Visit], list[str]]:
             if re.search("[, ]", row.cells[name]) and (value := value_of(row.cells[name], mark)):
                 row.cells[name] = _written(value)
     return rows, notes + inferred
-
-
-def _numeric(column: str) -> bool:
-    return column == "time" or column not in _HEADINGS
 
 
 def _columns(header: Row, keys: dict[str, list[str]]) -> dict[str, int]:
@@ -82,10 +80,12 @@ def _columns(header: Row, keys: dict[str, list[str]]) -> dict[str, int]:
     return found
 
 
-def _filled(header: Row, body: list[Row], columns: dict[str, int]) -> tuple[list[Visit], list[str]]:
+def _filled(
+    header: Row, body: list[Row], columns: dict[str, int], main: str
+) -> tuple[list[Visit], list[str]]:
     """A blank subject is that of the row above, as in a spreadsheet's merged cells."""
     rows, notes = list[Visit](), []
-    needed = columns.keys() & {"file", "case"} or columns.keys() - {"subject"}
+    needed = columns.keys() & {main} or columns.keys()
     subject = None
     for row in (row for row in body if row.cells != header.cells):
         if is_comment(row):

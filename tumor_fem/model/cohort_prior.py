@@ -33,6 +33,7 @@ class CohortPrior:
 
     Attributes:
         clock: how the levels change with the logarithm of the speed at which the whole law runs.
+        variations: by a level's name, its field's usual standard deviation from place to place.
         wander: the standard deviation of that logarithm from one gap between visits to the next.
         scatter, scatter_gaps: the same as measured, with the scans' noise, and how many gaps of a
             new tumour that knowledge is worth.
@@ -44,6 +45,7 @@ class CohortPrior:
     mean: np.ndarray
     covariance: np.ndarray
     clock: np.ndarray
+    variations: Mapping[str, float]
     wander: float
     scatter: float
     scatter_gaps: float

@@ -16,7 +16,8 @@ from tumor_fem.report.units import Units
 
 type Record = Mapping[str, Any]
 
-COHORT_FILES = ("cohort.csv", "cohort.html", "summary.json", *figure_files(["forest"]))
+PAGE = "cohort.html"
+COHORT_FILES = ("cohort.csv", PAGE, "summary.json", *figure_files(["forest"]))
 _FORMAT_VERSION = 1
 _ACROSS = 3
 
@@ -30,7 +31,7 @@ def write_cohort(folder: Path, summary: dict[str, Any]) -> None:
     write_csv(folder / "cohort.csv", [table_of(rows)])
     units, pooled = Units.of(summary, 1), [one for one in subjects if one["status"] == "pooled"]
     groups = list(dict.fromkeys(one["group"] for one in pooled))
-    names = {key: (described(key, summary)[0], units.unit(key)) for key in laws}
+    names = {key: (described(key, summary)[0], units.unit(key)) for key in keys}
     tiles = [forest_tile(key, *names[key], law, pooled, groups) for key, law in laws.items()]
     lines = [Row("", "", tiles[k : k + _ACROSS]) for k in range(0, len(tiles), _ACROSS)]
     save_figure(folder, "forest", lines)
@@ -38,7 +39,7 @@ def write_cohort(folder: Path, summary: dict[str, Any]) -> None:
         one["subject"]: quote(f"{one['folder']}/report.html") for one in subjects if "folder" in one
     }
     content = {"tiles": tiles, "names": names, "links": links, "rows": rows}
-    write_page(folder / "cohort.html", summary, None, **content)
+    write_page(folder / PAGE, summary, None, **content)
 
 
 def _row(subject: Record, keys: list[str]) -> dict[str, Any]:

@@ -164,6 +164,11 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
     if burdens := fit.get("burdens"):
         yield f"It also holds {_counted(len(burdens), 'measurement')} of the total burden ∫ρ dx."
     yield from _priors(fit.get("priors") or {}, units)
+    if cohort := fit.get("cohort"):
+        yield (
+            f"The joint prior of {listed(map(_name, cohort['levels']))}, and that of the pace, came "
+            f"from a hierarchical model of {cohort['subjects']} earlier tumours."
+        )
     yield _OPTIMISATION
     # Older results have neither.
     yield from [_SANDWICH] if "pace" in fit else []

@@ -1,6 +1,5 @@
 """Fit every subject of a study, pool the fits, and write the study's table, page and priors."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,10 +22,10 @@ from tumor_fem.io.store.staging import check_writable, finish_pending, sole_use
 from tumor_fem.parallel import from_root, only_root
 from tumor_fem.predict.backtest import AHEAD, check_options
 from tumor_fem.progress_lines import Listener
-from tumor_fem.report.cohort_page import COHORT_FILES, write_cohort
+from tumor_fem.report.cohort_page import COHORT_FILES, PAGE, write_cohort
 from tumor_fem.study.backtests import Backtests
 from tumor_fem.study.roster import Roster
-from tumor_fem.study.sharing import Task, shared
+from tumor_fem.study.sharing import shared
 from tumor_fem.study.subject_folder import Record, SubjectFolder
 
 #: The most visits that a backtest's fit sees by default. A prior matters while they are few.
@@ -83,9 +82,8 @@ def cohort(
 
     def destination() -> Destination:
         """A cohort's own earlier output is always replaced."""
-        check_writable(out)
         finish_pending(out)
-        return Destination(out, "cohort", overwrite or (out / PRIORS).exists(), inputs)
+        return Destination(out, "cohort", overwrite or (out / PAGE).exists(), inputs)
 
     only_root(comm, lambda: check_writable(out))
     with sole_use(out, comm, wait=True):
@@ -100,14 +98,15 @@ def cohort(
         tested = shared("Backtests", tests.jobs(overwrite), out, comm, progress) if tests else {}
 
     def finish() -> Record:
-        population = Population(list(roster.members.values()))
+        population = Population(list(roster.members.values())) if roster.members else None
         summary = roster.summary(findings(population)) | {"notes": notes, "backtests": None}
         if tests:
             _add_backtests(summary, tests.summary(tested))
         summary["provenance"] = {"versions": library_versions(), "ranks": comm.size}
-        groups = {group: population.prior(group) for group in population.joint.groups if group}
         with destination().writing() as staging:
-            write_priors(staging, population.prior(), groups)
+            if population:
+                groups = {name: population.prior(name) for name in population.joint.groups if name}
+                write_priors(staging, population.prior(), groups)
             write_cohort(staging, summary)
         return summary
 
@@ -128,9 +127,8 @@ def _all_fits(folders: Mapping[str, SubjectFolder], own: Mapping[str, Record]) -
 def _add_backtests(summary: Record, backtests: Record | None) -> None:
     summary["backtests"] = backtests
     if backtests is None:
-        task = Task.of(os.environ)
         summary["warnings"].append(
-            f"Some backtests are with the other tasks of this array of {task.total}. If they are "
+            "Some backtests are with the other tasks of this Slurm array. If they are "
             "still missing once all have ended, submit it again: each needs every fit first."
         )
         return

@@ -44,20 +44,20 @@ class Roster:
                 self.members[name] = fitted[name]
             else:
                 self._faults[name] = verdict["headline"]
-        if not self.members:
+        if not fitted:
             causes = "".join(f"\n  {name}: {fault}" for name, fault in self._faults.items())
-            raise InputError(f"no subject has a fit that can be pooled:{causes}")
+            raise InputError(f"no subject could be fitted:{causes}")
 
     def summary(self, found: Record) -> Record:
         """With the population's findings."""
         records = [self._record(name) for name in self._fits]
-        pooled, fits = len(self.members), [member.fit for member in self.members.values()]
+        pooled, fits = len(self.members), [self._fits[name] for name in self.alike]
         left = [name for name in self._fits if name not in self.members]
         headline = f"All {pooled} subjects were fitted and pooled."
         if left:
             headline = f"{pooled} of {len(records)} subjects were pooled, without {listed(left)}."
         warnings = [f"{name} is left out: {self._faults[name]}" for name in left]
-        if any(name in self.alike for name in left):
+        if self.members and any(name in self.alike for name in left):
             warnings.append("The population is thus that of the tumours which this model can fit.")
         return (
             {"verdict": {"trusted": not left, "headline": headline}, "subjects": records}

@@ -5,16 +5,27 @@ from pathlib import Path
 
 from tumor_fem.case.case_file import load_case
 from tumor_fem.case.example_scans import SCAN_FILES, write_example_scans
+from tumor_fem.case.example_study import STUDY_FILES, write_example_study
 from tumor_fem.case.simulated import write_simulated_case
 from tumor_fem.cli.folders import guard_output
 from tumor_fem.cli.terminal import WORLD, say
 from tumor_fem.parallel import only_root
 
+# Each kind of the tutorial's files: their names, what writes them, and what they are.
+_SCANS = {
+    "scans": (
+        SCAN_FILES,
+        write_example_scans,
+        "patient's brain mask and three unregistered visits",
+    ),
+    "study": (STUDY_FILES, write_example_study, "study's scans and its table of subjects"),
+}
+
 
 def run(arguments: Namespace) -> None:
     out = arguments.folder
-    if arguments.scans:
-        _write_scans(out, arguments.overwrite)
+    if kind := "scans" if arguments.scans else "study" if arguments.study else None:
+        _write_scans(out, kind, arguments.overwrite)
         return
     case = load_case(Path(__file__).with_name("example.toml"))
     write_simulated_case(case, case.settings["simulate"], out, arguments.overwrite)
@@ -25,12 +36,13 @@ def run(arguments: Namespace) -> None:
     )
 
 
-def _write_scans(out: Path, overwrite: bool) -> None:
-    destination = guard_output(out, "scans", overwrite, SCAN_FILES)
+def _write_scans(out: Path, kind: str, overwrite: bool) -> None:
+    names, writer, what = _SCANS[kind]
+    destination = guard_output(out, kind, overwrite, names)
 
     def write() -> None:
         with destination.writing() as staging:
-            write_example_scans(staging)
+            writer(staging)
 
     only_root(WORLD, write)
-    say(f"Wrote a simulated patient's brain mask and three unregistered visits into {out}")
+    say(f"Wrote a simulated {what} into {out}")

@@ -68,7 +68,7 @@ def observed_law(cohort: CohortPrior, levels: list[Level], gaps: int) -> tuple[n
 
 
 def with_cohort(defaults: Defaults, parameters: list[Parameter]) -> list[Parameter]:
-    """The same coefficients, of whose levels any cohort gives the joint prior."""
+    """The same coefficients, with any cohort's joint prior on their levels, and its variations."""
     problem, found = defaults.problem, []
     if not (cohort := problem.model.cohort):
         return parameters
@@ -87,9 +87,20 @@ def with_cohort(defaults: Defaults, parameters: list[Parameter]) -> list[Paramet
         if rows:
             prior = Tied(parameter.prior, levels.weights, levels.raising, mean[rows], root[rows])
             parameter = replace(parameter, prior=prior)
-            if usual := defaults.record.get(key := f"prior.{name}.mean"):
-                centre = defaults.tumour_mean(parameter.field(prior.mean)[0])
-                reason = f"the cohort's, in place of {usual['value']:.4g} ({usual['reason']})"
-                defaults.assume(key, None, centre, reason)
+            _record(
+                defaults, f"prior.{name}.mean", defaults.tumour_mean(parameter.field(prior.mean)[0])
+            )
+            own_std, usual = prior.hypers.get("std"), cohort.variations.get(levels.named[0].name)
+            if own_std and usual and not own_std.given:
+                most = own_std.most * max(usual / own_std.median, 1)
+                prior.hypers["std"] = replace(own_std, median=usual, most=most)
+                _record(defaults, f"prior.{name}.std", usual)
         found.append(parameter)
     return found
+
+
+def _record(defaults: Defaults, key: str, value: float) -> None:
+    if usual := defaults.record.get(key):
+        # What follows a reason's semicolon, such as a cap, still holds.
+        _, mark, rest = usual["reason"].partition(";")
+        defaults.assume(key, None, value, f"that of the cohort{mark}{rest}")

@@ -12,8 +12,10 @@ from tumor_fem.inverse.population.pooled import Pooled
 from tumor_fem.inverse.population.population import Population
 
 
-def findings(population: Population) -> dict[str, Any]:
+def findings(population: Population | None) -> dict[str, Any]:
     """The keys `population`, `correlations`, `pace` and `warnings` of a cohort's summary."""
+    if population is None:
+        return {"population": {}, "correlations": [], "pace": None, "warnings": []}
     joint, laws = population.joint, dict[str, dict]()
     for pooled in (joint, *population.derived()):
         laws |= {level.name: _law(pooled, k) for k, level in enumerate(pooled.levels)}

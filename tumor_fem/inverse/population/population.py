@@ -1,6 +1,8 @@
 """Pool a cohort's fits: the law of their levels and of their pace, and a new tumour's prior."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,10 +75,20 @@ class Population:
             mean[kept],
             covariance[np.ix_(kept, kept)],
             clock[kept],
+            self._variations(),
             **self.pace,
             subjects=sum(group in (None, member.group) for member in self.members),
             kind={**kinds[0], **units, "peaks": [min(peaks), max(peaks)]},
         )
+
+    def _variations(self) -> dict[str, float]:
+        """The geometric means."""
+        found = defaultdict(list)
+        for member in self.members:
+            for name, level in member.fit["pooled"]["levels"].items():
+                if level["variation"]:
+                    found[name].append(level["variation"])
+        return {name: geometric_mean(stds) for name, stds in found.items()}
 
 
 def _alone(name: str, pooled: Record) -> Record:

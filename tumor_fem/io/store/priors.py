@@ -74,5 +74,6 @@ def _restored(stored: dict, source: str) -> CohortPrior:
     )
     mismatch(stored["kind"], stored["kind"])
     others: dict = {key: float(stored[key]) for key in _SIZES}
+    others["variations"] = {name: float(std) for name, std in stored["variations"].items()}
     others |= {key: stored[key] for key in ("subjects", "kind")}
     return CohortPrior(levels, mean, covariance, clock, source=source, **others)

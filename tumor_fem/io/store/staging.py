@@ -117,6 +117,8 @@ def sole_use(out: Path, comm: MPI.Comm, wait: bool = False) -> Iterator[None]:
         yield
     finally:
         if descriptor is not None:
-            with suppress(OSError):
-                out.rmdir()
+            # A folder that others may be waiting for must stay, even if it is empty.
+            if not wait:
+                with suppress(OSError):
+                    out.rmdir()
             os.close(descriptor)

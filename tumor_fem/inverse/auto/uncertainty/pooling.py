@@ -61,6 +61,7 @@ def pooled_record(
             "prior": [mean[k], stds[k]],
             "slopes": told.slopes[:, k].tolist(),
             "clock": clock,
+            "variation": summary["priors"].get(parameter.name, {}).get("std"),
             "mesh_error": mesh_errors.get(level.name, 0.0),
         }
         if parameter.times and parameter.lattice:
