@@ -18,6 +18,7 @@ from tumor_fem.function_space import space_of
 from tumor_fem.inverse.misfit import Misfit
 from tumor_fem.io.dolfinx_mesh import distribute, gather_mesh
 from tumor_fem.io.mesh_files import MeshArrays
+from tumor_fem.model.cohort_prior import CohortPrior, Level
 from tumor_fem.predict.simulation import model_fields
 from tumor_fem.solvers.sweeps import Sweeper
 
@@ -64,6 +65,17 @@ def tagged_sides(mesh):
 def front_model(cells=80, **settings):
     """One in which the start `FRONT` crosses about half the interval by time 3."""
     return tf.Model(unit_mesh(1, cells), diffusion=0.005, errors=WHITE_NOISE, **settings)
+
+
+def cohort_prior(**changes):
+    """One for `front_model`, in which mu and the logarithm of diffusion correlate by −0.8."""
+    levels = Level("mu", "mu", False), Level("capacity", "xi", True)
+    levels += (Level("diffusion", "diffusion", True),)
+    covariance = np.array([[0.09, 0, -0.096], [0, 0.01, 0], [-0.096, 0, 0.16]])
+    mean, clock = np.array([1.2, 0, np.log(0.005)]), np.array([1.2, 0, 1])
+    kind = {"reaction": "growth", "exponent": 0, "laws": {}, "species": [], "peaks": [0.8, 1]}
+    usual = CohortPrior(levels, mean, covariance, clock, {"mu": 0.05}, 0.1, 0.2, 4, 1, 2, 9, kind)
+    return replace(usual, **changes)
 
 
 def slit_square(cells):

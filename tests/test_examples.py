@@ -70,8 +70,41 @@ def test_command_and_case_examples(manual, command, tmp_path):
     assert "xi constant" in command("check", "first/other.toml")
 
 
+def tutorial_part(folder, index):
+    """That on one patient, or that on a study."""
+    parts = (MANUALS["today"] / "tutorial.md").read_text().split("## 7.")
+    (folder / "part.md").write_text(parts[index])
+    return folder / "part.md"
+
+
+def test_the_tutorials_study(command, tmp_path, browser_page):
+    page = tutorial_part(tmp_path, 1)
+    for name, text in zip(("mouse", "new"), blocks(page, "toml"), strict=True):
+        (tmp_path / f"{name}.toml").write_text(text)
+    assert not any(["Warning" in command(*words) for words in command_lines(page)])
+    assert (tmp_path / "mice/subjects.csv").read_text().startswith(*blocks(page, "text"))
+    study = json.loads((tmp_path / "study/summary.json").read_text())
+    low, high = study["population"]["mu"]["differences"][0]["interval"]
+    assert low < -0.2 < high < 0
+    assert all(
+        s["predictions"]["with the prior"]["dice"] > 0.93 for s in study["backtests"]["scores"]
+    )
+    ahead = tf.load_result("new-ahead").summary
+    area = np.sum(nibabel.load("mice/m7/day6.nii.gz").get_fdata() > ahead["threshold"]) / 16
+    assert area / 2.5 < ahead["volume"]["low"][-1] < area < ahead["volume"]["high"][-1] < 2.5 * area
+    shown = browser_page(tmp_path / "study/cohort.html")
+    assert (
+        shown.locator("#forest img").count() == shown.locator("#differences tbody tr").count() == 5
+    )
+    assert (
+        tmp_path / "study" / shown.locator("#agreement a").first.get_attribute("href")
+    ).is_file()
+    assert shown.evaluate("document.documentElement.scrollWidth") <= 360
+    exec(*blocks(MANUALS["today"] / "cohorts.md", "python"), {})
+
+
 def test_the_tutorial_from_unregistered_scans(command, tmp_path):
-    page = MANUALS["today"] / "tutorial.md"
+    page = tutorial_part(tmp_path, 0)
     first, *others = command_lines(page)
     command(*first)
     for name, text in zip(("case", "plan"), blocks(page, "toml"), strict=True):

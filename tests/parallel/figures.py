@@ -20,6 +20,7 @@ from support import (
     PIXELS,
     RIM_AND_CORE,
     TRUTH,
+    cohort_prior,
     disc_scans,
     front_model,
     front_scans,
@@ -241,6 +242,16 @@ def compared():
     tf.save_comparison(found, Path(sys.argv[1], f"ranking{MPI.COMM_WORLD.size}"))
     figures["evidence"] = [model["log_evidence"] for model in found.summary["models"]]
     figures["intervals"] = found.summary["models"][0]["intervals"]["r"]
+
+
+def cohort():
+    model, solver = front_model(30, cohort=cohort_prior()), tf.Solver(time_step=1)
+    scans = observe(model, {"mu": 1, "xi": 1, "rho0": FRONT}, [0, 1], noise=0.05)
+    fit = tf.reconstruct(model, scans, {"xi": tf.Unknown("known", 1)}, solver=solver)
+    record("mu_ahead", model.mesh, fit.arrays["mu_ahead"])
+    figures["band"] = tf.forecast(model, fit, [2], samples=2, solver=solver).summary["volume"][
+        "high"
+    ]
 
 
 def species():

@@ -13,7 +13,7 @@ FIGURES = Path(__file__).with_name("figures.py")
 @pytest.mark.parametrize(
     "groups",
     [
-        "sweeps data fits front ahead own_law compared",
+        "sweeps data fits front ahead own_law compared cohort",
         "real_scans operated one_visit fine_noise odd_visits species",
     ],
 )

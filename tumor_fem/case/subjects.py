@@ -30,19 +30,22 @@ class Subject:
     rows: tuple[Visit, ...] = ()
 
     def settings(self) -> Settings:
-        return checked(self._filled(), self.path) if self.rows else read_settings(self.path)
+        if not self.rows:
+            return read_settings(self.path)
+        given, lines = self._filled(), ", ".join(str(row.line) for row in self.rows)
+        with blamed_on(f"{self.table}, line{'s' * (len(self.rows) > 1)} {lines}"):
+            return checked(given, self.path)
 
     def as_case(self, folder: Path) -> str:
         """The text of a case file in this folder that says the same as the filled-in template."""
-        given = self._filled()
-        paths = {*paths_in(checked(given, self.path))}
+        paths = {*paths_in(self.settings())}
 
         def moved(text: str) -> str:
             if (path := read.path_of(text, self.path.parent)) not in paths:
                 return text
             return Path(os.path.relpath(os.path.abspath(path), folder.resolve())).as_posix()
 
-        return tomlkit.dumps(_with_texts(given, moved))
+        return tomlkit.dumps(_with_texts(self._filled(), moved))
 
     def _filled(self) -> Settings:
         """An entry of [[snapshots]] is repeated for each row. Other keys need one value for all."""
@@ -57,7 +60,7 @@ class Subject:
 
     def _filler(self, rows: Sequence[Visit]) -> Callable[[str], str | None]:
         """What fills a text's placeholders. If a cell is blank it gives None, and the key goes."""
-        assert (table := self.table) is not None
+        table = self.table or self.path
 
         def filled(text: str) -> str | None:
             with blamed_on(table):

@@ -87,8 +87,8 @@ def check_thousands(column: list[tuple[int, str]], mark: str) -> None:
 def _ambiguous(line: int, cell: str) -> InputError:
     return InputError(
         f"line {line}: {cell!r} could be {value_of(cell, '.'):g} or {value_of(cell, ','):g}. "
-        'Write it so that it has one meaning, or in a [table] set decimal = "." for the first or '
-        'decimal = "," for the second.'
+        'Set decimal = "." for the first or decimal = "," for the second in [table]. In a table '
+        "of subjects, write it with fewer or more digits, or with no mark."
     )
 
 

@@ -166,8 +166,8 @@ def _inversion(fit: Summary, units: Units) -> Iterator[str]:
     yield from _priors(fit.get("priors") or {}, units)
     if cohort := fit.get("cohort"):
         yield (
-            f"The joint prior of {listed(map(_name, cohort['levels']))}, and that of the pace, came "
-            f"from a hierarchical model of {cohort['subjects']} earlier tumours."
+            f"The joint prior of {listed(map(_name, cohort['levels']))}, and that of the pace, "
+            f"came from a hierarchical model of {cohort['subjects']} earlier tumours."
         )
     yield _OPTIMISATION
     # Older results have neither.
