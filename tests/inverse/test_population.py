@@ -86,6 +86,14 @@ def test_what_is_decided_only_together_stays_open_apart():
     assert np.sqrt(prior.covariance.sum()) == pytest.approx(0.2 * np.sqrt(2), rel=0.3)
 
 
+def test_many_vague_subjects_do_not_make_a_sure_mean():
+    random = np.random.default_rng(7)
+    law = findings(Population([member([0.0], [[1.5]], random) for _ in range(200)]))["population"]
+    variance = 1 / (1.5**2 + 1 / 2**2)
+    reach = np.ptp(np.log(law["a"]["mean"]["interval"])) / 2
+    assert reach == pytest.approx(1.96 * variance / np.sqrt(1 + variance), rel=0.1)
+
+
 def test_tangents_to_a_curved_ridge_do_not_separate_mu_from_diffusion():
     random, members = np.random.default_rng(3), []
     for _ in range(30):

@@ -26,8 +26,7 @@ def with_prior(model=PLAIN, **changes):
 
 
 def pooled(model, scans, unknowns):
-    problem = Problem(model, scans, unknowns)
-    problem.pooled = True
+    problem = Problem(model, scans, unknowns, pooled=True)
     return run_method(problem, "auto", Journal()).summary["pooled"]
 
 
@@ -77,10 +76,12 @@ def test_the_cohorts_scatter_sets_the_band(scans):
 
 def test_what_is_pooled_owes_nothing_to_the_fits_own_prior(scans):
     model = replace(PLAIN, growth="a * b * rho * (1 - rho / K)")
+    model = replace(model, treatments=[tf.Chemotherapy([0.5], 0, "kill", 1)])
     products = []
     for guess in (0.3, 3):
         unknowns = {name: tf.Unknown("constant", guess if name == "a" else 1) for name in "abK"}
-        record = pooled(model, scans, unknowns)
+        record = pooled(model, scans, unknowns | {"kill": tf.Unknown("constant", 1)})
+        assert list(record["levels"]) == [*record["estimates"]][:-1] == ["a", "b", "K"]
         slopes = np.array([record["levels"][name]["slopes"] for name in "abK"]).T
         assert np.abs(slopes @ [1, -1, 0]).max() < 1e-2 < 10 < np.abs(slopes @ [1, 1, 0]).max()
         products.append(np.exp(np.linalg.lstsq(slopes, record["targets"], 1e-3)[0][:2].sum()))
@@ -100,7 +101,7 @@ def test_a_prior_by_tissue_with_a_visit_after_time_zero():
     model = tf.Model(mesh, diffusion=0.005, tissues=tissues, cohort=prior)
     scans = observe(model, TRUTH, [0.5], noise=0.03)
     fit = tf.reconstruct(model, scans, dict.fromkeys(("mu", "xi"), "per-tissue"))
-    assert [fit.constants[f"mu[{tag}]"] for tag in (1, 2)] == pytest.approx([1.5, 0.5], abs=0.05)
+    assert [fit.constants[f"mu[{tag}]"] for tag in (1, 2)] == pytest.approx([1.5, 0.5])
     assert tf.relative_error(fit.rho0, FRONT) < 0.15
 
 
@@ -110,8 +111,7 @@ def test_warnings_on_a_tumour_or_settings_that_do_not_suit_the_cohort(scans):
     warnings = " ".join(tf.reconstruct(model, scans, unknowns).warnings)
     assert "unlike those of the cohort" in warnings and "usual prior was kept for xi" in warnings
     assert "[prior.mu] mean ([prior] cohort takes its place)" in warnings
-    with pytest.raises(tf.InputError, match="one visit says nothing of xi, nor does the cohort"):
-        tf.reconstruct(model, scans[:1], unknowns)
+    assert "holds diffusion fixed, which the cohort fitted" in warnings
     with pytest.raises(tf.InputError, match="paper cannot"):
         tf.reconstruct(model, scans, method="paper")
 

@@ -120,6 +120,15 @@ def test_fits_that_are_not_trusted_are_listed_but_give_no_prior(study, command):
     assert not Path("study/population.json").exists()
 
 
+def test_odd_visits_and_repeated_scans_are_named(study, command):
+    with open("subjects.csv", "a") as stream:
+        stream.write("".join(f"twin,{day},a{day}.npy\n" for day in range(3)))
+    fit = json.loads((path := Path("study/subjects/b/summary.json")).read_text())
+    path.write_text(json.dumps(fit | {"verdict": fit["verdict"] | {"faults": ["It is odd."]}}))
+    output = command(*WORDS)
+    assert "a and twin have the same scans" in output and "visits of b are at odds" in output
+
+
 def test_other_output_is_not_replaced(study, command):
     output = command(*WORDS[:5], "study/subjects/a", status=2)
     assert "already holds summary.json" in output

@@ -110,6 +110,13 @@ def test_faults_of_a_table(subjects, table, words):
         subjects(table)
 
 
+def test_a_heading_in_another_unit_than_the_template_is_refused(subjects):
+    template = BOX + '[model]\ntime_unit = "day"'
+    assert scans(subjects(PLAIN.replace("time", "Time [d]"), template)[0][0])
+    with pytest.raises(tf.InputError, match="lines 2, 3: .* time in day, and not in week"):
+        subjects(PLAIN.replace("time", "Weeks"), template)[0][0].settings()
+
+
 def test_names_of_case_files_and_their_groups(tmp_path):
     def names(*paths):
         return [one.name for one in subjects_of(list(map(Path, paths)), None)[0]]

@@ -242,9 +242,11 @@ class Case:
                 ]
         return found
 
-    def problem(self, holdout: bool = False, one_visit: bool = False) -> Problem:
+    def problem(
+        self, holdout: bool = False, one_visit: bool = False, pooled: bool = False
+    ) -> Problem:
         """The checked problem; with `holdout`, as it stood before the last snapshot."""
-        make = one_visit_problem if one_visit else Problem
+        make = one_visit_problem if one_visit else partial(Problem, pooled=pooled)
         model, observations, unknowns = self.model, self.observations, self.unknowns
         with blamed_on(self.path):
             observations = split_last(observations)[0] if holdout else observations

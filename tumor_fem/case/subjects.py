@@ -15,6 +15,7 @@ from tumor_fem.case.parsing import checked, parse, read_settings
 from tumor_fem.case.schema import Settings
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.io.subject_table import Visit, read_subjects
+from tumor_fem.model.cohort_prior import mismatch
 
 _PLACEHOLDER = re.compile(r"\{\s*([^{}]*?)\s*\}")
 
@@ -34,7 +35,10 @@ class Subject:
             return read_settings(self.path)
         given, lines = self._filled(), ", ".join(str(row.line) for row in self.rows)
         with blamed_on(f"{self.table}, line{'s' * (len(self.rows) > 1)} {lines}"):
-            return checked(given, self.path)
+            settings = checked(given, self.path)
+            if fault := mismatch(settings, {"time_unit": self.rows[0].time_unit}):
+                raise InputError(f"{self.path} {fault} as this table's heading says")
+        return settings
 
     def as_case(self, folder: Path) -> str:
         """The text of a case file in this folder that says the same as the filled-in template."""

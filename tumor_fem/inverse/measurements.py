@@ -26,6 +26,11 @@ class Measurement(NamedTuple):
         slopes = (vectors * seen * np.sqrt((1 - left) / left)).T
         return cls(slopes, slopes @ mean + seen * (shift @ vectors) / np.sqrt(left * (1 - left)))
 
+    def of_only(self, levels: np.ndarray) -> "Measurement":
+        """With a column and a row for each of these levels, if the others have no slope."""
+        turn, slopes = np.linalg.qr(self.slopes[:, levels])
+        return Measurement(slopes, self.targets @ turn)
+
     def widened(self, covariance: np.ndarray) -> "Measurement":
         """With a further error of the levels."""
         sizes, vectors = np.linalg.eigh(self.slopes @ covariance @ self.slopes.T)

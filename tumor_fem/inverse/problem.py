@@ -33,14 +33,14 @@ class Problem:
         solver: Solver | None = None,
         one_visit: bool = False,
         compared: bool = False,
+        pooled: bool = False,
     ) -> None:
         """With `one_visit`, the unit of time is the tumour's age, so one snapshot is enough.
 
         If it is `compared` with other models, its evidence must be more exact than its estimates.
+        If it is `pooled` in a cohort, its result must say what its data alone tell of each level.
         """
-        self.model, self.one_visit, self.compared = model, one_visit, compared
-        #: Set for a cohort's subject, whose result must say what its data alone tell of each level.
-        self.pooled = False
+        self.model, self.one_visit, self.compared, self.pooled = model, one_visit, compared, pooled
         self.sweeper = Sweeper(model, solver)
         self.unknowns = complete(unknowns, model)
         self.space, self.cavities = self.sweeper.space, self.sweeper.equation.cavities
@@ -215,13 +215,11 @@ class Problem:
         one_will_do = self.one_visit or followed or self.model.cohort or not self.sought
         if len(times) < (1 if one_will_do else 2):
             names = ", ".join(dict.fromkeys(o.name for o in self.snapshots)) or "none"
-            other = ". For one visit, use `tumor-fem infiltration`, or give [prior] cohort" * len(
-                times
-            )
+            other = ". For one visit, use `tumor-fem infiltration`, or give [prior] cohort"
             raise InputError(
                 "too few snapshots: at least two at different times are needed"
                 f"{', or one before the burdens' * bool(self.burdens)}; "
-                f"given: {names}{other}"
+                f"given: {names}{other * bool(times and not self.pooled)}"
             )
         if not self.views.share(first := self.snapshots[0].shows):
             raise InputError(f"the first visit must show cells, and it shows only {first!r}")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.io.cells import MISSING, Row, decimal_mark, number_in, times_in, value_of
 from tumor_fem.io.delimited import check_width, is_comment, name_key, read_rows, spellings
 from tumor_fem.io.text import read_text
+from tumor_fem.model.cohort_prior import SHORT_FOR
 
 #: The headings that each column may have. Where several are there, the first in this order counts.
 _HEADINGS = {
@@ -26,10 +27,14 @@ _SERIAL_ORIGIN = datetime(1899, 12, 30)
 
 @dataclass(frozen=True)
 class Visit:
-    """A row. Its `cells` are by column, without blank ones, and its numbers have decimal points."""
+    """A row. Its `cells` are by column, without blank ones, and its numbers have decimal points.
+
+    `time_unit` is the one that the heading of the times names, if any.
+    """
 
     line: int
     cells: dict[str, str]
+    time_unit: str | None = None
 
 
 def read_subjects(
@@ -60,11 +65,17 @@ def _read(text: str, main: str, named: Collection[str]) -> tuple[list[Visit], li
         notes += [f"Times are from the column {heading!r}."] * (name_key(heading) != "time")
         for row, time in zip(timed, _times(timed, heading, mark, notes), strict=True):
             row.cells["time"] = time
+        rows = [replace(row, time_unit=_unit_in(heading)) for row in rows]
     for row in rows:
         for name in row.cells.keys() & others:
             if re.search("[, ]", row.cells[name]) and (value := value_of(row.cells[name], mark)):
                 row.cells[name] = _written(value)
     return rows, notes + inferred
+
+
+def _unit_in(heading: str) -> str | None:
+    words = (word.removesuffix("s") or word for word in re.findall("[a-z]+", heading.casefold()))
+    return next((word for word in words if word in {*SHORT_FOR, *SHORT_FOR.values()}), None)
 
 
 def _columns(header: Row, keys: dict[str, list[str]]) -> dict[str, int]:

@@ -15,7 +15,8 @@ type Kind = Mapping[str, Any]
 # Scans state no unit of density. Tumours of one kind peak within this factor of each other, and the
 # nearest two units, shares and percentages, are five times as far apart.
 _OTHER_DENSITY = 20.0
-_SHORT_FOR = {"s": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "wk": "week"}
+#: The units of time that have a short name.
+SHORT_FOR = {"s": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "wk": "week"}
 UNITS = {"unit": "length", "time_unit": "time"}
 
 
@@ -76,7 +77,7 @@ def mismatch(theirs: Kind, ours: Kind) -> str | None:
     if "laws" in ours and (one := _law(theirs)) != (other := _law(ours)):
         return f"has {one}, and not {other}"
     for key, quantity in UNITS.items():
-        one, other = (_SHORT_FOR.get(u := (k.get(key) or "").casefold(), u) for k in (theirs, ours))
+        one, other = (SHORT_FOR.get(u := (k.get(key) or "").casefold(), u) for k in (theirs, ours))
         if one and other and one != other:
             return f"measures {quantity} in {theirs[key]}, and not in {ours[key]}"
     if "peaks" in ours:

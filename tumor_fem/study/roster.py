@@ -1,5 +1,6 @@
 """Which of a cohort's subjects make up its population, and the summary of them all. Serial."""
 
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -57,10 +58,20 @@ class Roster:
         if left:
             headline = f"{pooled} of {len(records)} subjects were pooled, without {listed(left)}."
         warnings = [f"{name} is left out: {self._faults[name]}" for name in left]
+        if odd := [name for name in self.members if self._fits[name]["verdict"]["faults"]]:
+            warnings.append(
+                f"The visits of {listed(odd)} are at odds under this model, which may bias the "
+                "population. Each one's report says how."
+            )
+        keys = Counter(self._fits[name]["key"] for name in self.members)
+        if twins := [name for name in self.members if keys[self._fits[name]["key"]] > 1]:
+            warnings.append(
+                f"{listed(twins)} have the same scans as each other. Check their files."
+            )
         if self.members and any(name in self.alike for name in left):
             warnings.append("The population is thus that of the tumours which this model can fit.")
         return (
-            {"verdict": {"trusted": not left, "headline": headline}, "subjects": records}
+            {"verdict": {"trusted": not (left or odd), "headline": headline}, "subjects": records}
             | {key: fits[0][key] for key in _OF_ONE}
             | {key: next((fit[key] for fit in fits if fit[key]), None) for key in _UNITS}
             | found

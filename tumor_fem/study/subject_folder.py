@@ -116,10 +116,9 @@ class SubjectFolder:
                 resuming = True
         case = file.open(stored=journal.mesh if resuming else lambda: None)
         domain, meshing_notes = case.domain, list(case.domain.notes)
-        problem = case.problem()
+        problem = case.problem(pooled=True)
         if not problem.sought:
             raise InputError(f"{self.subject.path} has no unknown coefficient for a cohort to pool")
-        problem.pooled = True
         if not resuming:
             journal.begin(
                 None if domain.box else gather_mesh(domain.space, domain.tissues), meshing_notes

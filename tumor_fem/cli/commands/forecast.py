@@ -65,9 +65,10 @@ def run(arguments: Namespace, progress: Listener | None) -> None:
         found = forecast(case.model, result, treatments=plan, **options)
     fitted = result and result.summary.get("provenance", {}).get("fingerprint")
     if fitted and not file.made(fitted):
+        cohort = ", or its cohort has" * bool(case.model.cohort)
         changed = (
-            f"{case.path} or its files have changed since the fit was made. Unless the change "
-            "lies after the last scan, as a new dose does, reconstruct again."
+            f"{case.path} or its files have changed since the fit was made{cohort}. Unless the "
+            "change lies after the last scan, as a new dose does, reconstruct again."
         )
         found.summary["warnings"].insert(0, changed)
     save_result(found, arguments.out, case, arguments.overwrite, inputs=destination.inputs)

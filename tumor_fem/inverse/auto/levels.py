@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from tumor_fem.errors import InputError, listed
 from tumor_fem.inverse.auto.defaults import Defaults
 from tumor_fem.inverse.auto.parameters import Parameter
 from tumor_fem.inverse.auto.priors import Tied
@@ -78,12 +77,6 @@ def with_cohort(defaults: Defaults, parameters: list[Parameter]) -> list[Paramet
     root = np.linalg.cholesky(covariance)
     for parameter, levels in zip(parameters, own, strict=True):
         name, rows = parameter.name, [named.index(level) for level in levels.named]
-        if not rows and not problem.gaps and problem.unknowns[name].mean is None:
-            raise InputError(
-                f"one visit says nothing of {name}, nor does {cohort.source}, which has "
-                f"{listed(level.name for level in cohort.levels)}. Fit {name} as the cohort did, "
-                "or give its value or its prior's mean"
-            )
         if rows:
             prior = Tied(parameter.prior, levels.weights, levels.raising, mean[rows], root[rows])
             parameter = replace(parameter, prior=prior)

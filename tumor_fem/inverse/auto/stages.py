@@ -102,7 +102,9 @@ def run_stages(study: Study) -> Fits:
     problem = study.problem
     first = _stage_one(study) if problem.sought else None
     second = None if why_no_stage_two(problem) else _stage_two(study, first)
-    kept, set_aside = _joint(study, first, second) if first and problem.first_time else (None, [])
+    # With one visit, a joint fit would only bend the rates to suit the prior of ρ₀.
+    joins = problem.first_time and problem.gaps
+    kept, set_aside = _joint(study, first, second) if first and joins else (None, [])
     return Fits(first, second, kept, set_aside)
 
 

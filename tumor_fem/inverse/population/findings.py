@@ -43,16 +43,14 @@ def _law(pooled: Pooled, k: int) -> dict[str, Any]:
     """If it is fitted by its logarithm, means are geometric and differences are ratios."""
     logarithmic = pooled.levels[k].logarithmic
     back = np.exp if logarithmic else np.asarray
-    # Like meshes all err alike, so that error neither averages out nor shows in a difference.
-    common = pooled.mesh_error[k] * np.random.default_rng(0).standard_normal(len(pooled.means))
     (means, variances), weights = pooled.moments(k), pooled.weights(None)[:, k]
     groups = {name: means[:, g] for g, name in enumerate(pooled.groups) if name and weights[g]}
     return {
         "logarithmic": logarithmic,
         "subjects": int(pooled.counts[:, k].sum()),
-        "mean": _estimate(back(means @ weights + common)),
+        "mean": _estimate(back(means @ weights)),
         "spread": _estimate(np.sqrt(variances @ weights)),
-        "groups": {group: _estimate(back(draws + common)) for group, draws in groups.items()},
+        "groups": {group: _estimate(back(draws)) for group, draws in groups.items()},
         "differences": [
             {"of": second, "from": first} | _estimate(back(groups[second] - groups[first]))
             for first, second in combinations(groups, 2)
@@ -72,6 +70,12 @@ def _open(joint: Pooled, laws: dict[str, dict]) -> list[str]:
             ~tied & (joint.learnt < 0.5)
         ],
         "The population's mean of {} is poorly determined. Do not interpret it; more subjects or "
-        "visits may help.": [name for name, law in laws.items() if is_poor(*law["mean"].values())],
+        "visits may help.": [name for name, law in laws.items() if _is_poor(law)],
     }
     return [text.format(listed(own)) for text, own in found.items() if len(own)]
+
+
+def _is_poor(law: dict[str, Any]) -> bool:
+    """Groups that grow and shrink may average to 0."""
+    size = max(abs(mean["value"]) for mean in (law["mean"], *law["groups"].values()))
+    return is_poor(size, law["mean"]["interval"])

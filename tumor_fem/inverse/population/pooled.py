@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from tumor_fem.inverse.measurements import Measurement
 from tumor_fem.inverse.population.sampler import sample
@@ -24,7 +25,6 @@ class Pooled:
         levels, groups: all that any subject has.
         counts: [group, level], how many subjects have it.
         means, covariances: draws of each group's mean, and of the covariance within a group.
-        mesh_error: the subjects' mean of that.
         learnt: the share of the prior variance of each level's mean that the data remove.
     """
 
@@ -42,7 +42,7 @@ class Pooled:
 
         values, priors = each("value"), each("prior", [np.nan] * 2)
         self.counts = np.eye(len(self.groups))[indices].T @ ~np.isnan(values)
-        self._knees, self.mesh_error = (np.nanmean(each(k), 0) for k in ("knee", "mesh_error"))
+        self._knees, mesh_error = (np.nanmean(each(k), 0) for k in ("knee", "mesh_error"))
         points, rises = self._normal(values)
         clocks = each("clock") / rises
         self._clock = np.nanmean(clocks, axis=0)
@@ -60,6 +60,11 @@ class Pooled:
             told.append(own.widened(np.outer(drift, drift) / record["gaps"]))
         means, covariances = sample(told, indices)
         self.means, self.covariances = centre + scale * means, np.outer(scale, scale) * covariances
+        # Like meshes all err alike, and so do like fits. Such errors do not average out.
+        curved = np.array([level.logarithmic for level in self.levels]) | (self._knees > 0)
+        shared = np.hstack([np.diag(mesh_error), _bias(told, self.counts.sum(0), scale * curved)])
+        errors = np.random.default_rng(1).standard_normal((len(means), 1, shared.shape[1]))
+        self.means += errors @ shared.T
         self.learnt = 1 - self.mean().var(axis=0) / scale**2 / np.sum(self.weights(None) ** 2, 0)
 
     def _normal(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,6 +102,20 @@ class Pooled:
         centre[bent] = self._knees[bent] * np.sinh(centre[bent])
         rises = self._normal(centre)[1]
         return centre, np.outer(rises, rises) * covariance, rises * self._clock
+
+
+def _bias(told: Sequence[Measurement], counts: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """A factor of the covariance of the error that Laplace's approximation gives every subject.
+
+    A model is nonlinear over a unit of a logarithm. So where a typical subject's posterior has the
+    standard deviation σ in one, that error is of the order σ², and at most σ. `counts` are the
+    subjects that have each level, and `units` turn the levels into logarithms.
+    """
+    sizes, vectors = np.linalg.eigh([slopes.T @ slopes for slopes, _ in told])
+    logarithms = -(vectors * np.log1p(sizes.clip(0))[:, None]) @ vectors.mT
+    typical = linalg.expm(logarithms.sum(axis=0) / np.sqrt(np.outer(counts, counts)))
+    variances, axes = np.linalg.eigh(np.outer(units, units) * typical)
+    return axes * variances / np.sqrt(1 + variances)
 
 
 def _measurement(record: Record, names: list[str]) -> Measurement:

@@ -13,12 +13,11 @@ from tumor_fem.inverse.auto.uncertainty.posterior import Posterior
 from tumor_fem.inverse.measurements import Measurement
 from tumor_fem.inverse.result import AHEAD, Result
 from tumor_fem.model.equation import RATE
-from tumor_fem.parallel import from_root, summed
+from tumor_fem.parallel import summed
 
 # The step of a finite difference, in a level's prior standard deviations.
 _STEP = 1e-6
-# A combination of levels is taken not to change the law if it does so by under this share of what
-# another does.
+# An effect counts as none below this share: of the noise, or of another level's on the law.
 _INERT = 1e-3
 # So few of a cohort's own tumours would be called unlike it.
 _FALSE_ALARMS = 0.01
@@ -27,56 +26,66 @@ _FALSE_ALARMS = 0.01
 def pooled_record(
     result: Result, defaults: Defaults, posterior: Posterior, mesh_errors: dict[str, float]
 ) -> dict[str, Any]:
-    """The levels' likelihood, with this fit's prior divided out, and each estimate's interval."""
+    """The levels' likelihood, and each estimate's interval.
+
+    A level that has no effect on this subject, as a drug's on a control, is left out.
+    """
+    problem, summary = defaults.problem, result.summary
     levels = levels_of(defaults, posterior.parameters.named.values())
-    weights, summary = levels.weights, result.summary
-
-    def moments(laplace: Laplace) -> tuple[np.ndarray, ...]:
-        factor = laplace.covariances.unknowns.pull(weights.T)
-        narrowed = linalg.solve_triangular(laplace.root, factor, trans="T")
-        return factor.T @ factor, laplace.mode[0] @ factor, narrowed.T @ narrowed
-
-    mean, (prior, shift, exact) = weights @ posterior.parameters.mean, posterior.fit.ask(moments)
-    extra, stds = posterior.covariance(weights) - exact, np.sqrt(np.diag(prior))
-    told = from_root(
-        posterior.fit.comm, lambda: Measurement.between(mean, prior, shift, exact).widened(extra)
-    )
+    told, means, stds = _likelihood(posterior, levels.weights)
+    effects = np.linalg.norm(told.slopes, axis=0) * stds
+    kept = np.flatnonzero(effects >= min(_INERT, effects.max()))
+    told, clocks = told.of_only(kept), _clock(defaults, posterior, levels, stds)
     estimates, found = {}, {}
-    for k, (level, clock) in enumerate(
-        zip(levels.named, _clock(defaults, posterior, levels, stds), strict=True)
-    ):
-        centre, parameter = (
-            weights[k] @ posterior.coefficients,
-            posterior.parameters.named[level.parameter],
+    for k, slopes in zip(kept, told.slopes.T, strict=True):
+        name, of, logarithmic = levels.named[k]
+        parameter, value = (
+            posterior.parameters.named[of],
+            levels.weights[k] @ posterior.coefficients,
         )
-        latents = np.array([centre, *posterior.interval(centre, weights[k])])
-        estimates[level.name] = parameter.link(latents)[0].tolist()
-        found[level.name] = {
-            "parameter": level.parameter,
-            "logarithmic": level.logarithmic,
-            "value": centre,
-            "knee": 1 / defaults.problem.duration
-            if parameter.name == RATE and defaults.problem.model.logistic
-            else 0.0,
-            "prior": [mean[k], stds[k]],
-            "slopes": told.slopes[:, k].tolist(),
-            "clock": clock,
-            "variation": summary["priors"].get(parameter.name, {}).get("std"),
-            "mesh_error": mesh_errors.get(level.name, 0.0),
+        found[name] = {
+            "parameter": of,
+            "logarithmic": logarithmic,
+            "value": value,
+            "knee": (of == RATE and problem.model.logistic) / problem.duration,
+            "prior": [means[k], stds[k]],
+            "slopes": slopes.tolist(),
+            "clock": clocks[k],
+            "variation": summary["priors"].get(of, {}).get("std"),
+            "mesh_error": mesh_errors.get(name, 0.0),
         }
-        if parameter.times and parameter.lattice:
-            estimates[parameter.name] = list(posterior.mean_over(parameter.name, defaults.tumour))
-    values = summary["constants"] | {"front_speed": summary.get("front_speed")}
-    for name, ends in summary["intervals"].items():
-        if name.partition("[")[0] not in defaults.problem.model.starts:
-            estimates[name] = [values[name], *ends]
+        latents = np.array([value, *posterior.interval(value, levels.weights[k])])
+        estimates[name] = parameter.link(latents)[0].tolist()
+        # A constant has the fit's own interval, and ξ = μ / K is listed beside K.
+        if (label := of + name[len(name.partition("[")[0]) :]) in parameter.labels:
+            estimates[label] = [summary["constants"][label], *summary["intervals"][label]]
+        elif parameter.times:
+            estimates[of] = list(posterior.mean_over(of, defaults.tumour))
+    if "front_speed" in summary:
+        estimates["front_speed"] = [summary["front_speed"], *summary["intervals"]["front_speed"]]
     return {
         "estimates": estimates,
         "levels": found,
         "targets": told.targets.tolist(),
-        "gaps": defaults.problem.gaps,
-        "span": defaults.problem.duration,
+        "gaps": problem.gaps,
+        "span": problem.duration,
     }
+
+
+def _likelihood(
+    posterior: Posterior, weights: np.ndarray
+) -> tuple[Measurement, np.ndarray, np.ndarray]:
+    """Of the levels `weights` @ c; and the means and standard deviations of their prior."""
+    mean, widest = weights @ posterior.parameters.mean, posterior.covariance(weights)
+
+    def divided(laplace: Laplace) -> tuple[Measurement, np.ndarray, np.ndarray]:
+        factor = laplace.covariances.unknowns.pull(weights.T)
+        narrowed = linalg.solve_triangular(laplace.root, factor, trans="T")
+        prior, exact = factor.T @ factor, narrowed.T @ narrowed
+        told = Measurement.between(mean, prior, laplace.mode[0] @ factor, exact)
+        return told.widened(widest - exact), mean, np.sqrt(np.diag(prior))
+
+    return posterior.fit.ask(divided)
 
 
 def _clock(defaults: Defaults, posterior: Posterior, levels: Levels, stds: np.ndarray) -> list:
@@ -111,14 +120,15 @@ def add_cohort(result: Result, defaults: Defaults, posterior: Posterior) -> None
     problem, summary = defaults.problem, result.summary
     if not (cohort := problem.model.cohort):
         return
-    levels = levels_of(defaults, posterior.parameters.named.values()).among(cohort.levels)
+    every = levels_of(defaults, posterior.parameters.named.values())
+    levels = every.among(cohort.levels)
     mean, covariance, drift = observed_law(cohort, levels.named, problem.gaps)
     away = levels.weights @ posterior.coefficients - mean
     gain = np.linalg.solve(covariance, drift)
     move = -levels.raising @ drift * (gain @ away)
     lasting = posterior.parameters.fields(posterior.coefficients + move)
     result.arrays |= {name + AHEAD: lasting[name] for name in problem.sought}
-    names, tied = [one.name for one in levels.named], {one.parameter for one in levels.named}
+    names = [one.name for one in levels.named]
     summary["cohort"] = {
         "source": cohort.source,
         "subjects": cohort.subjects,
@@ -129,15 +139,21 @@ def add_cohort(result: Result, defaults: Defaults, posterior: Posterior) -> None
         "own_pace": float(1 - gain @ drift) if problem.gaps else 0.0,
     }
     summary["notes"].append(
-        f"The prior of {listed(names)}, and that of the pace, is from {cohort.source}, which has "
+        f"The prior of {listed([*names, 'the pace'])} is from {cohort.source}, which has "
         f"{cohort.subjects} subjects."
-        + " One visit shows no change, so these estimates are the cohort's."
+        + " One visit shows no change, so the estimates are the prior's."
         * (not problem.gaps)
     )
-    if others := [name for name in problem.sought if name not in tied]:
+    if others := [one.name for one in every.named if one not in levels.named]:
         summary["warnings"].append(
             f"The usual prior was kept for {listed(others)}, which {cohort.source} lacks or "
             "fitted with other tissues, bounds or priors."
+        )
+    held = {one.parameter: 0 for one in cohort.levels if one.parameter not in problem.sought}
+    if fixed := [name for name in held if name in problem.unknowns]:
+        summary["warnings"].append(
+            f"This case holds {listed(fixed)} fixed, which {cohort.source} fitted. Unless you know "
+            "better, put the same under [unknowns] here."
         )
     if special.chdtrc(len(away), away @ np.linalg.solve(covariance, away)) < _FALSE_ALARMS:
         summary["warnings"].append(
