@@ -46,7 +46,7 @@ def test_a_measurement_turns_the_prior_into_the_posterior():
 def test_the_draws_agree_with_quadrature(noise):
     values = np.array([0.3, 0.5, 0.1, 0.45])
     told = [Measurement(np.array([[1 / noise]]), np.array([value / noise])) for value in values]
-    means, covariances = sample(told, [0] * 4)
+    means, covariances, _ = sample(told, [0] * 4)
     mean, spread = np.meshgrid(np.linspace(-3, 3, 1201), np.arange(0.5, 1000) / 400)
     weights = stats.norm.pdf(mean) * stats.t.pdf(spread / 0.25, 5)
     weights *= stats.norm.pdf(values[:, None, None], mean, np.hypot(spread, noise)).prod(axis=0)
@@ -119,6 +119,17 @@ def test_the_moments_of_mu_are_on_its_own_scale():
     law = findings(Population([member([mu], [[1e4]], random, **settings) for mu in rates]))
     found = [law["population"]["a"][key]["value"] for key in ("mean", "spread")]
     assert found == pytest.approx([rates.mean(), rates.std()], rel=0.12) and rates.min() < 0
+
+
+def test_a_group_near_zero_does_not_bias_the_mean_of_another():
+    random, settings = (
+        np.random.default_rng(8),
+        {"logarithmic": False, "knee": 0.1, "prior": [1, 3]},
+    )
+    rates = {"fast": random.normal(1, 0.15, 50), "slow": random.normal(0.2, 0.15, 50)}
+    members = [member([mu], [[1e4]], random, g, **settings) for g in rates for mu in rates[g]]
+    law = findings(Population(members))["population"]["a"]
+    assert law["groups"]["fast"]["value"] == pytest.approx(rates["fast"].mean(), rel=0.03)
 
 
 @pytest.mark.parametrize("noise, spread", [(0.0, 0.1), (1.2, np.hypot(0.1, 0.3))])

@@ -58,7 +58,7 @@ class Pooled:
             rows, targets = _measurement(record, list(named))
             own = Measurement(rows * unit, targets - rows @ origin)
             told.append(own.widened(np.outer(drift, drift) / record["gaps"]))
-        means, covariances = sample(told, indices)
+        means, covariances, self._shares = sample(told, indices)
         self.means, self.covariances = centre + scale * means, np.outer(scale, scale) * covariances
         # Like meshes all err alike, and so do like fits. Such errors do not average out.
         curved = np.array([level.logarithmic for level in self.levels]) | (self._knees > 0)
@@ -87,7 +87,8 @@ class Pooled:
         means, variances = self.means[:, :, k], self.covariances[:, k, k, None]
         if not (knee := self._knees[k]):
             return means, variances + 0 * means
-        # Those of Johnson's law SU.
+        # Those of Johnson's law SU. Its mean depends on the variance, so each group has its own.
+        variances = variances * self._shares[:, :, k]
         # A rare draw far in the tail must not overflow.
         growth = np.exp(variances.clip(0, 100))
         squares = (growth - 1) * (growth * np.cosh(2 * means) + 1) / 2

@@ -23,10 +23,11 @@ _SUBJECTS, _FEWEST_CHAINS = 400, 4
 _WARM_UP, _STEPS = 50, 300
 
 
-def sample(
-    measurements: Sequence[Measurement], groups: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of β, as [draw, group, level], and of Σ. Each measurement has a row for each level."""
+def sample(measurements: Sequence[Measurement], groups: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """Draws of β, as [draw, group, level]; of Σ; and of each group's mean b² over that of all.
+
+    Each measurement has a row for each level.
+    """
     slopes, targets = (np.array(part) for part in zip(*measurements, strict=True))
     (count, size), random = targets.shape, np.random.default_rng(0)
     chains, members = max(_SUBJECTS // count, _FEWEST_CHAINS), np.eye(max(groups) + 1)[list(groups)]
@@ -49,9 +50,9 @@ def sample(
         told = np.einsum("cni,nij,cnj->cij", own, grams, own)
         scales = _normal(random, precision * eye + told, np.sum(own * _times(slopes.mT, left), 1))
         covariance = scales[:, :, None] * shape * scales[:, None]
-        found.append((means, covariance))
-    means, covariance = map(np.concatenate, zip(*found[_WARM_UP:], strict=True))
-    return means, covariance
+        squares = (members / members.sum(axis=0)).T @ own**2
+        found.append((means, covariance, squares / np.mean(own**2, axis=1, keepdims=True)))
+    return tuple(map(np.concatenate, zip(*found[_WARM_UP:], strict=True)))
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
