@@ -110,6 +110,11 @@ def test_faults_of_a_table(subjects, table, words):
         subjects(table)
 
 
+def test_an_accent_spelt_in_two_ways_is_one_subject(subjects):
+    table = PLAIN.replace("a,x,0", "\u00e9,x,0").replace("a,x,1", "e\u0301,x,1")
+    assert [len(one.rows) for one in subjects(table)[0]] == [2, 1]
+
+
 def test_a_heading_in_another_unit_than_the_template_is_refused(subjects):
     template = BOX + '[model]\ntime_unit = "day"'
     assert scans(subjects(PLAIN.replace("time", "Time [d]"), template)[0][0])

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
+from unicodedata import normalize
 
 from tumor_fem.errors import InputError, blamed_on
 from tumor_fem.io.cells import MISSING, Row, decimal_mark, number_in, times_in, value_of
@@ -109,6 +110,8 @@ def _filled(
             for name, cell in cells.items()
             if cell and (name in ("subject", "group") or cell.casefold() not in MISSING)
         }
+        # An accent has two spellings. A file's name must keep its own.
+        cells |= {key: normalize("NFC", cells[key]) for key in cells.keys() & {"subject", "group"}}
         subject = cells.get("subject", subject)
         if not cells.keys() & needed:
             shown = " ".join(filter(None, row.cells))[:60]

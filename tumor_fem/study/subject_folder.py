@@ -6,6 +6,7 @@ Each is stored with a key, the hash of all that decides it. Serial.
 import hashlib
 import json
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -37,6 +38,10 @@ type Record = dict[str, Any]
 _ALONE = MPI.COMM_SELF
 _FORMAT_VERSION = 1
 _SUMMARY, _FAILURE, _CASE = "summary.json", "failure.json", "case.toml"
+# What a subject's name may hold, and its folder's may not. Some locales can name only ASCII files.
+_UNSAFE = re.compile(
+    r"[^\w .+-]|^\.|[. ]$", 0 if sys.getfilesystemencoding() == "utf-8" else re.ASCII
+)
 # What the cohort needs of a fit's summary.
 _OF_THE_FIT = (
     *("pooled", "pace", "peak", "reaction", "exponent", "laws", "species", "parameters"),
@@ -54,7 +59,7 @@ class SubjectFolder:
 
     def __init__(self, subject: Subject, out: Path, progress: Listener | None) -> None:
         self.subject, self._progress = subject, progress
-        safe = re.sub(r"[^\w .+-]|^\.|[. ]$", lambda found: f"%{ord(found[0]):02X}", subject.name)
+        safe = _UNSAFE.sub(lambda found: f"%{ord(found[0]):02X}", subject.name)
         self.folder = out / "subjects" / safe
         self.case = self.folder / _CASE if subject.rows else subject.path
 
