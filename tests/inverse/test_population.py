@@ -144,6 +144,19 @@ def test_wander_is_taken_out_of_the_spread_only_beyond_the_noise(noise, spread):
     assert found["population"]["a"]["spread"]["value"] == pytest.approx(spread, abs=0.07)
 
 
+def test_wander_neither_favours_slow_subjects_nor_mixes_groups():
+    random, pace = np.random.default_rng(9), {"gaps": 4, "advance": 2, "scatter": 1.6, "noise": 0}
+    sizes, settings = random.lognormal(0, 0.4, 40), {"logarithmic": False, "pace": pace}
+    members = [
+        member([sign * size], [[100]], random, group, clock=sign * size, **settings)
+        for group, sign in (("up", 1), ("down", -1))
+        for size in sizes
+    ]
+    priors = [Population(members).prior(group) for group in ("up", "down")]
+    for prior, sign in zip(priors, (1, -1), strict=True):
+        assert [*prior.mean, *prior.clock] == pytest.approx([sign * sizes.mean()] * 2, rel=0.02)
+
+
 def test_a_level_that_only_one_group_has_and_an_error_that_all_share():
     random = np.random.default_rng(6)
     members = [member([0.0], [[100]], random, "control", mesh_error=0.2) for _ in range(5)]

@@ -41,11 +41,12 @@ class Pooled:
             )
 
         values, priors = each("value"), each("prior", [np.nan] * 2)
-        self.counts = np.eye(len(self.groups))[indices].T @ ~np.isnan(values)
+        members = np.eye(len(self.groups))[indices]
+        self.counts = members.T @ ~np.isnan(values)
         self._knees, mesh_error = (np.nanmean(each(k), 0) for k in ("knee", "mesh_error"))
         points, rises = self._normal(values)
-        clocks = each("clock") / rises
-        self._clock = np.nanmean(clocks, axis=0)
+        # Each group's mean. With its own, a subject that was slow by chance would weigh more.
+        self._clocks = members.T @ np.nan_to_num(each("clock") / rises) / self.counts.clip(1)
         # The subjects' own priors were divided out. Their mixture is that of the mean, used once.
         centres, slopes = self._normal(priors[..., 0])
         centre = np.nanmean(centres, axis=0)
@@ -53,7 +54,7 @@ class Pooled:
 
         # To first order, a subject's levels are origins + units · x, for standardised x.
         origins, units = np.nan_to_num([values + rises * (centre - points), rises * scale])
-        told, drifts = [], np.nan_to_num(clocks / scale) * wander
+        told, drifts = [], self._clocks[indices] / scale * wander
         for record, origin, unit, drift in zip(records, origins, units, drifts, strict=True):
             rows, targets = _measurement(record, list(named))
             own = Measurement(rows * unit, targets - rows @ origin)
@@ -102,7 +103,8 @@ class Pooled:
         centre, bent = mean.mean(axis=0), self._knees > 0
         centre[bent] = self._knees[bent] * np.sinh(centre[bent])
         rises = self._normal(centre)[1]
-        return centre, np.outer(rises, rises) * covariance, rises * self._clock
+        clock = np.sum(self.weights(group) * self._clocks, axis=0)
+        return centre, np.outer(rises, rises) * covariance, rises * clock
 
 
 def _bias(told: Sequence[Measurement], counts: np.ndarray, units: np.ndarray) -> np.ndarray:
