@@ -78,7 +78,7 @@ def test_placeholders_and_the_case_that_is_written(subjects, tmp_path):
     assert [entry.get("scale") for entry in found["snapshots"]] == [0.5, None]
     assert scans(a) == [(1, "d0.npy"), (2, "d1.npy")] and b.settings()["known"]["xi"] == 0.2
     (folder := tmp_path / "out/a").mkdir(parents=True)
-    (folder / "case.toml").write_text(a.as_case(folder))
+    (folder / "case.toml").write_text(a.as_case(folder, found))
     written, meant = (describe_inputs(s) for s in (read_settings(folder / "case.toml"), found))
     assert written["fingerprint"] == meant["fingerprint"]
 

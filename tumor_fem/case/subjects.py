@@ -40,9 +40,9 @@ class Subject:
                 raise InputError(f"{self.path} {fault} as this table's heading says")
         return settings
 
-    def as_case(self, folder: Path) -> str:
-        """The text of a case file in this folder that says the same as the filled-in template."""
-        paths = {*paths_in(self.settings())}
+    def as_case(self, folder: Path, settings: Settings) -> str:
+        """The text of a case file in this folder that has this subject's `settings`."""
+        paths = {*paths_in(settings)}
 
         def moved(text: str) -> str:
             if (path := read.path_of(text, self.path.parent)) not in paths:

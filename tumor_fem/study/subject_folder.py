@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -107,7 +108,8 @@ class SubjectFolder:
                 return self._kept(_FAILURE, {"key": self._key, "failure": _cause(error)})
 
     def _file(self) -> CaseFile:
-        return CaseFile(self.case, _ALONE, self._progress, lambda _: self.subject.settings())
+        # A case adds to its settings as it reads a table's dates.
+        return CaseFile(self.case, _ALONE, self._progress, lambda _: deepcopy(self._settings))
 
     def _fit(self, again: bool) -> None:
         self._destination("result").check(RESULT_FILES)
@@ -139,7 +141,7 @@ class SubjectFolder:
 
     def _write_case(self) -> None:
         if self.subject.rows:
-            text = self.subject.as_case(self.folder)
+            text = self.subject.as_case(self.folder, self._settings)
             if not self.case.is_file() or self.case.read_bytes() != text.encode():
                 with self._destination("case").writing() as staging:
                     (staging / _CASE).write_bytes(text.encode())
